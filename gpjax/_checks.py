@@ -1,0 +1,172 @@
+"""What counts as good input. Known values raise; traced ones give a verdict at run time."""
+
+import numbers
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+MAX_CHANNELS = 10_000
+MAX_EXPECTED = 5e6
+MAX_OBSERVED = 2 * MAX_EXPECTED
+MAX_SIGMAS = 8
+
+
+class Fault(NamedTuple):
+    """Where `mask` is true, `values` of the argument `name` are wrong, and `mend` says why."""
+
+    name: str
+    values: Any
+    mask: Any
+    mend: str
+    per_channel: bool = True
+
+
+def traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, if Python can see it. It can under a bare `grad`."""
+    if traced(value):
+        value = jax.lax.stop_gradient(value)
+    return None if traced(value) else np.asarray(value, float)
+
+
+def array(name: str, value: Any) -> Any:
+    """Real numbers as a float64 NumPy array, or as a JAX array if any of them is traced."""
+    if traced(value) or (
+        isinstance(value, list | tuple) and any(map(traced, jax.tree.leaves(value)))
+    ):
+        value = jnp.asarray(value)
+        if not jnp.iscomplexobj(value):
+            return value
+    try:
+        given = np.asarray(value)
+        real = given.dtype.kind in "fiu" or all(isinstance(x, numbers.Real) for x in given.flat)
+        if real and not np.ma.is_masked(value):
+            return given.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise ValueError(f"{name} is {value!r:.80}; give a real number, or an array of them")
+
+
+def whole_number(name: str, value: Any, low: int, high: int) -> int:
+    """A size that must be known before anything is compiled."""
+    number = array(name, value)
+    if traced(number):
+        raise ValueError(f"{name} is traced; it sets a size, so pass it as a Python integer")
+    if isinstance(value, bool) or number.ndim or not (low <= number <= high and number % 1 == 0):
+        raise ValueError(f"{name} is {value!r:.80}; give a whole number from {low} to {high:,}")
+    return int(number)
+
+
+def check_key(key: Any) -> None:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is None:
+        good = isinstance(key, int) and not isinstance(key, bool) and -(2**63) <= key < 2**63
+    else:
+        single = jnp.issubdtype(dtype, jax.dtypes.prng_key) or jnp.issubdtype(dtype, jnp.integer)
+        good = (single and shape == ()) or (shape == (2,) and dtype == np.uint32)
+    if not good:
+        raise ValueError(f"key is {key!r:.80}; give one JAX key, or an integer seed under 2**63")
+
+
+def _amount(name: str, x: Any, per_channel: bool = True) -> Fault:
+    return Fault(
+        name, x, ~((x >= 0) & (x < np.inf)), "it must be finite and not negative", per_channel
+    )
+
+
+def model_faults(arrays: dict[str, Any], prior: str) -> Iterator[Fault]:
+    signal, b, sigma = arrays["signal"], arrays["background"], arrays["background_sigma"]
+    yield from (_amount(name, values) for name, values in arrays.items())
+    for name in ("background", "background_sigma"):
+        limit = f"the limit is {MAX_EXPECTED:,.0f} events in a channel"
+        yield Fault(name, arrays[name], arrays[name] > MAX_EXPECTED, limit)
+    mend = "there is no signal in any channel, and at least one needs some"
+    yield Fault("signal", signal, (signal == 0) & (signal == 0).all(), mend)
+    if prior == "normal":
+        # The slack lets sqrt(b) pass, in whatever precision it was taken.
+        slack = 1 + 8 * max(
+            float(jnp.finfo(jnp.result_type(x, 1.0)).eps) if traced(x) else 2.3e-16
+            for x in (b, sigma)
+        )
+        mend = (
+            'its square exceeds the background, where prior="normal" is not a distribution (σ² > b);'
+            ' use prior="truncated_normal"'
+        )
+        yield Fault("background_sigma", sigma, sigma**2 > b * slack, mend)
+    if prior in ("gamma", "lognormal"):
+        for name in ("signal", "background"):
+            width = arrays[f"{name}_sigma"]
+            mend = (
+                f'prior="{prior}" needs a {name} above zero for that; use prior="truncated_normal"'
+            )
+            yield Fault(f"{name}_sigma", width, (width > 0) & (arrays[name] == 0), mend)
+
+
+def count_faults(n: Any) -> Iterator[Fault]:
+    yield _amount("observed", n)
+    mend = "counts are whole numbers; for the limit that a background predicts, use expected_limit"
+    yield Fault("observed", n, n % 1 != 0, mend)
+    yield Fault("observed", n, n > MAX_OBSERVED, f"the limit is {MAX_OBSERVED:,.0f} in a channel")
+
+
+def s_faults(s: Any, signal: Any, positive: bool = False) -> Iterator[Fault]:
+    yield _amount("s", s, per_channel=False)
+    mend = f"that is over the limit of {MAX_EXPECTED:,.0f} expected events in a channel"
+    yield Fault("s", s, s * signal.max() > MAX_EXPECTED, mend, per_channel=False)
+    if positive:
+        yield Fault(
+            "s", s, s == 0, "Q needs a signal to look for, so give s > 0", per_channel=False
+        )
+
+
+def cl_faults(cl: Any) -> Iterator[Fault]:
+    mend = "give a fraction between 0 and 1, such as 0.95 for 95%"
+    yield Fault("cl", cl, ~((cl > 0) & (cl < 1)), mend, per_channel=False)
+
+
+def sigma_faults(k: Any) -> Iterator[Fault]:
+    mend = f"give numbers of standard deviations from -{MAX_SIGMAS} to {MAX_SIGMAS}"
+    yield Fault("sigmas", k, ~(abs(k) <= MAX_SIGMAS), mend, per_channel=False)
+
+
+def polynomial_faults(n: Any, alpha: Any, beta: Any, most: float) -> Iterator[Fault]:
+    whole = (n >= 0) & (n <= most) & (n % 1 == 0)
+    yield Fault("n", n, ~whole, f"give whole numbers from 0 to {most:,.0f}", per_channel=False)
+    for name, x in (("alpha", alpha), ("beta", beta)):
+        yield Fault(name, x, ~(abs(x) < np.inf), "it must be finite", per_channel=False)
+
+
+def broadcast_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = " and ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(f"the shapes of {listed} must broadcast together") from None
+
+
+def failures(faults: Iterator[Fault], names: Sequence[str] | None = None) -> Any:
+    """Raise for the first known fault. Returns where the traced values have one, channels aside."""
+    bad: Any = np.False_
+    with np.errstate(all="ignore"):
+        for fault in faults:
+            mask = known(fault.mask) if traced(fault.mask) else fault.mask
+            if mask is None:
+                bad = bad | (fault.mask.any(axis=-1) if fault.per_channel else fault.mask)
+            elif mask.any():
+                raise ValueError(_describe(fault, tuple(np.argwhere(mask)[0]), names))
+    return bad
+
+
+def _describe(fault: Fault, index: tuple[int, ...], names: Sequence[str] | None) -> str:
+    where = ""
+    if fault.per_channel:
+        where = f" in channel {index[-1]}" + (f" ({names[index[-1]]!r})" if names else "")
+    values = known(fault.values)
+    value = "wrong" if values is None else f"{values[index]:.12g}"
+    return f"{fault.name}{where} is {value}: {fault.mend}"

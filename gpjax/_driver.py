@@ -1,0 +1,104 @@
+"""Run a task at each point, moving on to the method's next engine while it is inaccurate.
+
+Outside `jit`, Python makes that choice, and only the engines that are needed get compiled.
+Under a transform the same choice is made in the compiled program.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gpjax._checks import known
+from gpjax._counts.layout import Layout
+from gpjax._edge import Inputs
+from gpjax._loops import pointwise, tracing
+from gpjax._methods import Method
+from gpjax._methods.counting import Counting
+from gpjax._status import Status
+from gpjax._tasks import WIDTHS, Answer, Plan, Point, Task
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _compiled(task: Task, plan: Plan, point: Point) -> Answer:
+    return task(plan, point, 0)
+
+
+def _eager(task: Task, plan: Plan, point: Point) -> Answer:
+    for engine in plan.engines:
+        one = plan._replace(engines=(engine,))
+        if isinstance(engine, Counting) and engine.progress:
+            answer = task(one, jax.device_put(point), 0)
+        else:
+            answer = _compiled(task, one, point)
+        values, error, status = map(np.asarray, jax.tree.leaves(answer))
+        if status != Status.INACCURATE:
+            break
+    return values, (error, status)
+
+
+def _improved(task: Task, plan: Plan, point: Point, answer: Answer) -> Answer:
+    """`answer` if it is accurate, or else that of the first engine which is."""
+
+    def attempt(answer: Answer, engine: Array) -> tuple[Answer, None]:
+        retry = answer[1][1] == Status.INACCURATE
+        return lax.cond(retry, lambda: task(plan, point, engine), lambda: answer), None
+
+    return lax.scan(attempt, answer, jnp.arange(len(plan.engines)))[0]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _transformable(task: Task, plan: Plan, point: Point) -> Answer:
+    # An accelerator needs many small points at once. Toys or large tables fill it with one, and
+    # on a CPU one at a time is fastest.
+    small = len(point.observed) * plan.layout.width <= 4096 and not plan.toys
+    batch = 128 if small and jax.default_backend() != "cpu" else None
+    if batch or len(plan.engines) == 1:
+        first = partial(task, plan._replace(engines=plan.engines[:1]), engine=0)
+        answer = pointwise(first, batch)(point)
+        plan = plan._replace(engines=plan.engines[1:])
+    else:
+        answer = jnp.zeros(WIDTHS[task]), (jnp.zeros(()), jnp.int64(Status.INACCURATE))
+    if plan.engines:
+        answer = pointwise(lambda given: _improved(task, plan, *given), None)((point, answer))
+    return answer
+
+
+def solve(task: Task, inputs: Inputs, method: Method, point: Point, over: str = "s") -> Answer:
+    """Answers for each entry of the point's field `over`; the values gain a first axis."""
+    if not isinstance(method, Method):
+        raise ValueError(f"method is {method!r}; give Exact(), Toys(n, key) or Saddlepoint()")
+    entries = getattr(point, over)
+    point = point._replace(data=method._data())
+    signal, smear = known(inputs.model.signal), known(inputs.model.signal_sigma)
+    active = inputs.size if signal is None or smear is None else np.count_nonzero(signal + smear)
+
+    def plan(layout: Layout) -> Plan:
+        return Plan(layout, method._engines(min(int(active), 4), layout.width, over == "sigma"))
+
+    def eager(entry: Array) -> Answer:
+        one = point._replace(**{over: entry})
+        return inputs.growing(
+            lambda wider: _eager(task, plan(wider), one), layout, lambda a: a[1][1]
+        )
+
+    layout = inputs.layout()
+    if tracing(point) or entries.size == 0:
+        answers = _each(task, plan(layout), over, point._replace(**{over: entries.ravel()}))
+    else:
+        answers = jax.tree.map(lambda *x: np.stack(x), *map(eager, entries.ravel()))
+    values, (error, status) = answers
+    return values.T.reshape(values.shape[1], *entries.shape), (
+        error.reshape(entries.shape),
+        status.reshape(entries.shape),
+    )
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _each(task: Task, plan: Plan, over: str, point: Point) -> Answer:
+    return jax.vmap(lambda entry: _transformable(task, plan, point._replace(**{over: entry})))(
+        getattr(point, over)
+    )

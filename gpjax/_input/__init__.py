@@ -1,0 +1,1 @@
+"""Models and counts from tables and histograms."""

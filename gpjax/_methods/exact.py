@@ -1,0 +1,26 @@
+"""Exact tails: enumerate where that is affordable, and convolve where it is not."""
+
+from dataclasses import dataclass
+
+import jax
+
+from gpjax._methods import Engine, Method
+from gpjax._methods.enumeration import Enumeration, Thinned
+from gpjax._methods.lattice import Lattice
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Exact(Method):
+    """What infinitely many toys would give. `error` covers the numerical error.
+
+    >>> print(gpjax.cls(gpjax.Model(1, 3), 3, s=3, method=gpjax.Exact()).value.round(4))
+    0.2336
+    """
+
+    def _engines(self, channels: int, width: int, expected: bool) -> tuple[Engine, ...]:
+        # A quantile takes about twenty sums where an observed tail takes one.
+        if channels <= 2 or (channels == 3 and width <= (512 if expected else 2048)):
+            return (Enumeration(channels),)
+        # A lattice suits many light outcomes, and enumeration a few heavy ones.
+        return Lattice(4096), Lattice(65536), Thinned(2048, 32, 1), Thinned(4096, 64, 8)

@@ -1,0 +1,29 @@
+"""Failure as data, so that one bad point cannot end a batch."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a result is NaN. A result's `status` is an integer array of these codes.
+
+    >>> Status(0)
+    <Status.OK: 0>
+    """
+
+    OK = 0
+    BAD_INPUT = 1
+    TABLE_TOO_SMALL = 2
+    TOO_FEW_TOYS = 3
+    NOT_CONVERGED = 4
+    INACCURATE = 5
+
+
+ADVICE = {
+    Status.BAD_INPUT: "an input is negative, not finite or out of range",
+    Status.TABLE_TOO_SMALL: (
+        "the counts outgrow the table; raise max_count, or leave it out where values are not traced"
+    ),
+    Status.TOO_FEW_TOYS: "too few toys fall in the tail; use more toys, or Exact()",
+    Status.NOT_CONVERGED: "the search did not converge",
+    Status.INACCURATE: "Exact() cannot reach its stated accuracy on this model; use Toys",
+}

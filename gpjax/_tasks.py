@@ -1,0 +1,156 @@
+"""CLs, significance and limits at one point, from whichever engines a method supplies."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import log_ndtr, ndtri
+
+from gpjax._counts.channels import Channels
+from gpjax._counts.layout import Layout
+from gpjax._counts.tables import background_table, table
+from gpjax._methods import Engine
+from gpjax._methods.counting import Counting
+from gpjax._roots import implicit
+from gpjax._search import search
+from gpjax._statistic import Statistic, Tails, statistic
+from gpjax._status import Status
+
+# The relative errors past which Exact says that it is inaccurate.
+PROBABILITY_ACCURACY = 2e-3
+P_VALUE_ACCURACY = 1e-2
+LIMIT_ACCURACY = 1e-3
+BAND_ACCURACY = 2e-3
+
+
+class Point(NamedTuple):
+    """One question. Observed and expected limits differ only in `sigma`, and share their code."""
+
+    channels: Channels
+    observed: Array
+    s: Array  # for a limit, the best fit
+    cl: Array
+    sigma: Array  # NaN where `observed` is in use
+    data: Any
+
+
+class Plan(NamedTuple):
+    """All that decides what is compiled."""
+
+    layout: Layout
+    engines: tuple[Engine, ...]
+
+    @property
+    def toys(self) -> bool:
+        return isinstance(self.engines[0], Counting)
+
+
+# A task takes the number of the engine to use, and gives values, and (error, status).
+Answer = tuple[Array, tuple[Array, Array]]
+Task = Callable[[Plan, Point, Any], Answer]
+
+
+def _tails(plan: Plan, point: Point, engine: Any, sign: float = 1.0) -> Callable[[Array], Tails]:
+    """s -> both tails: the lower ones, or the upper ones if `sign` is -1."""
+    channels = point.channels.without(point.channels.silent)
+    observed = jnp.where(jnp.isnan(point.sigma), point.observed, channels.background)
+    observed = lax.stop_gradient(jnp.where(channels.silent, 0.0, observed))
+    first = lax.stop_gradient(plan.layout.first(channels, 0.0, observed))
+    null = background_table(channels, first, plan.layout.width)
+    with_signal = table(channels, first, plan.layout.width, plan.layout.width)
+
+    def compute(given: Statistic) -> Tails:
+        if len(plan.engines) == 1:
+            return plan.engines[0].tails(given, point.data)
+        return lax.switch(
+            engine, [jax.checkpoint(e.tails) for e in plan.engines], given, point.data
+        )
+
+    def floor(given: Statistic) -> Tails:
+        return Tails.of(given.log_floor if sign > 0 else jnp.zeros(2))
+
+    def at(s: Array) -> Tails:
+        log_p = jnp.stack([null, with_signal(s)])
+        given = statistic(channels, s, log_p, first, observed, point.sigma, jnp.float64(sign))
+        tails = compute(given) if plan.toys else lax.cond(given.on_floor, floor, compute, given)
+        # Rounding, and the counts beyond the tables.
+        rest = lax.stop_gradient(1e-11 + 0.1 * given.tie + 10 * jnp.minimum(given.missing, 1.0))
+        lost = jnp.where(given.missing < jnp.inf, 0.0, jnp.nan)
+        return tails._replace(
+            log_clb=tails.log_clb + lost,
+            error=tails.error + rest * (not plan.toys),
+            tail_error=tails.tail_error + rest * (not plan.toys),
+            status=jnp.where(given.missing < 1e-7, tails.status, Status.TABLE_TOO_SMALL),
+        )
+
+    return at
+
+
+def _judge(plan: Plan, status: Array, error: Array, accuracy: Array | float) -> Array:
+    return jnp.where(
+        (status == Status.OK) & ~(error <= accuracy) & (not plan.toys), Status.INACCURATE, status
+    )
+
+
+def _resolvable(point: Point) -> Array:
+    """s, or a larger value if rounding would swamp its log Q. So near zero the order is the same."""
+    least = lax.stop_gradient(1e-5 * point.channels.resolution(0.0))
+    return jnp.where(point.s < least, least, point.s)
+
+
+def cls(plan: Plan, point: Point, engine: Any) -> Answer:
+    """[CLs, CLs+b, CLb] at s."""
+    s = _resolvable(point)
+    tails = _tails(plan, point, engine)(s)
+    value = jnp.exp(jnp.minimum(tails.log_clsb - tails.log_clb, 0.0) * (point.s / s))
+    # At s = 0 every outcome ties.
+    clb = jnp.where(point.s > 0, jnp.exp(tails.log_clb), 1.0)
+    error = jnp.where(value > 0, value * tails.error * (point.s / s), tails.grain)
+    status = _judge(
+        plan, tails.status, jnp.maximum(tails.error, tails.tail_error), PROBABILITY_ACCURACY
+    )
+    return jnp.stack([value, value * clb, clb]), (error, jnp.where(point.s > 0, status, Status.OK))
+
+
+def significance(plan: Plan, point: Point, engine: Any) -> Answer:
+    """[p, z], with p = P(Q ≥ observed Q | 0) and z its one-sided Gaussian equivalent."""
+    tails = _tails(plan, point, engine, sign=-1.0)(_resolvable(point))
+    log_p, channels = tails.log_clb, point.channels
+    # Invert from the smaller tail, by Newton's method where p itself underflows.
+    log_tail = jnp.where(log_p < -0.7, log_p, jnp.log(-jnp.expm1(jnp.minimum(log_p, -1e-300))))
+    z = jnp.where(
+        log_tail < -600, jnp.sqrt(-2 * log_tail), -ndtri(jnp.exp(jnp.maximum(log_tail, -600)))
+    )
+    for _ in range(3):
+        z = jnp.where(log_tail < -600, z + (log_ndtr(-z) - log_tail) / jnp.maximum(z, 1.0), z)
+    z = jnp.where(log_p == 0, -jnp.inf, jnp.where(log_p < -0.7, z, -z))
+    proof = jnp.any(channels.empty & ~channels.silent & (point.observed > 0))
+    values = jnp.where(proof, jnp.array([0.0, jnp.inf]), jnp.stack([jnp.exp(log_p), z]))
+    status = _judge(plan, tails.status, tails.tail_error, P_VALUE_ACCURACY)
+    return values, (
+        jnp.where(proof, 0.0, values[0] * tails.tail_error),
+        jnp.where(proof, Status.OK, status),
+    )
+
+
+def limit(plan: Plan, point: Point, engine: Any) -> Answer:
+    """[the s at which CLs = 1 - cl]."""
+    fixed = lax.stop_gradient(point)
+    found = search(_tails(plan, fixed, engine), fixed.channels, fixed.s, fixed.sigma, fixed.cl)
+
+    def residual(s: Array, given: Any) -> Array:
+        point, engine, at_jump = given
+        tails = _tails(plan, point, engine)(s)
+        # At a jump the limit follows the outcome whose Q crosses the observed one there.
+        level = tails.log_clsb - tails.log_clb - jnp.log1p(-point.cl)
+        return jnp.where(at_jump & (tails.gap != 0), tails.gap, level)
+
+    s = implicit(residual, found.s, (point, jnp.asarray(engine), found.at_jump))
+    accuracy = jnp.where(jnp.isnan(point.sigma), LIMIT_ACCURACY, BAND_ACCURACY)
+    return s[None], (found.error, _judge(plan, found.status, found.error / found.s, accuracy))
+
+
+# How many values each task gives.
+WIDTHS: dict[Task, int] = {cls: 3, significance: 2, limit: 1}

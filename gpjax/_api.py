@@ -13,7 +13,7 @@ from gpjax import _checks as checks
 from gpjax import _fit, _likelihood, _tasks
 from gpjax._counts import recursion
 from gpjax._counts.layout import bucket
-from gpjax._driver import solve
+from gpjax._driver import runner, solve
 from gpjax._edge import Inputs, public, without_gradient
 from gpjax._methods import Method, draws
 from gpjax._methods.exact import Exact
@@ -127,7 +127,9 @@ def sample(model: Model, s: ArrayLike, key: Any, n: int) -> Array:
 
 def _fitted(function: Any, inputs: Inputs, counts: Any, optimizer: Any) -> tuple[Any, Any]:
     values, status = inputs.growing(
-        lambda layout: function(inputs.channels, counts, layout.width, optimizer),
+        lambda layout: runner.get()(
+            function, {"width": layout.width, "optimizer": optimizer}, inputs.channels, counts
+        ),
         inputs.likelihood_layout(),
         lambda out: out[1],
         rows=1,

@@ -4,6 +4,8 @@ Outside `jit`, Python makes that choice, and only the engines that are needed ge
 Under a transform the same choice is made in the compiled program.
 """
 
+from collections.abc import Callable
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -22,8 +24,16 @@ from gpjax._status import Status
 from gpjax._tasks import WIDTHS, Answer, Plan, Point, Task
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _compiled(task: Task, plan: Plan, point: Point) -> Answer:
+def _call(function: Any, settings: dict[str, Any], *arguments: Any) -> Any:
+    return function(*arguments, **settings)
+
+
+# How a jitted function is run. The command line puts its interpreter here for small tables.
+runner: ContextVar[Callable[..., Any]] = ContextVar("runner", default=_call)
+
+
+@partial(jax.jit, static_argnames=("task", "plan"))
+def _compiled(point: Point, task: Task, plan: Plan) -> Answer:
     return task(plan, point, 0)
 
 
@@ -33,7 +43,7 @@ def _eager(task: Task, plan: Plan, point: Point) -> Answer:
         if isinstance(engine, Counting) and engine.progress:
             answer = task(one, jax.device_put(point), 0)
         else:
-            answer = _compiled(task, one, point)
+            answer = runner.get()(_compiled, {"task": task, "plan": one}, point)
         values, error, status = map(np.asarray, jax.tree.leaves(answer))
         if status != Status.INACCURATE:
             break

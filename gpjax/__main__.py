@@ -1,0 +1,3 @@
+from gpjax._command.main import run
+
+run()

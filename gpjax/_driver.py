@@ -21,7 +21,8 @@ from gpjax._loops import pointwise, tracing
 from gpjax._methods import Method
 from gpjax._methods.counting import Counting
 from gpjax._status import Status
-from gpjax._tasks import WIDTHS, Answer, Plan, Point, Task
+from gpjax._model import Model
+from gpjax._tasks import WIDTHS, Answer, Plan, Point, Task, cls
 
 
 def _call(function: Any, settings: dict[str, Any], *arguments: Any) -> Any:
@@ -96,7 +97,9 @@ def solve(task: Task, inputs: Inputs, method: Method, point: Point, over: str = 
         )
 
     layout = inputs.layout()
-    if tracing(point) or entries.size == 0:
+    if entries.size == 0:
+        answers = np.zeros((0, WIDTHS[task])), (np.zeros(0), np.zeros(0, int))
+    elif tracing(point):
         answers = _each(task, plan(layout), over, point._replace(**{over: entries.ravel()}))
     else:
         answers = jax.tree.map(lambda *x: np.stack(x), *map(eager, entries.ravel()))
@@ -112,3 +115,18 @@ def _each(task: Task, plan: Plan, over: str, point: Point) -> Answer:
     return jax.vmap(lambda entry: _transformable(task, plan, point._replace(**{over: entry})))(
         getattr(point, over)
     )
+
+
+def expected_cls(model: Model, s: np.ndarray, sigmas: np.ndarray, method: Method) -> np.ndarray:
+    """CLs [s, sigmas] for the outcomes of the expected band, as a plot needs it."""
+    with jax.enable_x64(True):
+        inputs = Inputs(model)
+        zero = np.float64(0)
+        points = (
+            Point(inputs.channels, np.zeros(inputs.size), x, zero, sigmas, None)
+            for x in inputs.s(s)
+        )
+        answers = [solve(cls, inputs, method, point, over="sigma") for point in points]
+        # An estimate that just misses the stated accuracy still draws the same line.
+        usable = (Status.OK, Status.INACCURATE)
+        return np.array([np.where(np.isin(a[1][1], usable), a[0][0], np.nan) for a in answers])

@@ -90,7 +90,12 @@ class Inputs:
 
     @staticmethod
     def _mend(x: Any, bad: Any, stand_in: float) -> Any:
-        return jnp.where(bad, stand_in, _double(x)) if checks.traced(bad) else _double(x)
+        if not checks.traced(bad):
+            return _double(x)
+        # The stand-in keeps the derivative of x, so that a failure's NaN reaches it.
+        x = jnp.asarray(x, float)
+        finite = jnp.where(jnp.isfinite(x), x, 0.0)
+        return jnp.where(bad, stand_in + (finite - jax.lax.stop_gradient(finite)), x)
 
     def _take(self, x: Any, faults: Any, stand_in: float, per_channel: bool = False) -> Any:
         bad = checks.failures(faults, self.model.names)

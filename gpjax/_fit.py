@@ -11,6 +11,7 @@ from jax import Array, lax
 from gpjax._counts.channels import Channels
 from gpjax._counts.tables import table
 from gpjax._likelihood import neg2logq
+from gpjax._loops import largest, pointwise
 from gpjax._roots import MAX_STEPS, Bracket, implicit, newton, with_slope
 from gpjax._status import Status
 
@@ -52,7 +53,7 @@ def _start(
         return s
     most = jnp.max(jnp.where(shape > 1e-3, observed / strength, 0.0)) + channels.resolution(0.0)
     grid = jnp.concatenate([jnp.stack([0 * s, s]), most * 0.7 ** jnp.arange(24.0)])
-    return grid[jnp.nanargmin(lax.map(cost, grid))]
+    return grid[largest(-jnp.nan_to_num(lax.map(cost, grid), nan=jnp.inf))]
 
 
 def _minimise(
@@ -78,7 +79,9 @@ def _minimise(
     def step(carry: Any) -> Any:
         x, state, _, count = carry
         (value, slope), (_, curvature) = with_slope(with_slope(objective))(x)
-        extras = {"value": value, "grad": slope, "value_fn": objective, "curvature": curvature}
+        extras = {"value": value, "grad": slope, "value_fn": objective}
+        if isinstance(optimizer, _Newton):
+            extras["curvature"] = curvature
         change, state = optimizer.update(slope, state, x, **extras)
         at_bound = (x == 0) & (slope >= 0)
         done = at_bound | (jnp.abs(slope) < _TOLERANCE)
@@ -102,9 +105,13 @@ def best_fit(
     channels: Channels, observed: Array, width: int, optimizer: Any = None
 ) -> tuple[Array, Array]:
     """The s ≥ 0 that minimises -2 log Q, and a status."""
-    s, status = _minimise(
-        lax.stop_gradient(channels), lax.stop_gradient(observed), width, optimizer
-    )
+
+    def minimise(given: Any) -> tuple[Array, Array]:
+        return _minimise(*given, width, optimizer)
+
+    # An optimizer's own code cannot be batched safely under a caller's 32-bit vmap.
+    solver = minimise if optimizer is None else pointwise(minimise, None)
+    s, status = solver(lax.stop_gradient((channels, observed)))
 
     def stationary(s: Array, given: Any) -> Array:
         return jnp.where(s > 0, with_slope(_cost(*given, width))(s)[1], s)

@@ -55,5 +55,7 @@ def neg2logq(channels: Channels, counts: Array, s: Array, width: int) -> Array:
     zero = jnp.zeros(())
     terms = _log_probabilities(channels, counts, s, width)
     terms -= _log_probabilities(channels, counts, zero, width)
+    # Q(0) = 1 to the last bit, however the two tables were rounded.
+    terms -= jnp.where(s[..., None] == 0, lax.stop_gradient(terms), 0.0)
     proof = _impossible(channels, counts, zero) & ~_impossible(channels, counts, s)
     return -2 * jnp.sum(jnp.where(proof, jnp.inf, terms), axis=1)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 T = TypeVar("T")
 
@@ -37,14 +38,45 @@ def in_blocks(f: Callable[..., T], *rows: Array, block: int) -> T:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], out)
 
 
+def first_true(mask: Array) -> Array:
+    """The index of the first true entry on the last axis, or else of the last entry.
+
+    It stands in for `argmax`, which cannot lower float64 under a caller's 32-bit `jit`.
+    """
+    size = mask.shape[-1]
+    return jnp.min(jnp.where(mask, jnp.arange(size), size - 1), axis=-1)
+
+
+def largest(x: Array) -> Array:
+    return first_true(x == jnp.max(x, axis=-1, keepdims=True))
+
+
+def take(values: Array, index: Array) -> Array:
+    """`values[index]` for an index known to be in bounds, without the checks."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def count_up_to(ascending: Array, x: Array) -> Array:
+    """How many entries are at most x: `searchsorted`, which warns under a 32-bit `jit`."""
+    ascending, x = lax.stop_gradient((ascending, x))
+    bits = len(ascending).bit_length()
+    padded = jnp.pad(ascending, (1, 2**bits - 1 - len(ascending)), constant_values=jnp.inf)
+
+    def halve(count: Array, step: Array) -> tuple[Array, None]:
+        return jnp.where(take(padded, count + step) <= x, count + step, count), None
+
+    return lax.scan(halve, jnp.zeros(x.shape, int), 1 << np.arange(bits)[::-1])[0]
+
+
 def running_sum(x: Array) -> Array:
-    """The cumulative sum of a vector, by triangular products: XLA's own is slow on a CPU."""
-    size, side = len(x), 64
-    if size <= 2 * side:
-        return jnp.tri(size) @ x
-    rows = jnp.pad(x, (0, -size % side)).reshape(-1, side) @ jnp.tri(side).T
-    before = jnp.pad(running_sum(rows[:, -1])[:-1], (1, 0))
-    return (rows + before[:, None]).ravel()[:size]
+    """The cumulative sum along the last axis, by triangular products: XLA's is slow on a CPU."""
+    *outer, size = x.shape
+    if size <= 128:
+        return x @ np.tri(size).T
+    edges = [(0, 0)] * len(outer)
+    rows = jnp.pad(x, [*edges, (0, -size % 64)]).reshape(*outer, -1, 64) @ np.tri(64).T
+    before = jnp.pad(running_sum(rows[..., -1])[..., :-1], [*edges, (1, 0)])
+    return (rows + before[..., None]).reshape(*outer, -1)[..., :size]
 
 
 def pointwise(f: Callable[[Any], tuple[Any, Any]], batch: int | None) -> Callable[[Any], Any]:
@@ -76,36 +108,33 @@ def pointwise(f: Callable[[Any], tuple[Any, Any]], batch: int | None) -> Callabl
         return mapped(point)
 
     # custom_vmap has no reverse mode, so each point's Jacobian is worked out inside it.
-    @differentiable.defjvp
     def tangent(primals: Any, tangents: Any) -> Any:
-        leaves, tree = jax.tree.flatten(primals[0])
-        real = [i for i, x in enumerate(leaves) if jnp.issubdtype(x.dtype, jnp.floating)]
+        tree = jax.tree.structure(primals[0])
+        steps = dict(enumerate(tree.flatten_up_to(tangents[0])))
+        steps = {i: step for i, step in steps.items() if not isinstance(step, SymbolicZero)}
 
         def with_jacobian(point: Any) -> Any:
             given = jax.tree.leaves(point)
 
-            def of_reals(reals: dict[int, Array]) -> Any:
-                out = f(tree.unflatten([reals.get(i, x) for i, x in enumerate(given)]))
+            def of_moving(moving: dict[int, Array]) -> Any:
+                out = f(tree.unflatten([moving.get(i, x) for i, x in enumerate(given)]))
                 return out[0], out
 
-            jacobian, out = jax.jacrev(of_reals, has_aux=True)({i: given[i] for i in real})
+            jacobian, out = jax.jacrev(of_moving, has_aux=True)({i: given[i] for i in steps})
             return (out[0], jacobian), out[1]
 
         (values, jacobian), extras = pointwise(with_jacobian, batch)(primals[0])
-        steps = jax.tree.leaves(tangents[0])
         change = jax.tree.map(
-            lambda _, rows: sum(jnp.tensordot(rows[i], steps[i], steps[i].ndim) for i in real),
+            lambda _, rows: sum(jnp.tensordot(rows[i], dx, dx.ndim) for i, dx in steps.items()),
             values,
             jacobian,
         )
-        return (values, extras), (change, _zeros(extras))
+        return (values, extras), (change, jax.tree.map(_zero, extras))
 
+    differentiable.defjvp(tangent, symbolic_zeros=True)
     return differentiable
 
 
-def _zeros(tree: Any) -> Any:
-    def zero(x: Array) -> Any:
-        real = jnp.issubdtype(x.dtype, jnp.floating)
-        return np.zeros(x.shape, x.dtype if real else jax.dtypes.float0)
-
-    return jax.tree.map(zero, tree)
+def _zero(x: Array) -> np.ndarray:
+    real = jnp.issubdtype(x.dtype, jnp.floating)
+    return np.zeros(x.shape, x.dtype if real else jax.dtypes.float0)

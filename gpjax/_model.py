@@ -96,7 +96,7 @@ class Model:
 def own_width(model: Model, s: float = 0.0, observed: np.ndarray | None = None) -> int | None:
     """The table width that the model's values ask for, or None if they are out of sight."""
     if model.max_count is not None:
-        return max(model.max_count + 1, 3)
+        return max(model.max_count + 1, 4)
     signal, b, sigma, smear = (checks.known(getattr(model, name)) for name in ARRAYS)
     if b is None or sigma is None:
         return vars(model).get("_width")

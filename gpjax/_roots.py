@@ -17,7 +17,7 @@ class Bracket(NamedTuple):
     low: Array
     high: Array
     stride: Array
-    residual: Array
+    residual: Array  # the smallest |value| so far
 
     @classmethod
     def open(cls, stride: Array | float) -> "Bracket":
@@ -33,7 +33,7 @@ class Bracket(NamedTuple):
         target = x + jnp.where(below, length, -length)
         stalled = ~(jnp.abs(value) < 0.7 * self.residual) | (target < low) | (target > high)
         target = jnp.where(stalled & (high - low < jnp.inf), (low + high) / 2, target)
-        return target, Bracket(low, high, 2 * self.stride, jnp.abs(value))
+        return target, Bracket(low, high, 2 * self.stride, jnp.fmin(jnp.abs(value), self.residual))
 
 
 def newton(

@@ -13,6 +13,9 @@ from gpjax._roots import MAX_STEPS, Bracket
 from gpjax._statistic import FEWEST_TOYS, Tails
 from gpjax._status import Status
 
+# The tolerance on ties moves a jump by up to this much.
+_JUMP_ERROR = 1e-7
+
 
 class Crossing(NamedTuple):
     s: Array
@@ -26,7 +29,7 @@ class _State(NamedTuple):
 
     x: Array
     bracket: Bracket
-    slope: Array
+    slope: Array  # as the Gaussian estimate has it
     last: Array  # the last finite (x, g)
     far: Array  # the nearest (x, g) that is well clear of the level; it gives the error's slope
     count: Array
@@ -74,12 +77,18 @@ def _advance(state: _State, tails: Tails, log_level: Array) -> _State:
     target = jnp.where(lucky, x - jnp.where(g < 0, -2.0, 2.0) * clear / slope, target)
     bracket = bracket._replace(residual=jnp.where(lucky, jnp.inf, bracket.residual))
 
+    # Across a jump the secant is as steep as the bracket is narrow, and would hide the error.
     broad_slope = secant(state.far)
+    broad_slope = jnp.where(broad_slope < 2 * state.slope, broad_slope, state.slope)
     width = bracket.high - bracket.low
     smooth = (jnp.abs(g) < noise) & ~lucky
-    closed = width < jnp.where(tails.noise > 0, noise / broad_slope, 2e-14 * (1 + jnp.abs(x)))
+    # A derivative at a jump needs the outcome that causes it, which only a tight bracket shows.
+    jump = ~jnp.isnan(tails.gap) & (jnp.abs(g) > 100 * noise)
+    closed = width < jnp.where(
+        jump, 2e-14 * (1 + jnp.abs(x)), jnp.maximum(noise / broad_slope, 1e-9)
+    )
     root = jnp.clip(x - g / slope, bracket.low, bracket.high)
-    doubt = (error + noise) / broad_slope + jnp.where(smooth, 0.0, width)
+    doubt = (error + noise) / broad_slope + jnp.where(smooth, 0.0, width + _JUMP_ERROR)
 
     status = jnp.where(
         FEWEST_TOYS * tails.grain > jnp.exp(log_level), Status.TOO_FEW_TOYS, Status.OK
@@ -92,14 +101,12 @@ def _advance(state: _State, tails: Tails, log_level: Array) -> _State:
     return _State(
         x=target,
         bracket=bracket,
-        slope=jnp.where(jnp.isnan(state.far[0]), state.slope, broad_slope),
+        slope=state.slope,
         last=jnp.where(finite, here, state.last),
         far=jnp.where(nearer, here, state.far),
         count=state.count + 1,
         done=smooth | closed | hopeless | (state.count >= MAX_STEPS) | (jnp.abs(target) > 600),
-        crossing=Crossing(
-            jnp.exp(root), jnp.exp(root) * doubt, ~smooth & (tails.noise == 0), status
-        ),
+        crossing=Crossing(jnp.exp(root), jnp.exp(root) * doubt, jump, status),
     )
 
 

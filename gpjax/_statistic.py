@@ -6,7 +6,6 @@ centre them on the threshold. One well-scaled distribution then serves both hypo
 far out in their tails the threshold lies.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -15,6 +14,8 @@ from jax import Array, lax
 
 from gpjax._counts.channels import Channels
 from gpjax._counts.tables import NEVER
+from gpjax._loops import largest
+from gpjax._quadrature import log_phi
 from gpjax._roots import newton
 from gpjax._status import Status
 
@@ -36,7 +37,8 @@ class Tails(NamedTuple):
 
     @classmethod
     def of(cls, logs: Array, status: Array | Status = Status.OK, **known: Array | float) -> "Tails":
-        """From [log CLb, log CLs+b]. Fields left out are zero."""
+        """From [log CLb, log CLs+b]. Fields left out are zero, or NaN for `gap`."""
+        known = {"gap": jnp.nan} | known
         rest = {name: jnp.float64(known.get(name, 0.0)) for name in cls._fields[2:-1]}
         return cls(logs[1], logs[0], status=jnp.int64(status), **rest)
 
@@ -55,6 +57,7 @@ class Statistic(NamedTuple):
     log_total: Array  # [2]: the probability of all outcomes with a finite Q
     sign: Array  # -1 turns the upper tail of Q into the lower tail of y
     sigma: Array  # NaN: the threshold is y = 0. Else it is the background's quantile Φ(sigma).
+    log_quantile: Array  # log Φ(sigma)
     tie: Array  # values of y this close are equal
     log_floor: Array  # [2]: the probability of the smallest Q
     on_floor: Array  # whether the threshold is the smallest Q
@@ -63,10 +66,6 @@ class Statistic(NamedTuple):
     @property
     def observed(self) -> Array:
         return jnp.isnan(self.sigma)
-
-    @property
-    def quantile(self) -> Array:
-        return _phi(jnp.where(self.observed, 0.0, self.sigma))
 
     def log_tails(self, sums: Array, threshold: Array) -> tuple[Array, Array]:
         """log P(y ≤ threshold), and how a small change in `sums` changes it.
@@ -79,10 +78,6 @@ class Statistic(NamedTuple):
         other = jnp.where(self.rate < 0, jnp.minimum(part - self.log_total, -1e-15), -1.0)
         logs = jnp.where(self.rate < 0, self.log_total + jnp.log1p(-jnp.exp(other)), part)
         return jnp.minimum(logs, 0.0), jnp.exp(jnp.minimum(log_unit - logs, 700.0))
-
-
-def _phi(z: Array) -> Array:
-    return lax.erfc(-z / math.sqrt(2)) / 2
 
 
 def tilt(y: Array, log_p: Array, theta: Array) -> tuple[Array, Array]:
@@ -169,12 +164,15 @@ def statistic(
     null, height = lax.stop_gradient(log_p[0]), jnp.sum(at(x, index))
     tie = 1e-10 + 1e-12 * len(x) + 1e-14 * (height - by_count * jnp.sum(at(null, index)))
     log_floor = jnp.sum(jax.nn.logsumexp(jnp.where(x <= tie, log_p[0], NEVER), axis=1))
-    on_floor = jnp.where(by_count, height <= tie, log_floor >= jnp.log(_phi(sigma)))
+    log_quantile = log_phi(jnp.where(by_count, 0.0, sigma))
+    on_floor = jnp.where(by_count, height <= tie, log_floor >= log_quantile)
     on_floor &= jnp.all((first == 0) | (jnp.max(x, axis=1) <= tie))
 
-    theta, found = _solve_tilt(x, null, height + tie, jnp.where(on_floor, 0.0, sigma))
+    theta, found = _solve_tilt(
+        x, null, height + tie, jnp.where(on_floor, 0.0, lax.stop_gradient(sigma))
+    )
     theta = jnp.where(on_floor, 0.0, theta)
-    anchor = at(log_q, jnp.where(by_count, index, jnp.argmax(null + theta * x, axis=1)))
+    anchor = at(log_q, jnp.where(by_count, index, largest(null + theta * x)))
     log_weight, log_norm = tilt(log_q - anchor, log_p[0], theta)
 
     rim = max(1, width // 16)
@@ -189,6 +187,7 @@ def statistic(
         log_total=log_total,
         sign=sign,
         sigma=sigma,
+        log_quantile=log_quantile,
         tie=tie,
         log_floor=log_floor + jnp.arange(2.0) * jnp.sum(log_q[:, 0]),
         on_floor=on_floor,

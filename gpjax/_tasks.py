@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import log_ndtr, ndtri
 
 from gpjax._counts.channels import Channels
 from gpjax._counts.layout import Layout
 from gpjax._counts.tables import background_table, table
 from gpjax._methods import Engine
 from gpjax._methods.counting import Counting
+from gpjax._quadrature import deviate
 from gpjax._roots import implicit
 from gpjax._search import search
 from gpjax._statistic import Statistic, Tails, statistic
@@ -118,16 +118,10 @@ def significance(plan: Plan, point: Point, engine: Any) -> Answer:
     """[p, z], with p = P(Q ≥ observed Q | 0) and z its one-sided Gaussian equivalent."""
     tails = _tails(plan, point, engine, sign=-1.0)(_resolvable(point))
     log_p, channels = tails.log_clb, point.channels
-    # Invert from the smaller tail, by Newton's method where p itself underflows.
-    log_tail = jnp.where(log_p < -0.7, log_p, jnp.log(-jnp.expm1(jnp.minimum(log_p, -1e-300))))
-    z = jnp.where(
-        log_tail < -600, jnp.sqrt(-2 * log_tail), -ndtri(jnp.exp(jnp.maximum(log_tail, -600)))
-    )
-    for _ in range(3):
-        z = jnp.where(log_tail < -600, z + (log_ndtr(-z) - log_tail) / jnp.maximum(z, 1.0), z)
-    z = jnp.where(log_p == 0, -jnp.inf, jnp.where(log_p < -0.7, z, -z))
     proof = jnp.any(channels.empty & ~channels.silent & (point.observed > 0))
-    values = jnp.where(proof, jnp.array([0.0, jnp.inf]), jnp.stack([jnp.exp(log_p), z]))
+    values = jnp.where(
+        proof, jnp.array([0.0, jnp.inf]), jnp.stack([jnp.exp(log_p), deviate(log_p)])
+    )
     status = _judge(plan, tails.status, tails.tail_error, P_VALUE_ACCURACY)
     return values, (
         jnp.where(proof, 0.0, values[0] * tails.tail_error),
@@ -145,7 +139,7 @@ def limit(plan: Plan, point: Point, engine: Any) -> Answer:
         tails = _tails(plan, point, engine)(s)
         # At a jump the limit follows the outcome whose Q crosses the observed one there.
         level = tails.log_clsb - tails.log_clb - jnp.log1p(-point.cl)
-        return jnp.where(at_jump & (tails.gap != 0), tails.gap, level)
+        return jnp.where(at_jump, tails.gap, level)
 
     s = implicit(residual, found.s, (point, jnp.asarray(engine), found.at_jump))
     accuracy = jnp.where(jnp.isnan(point.sigma), LIMIT_ACCURACY, BAND_ACCURACY)

@@ -1,82 +1,54 @@
-"""Run a traced JAX program with NumPy, in place of compiling it.
+"""Run a traced JAX function with NumPy, in place of compiling it.
 
 XLA takes seconds to compile a limit that then runs for milliseconds. That suits a library, but
 the command sets one limit and exits. So it walks the same jaxpr, operation by operation.
 """
 
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
-from gpjax._command.operations import operation
+from gpjax._command import cache
+from gpjax._command.operations import Equation, operation
+from gpjax._command.program import Program, translate
 
-Program = Callable[..., list[Any]]
-
-_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "custom_jvp_call": "call_jaxpr"}
-_IDENTITIES = ("stop_gradient", "device_put")
+_LOADED: dict[str, Any] = {}
 
 
 def run(function: Any, settings: dict[str, Any], *arguments: Any) -> Any:
     """`function(*arguments, **settings)` for a jitted function whose settings are static."""
-    traced = function.trace(*arguments, **settings)
+    leaves, tree = jax.tree.flatten(arguments)
+    leaves = [np.asarray(x) for x in leaves]
+    named = {name: getattr(value, "__name__", value) for name, value in settings.items()}
+    key = repr(
+        (function.__name__, named, tree, [(x.shape, x.dtype) for x in leaves], jax.__version__)
+    )
+
+    def trace() -> tuple[Program, Any]:
+        traced = function.trace(*arguments, **settings)
+        return translate(traced.jaxpr), jax.tree.structure(traced.out_info)
+
     with np.errstate(all="ignore"):
-        outputs = _program(traced.jaxpr)(*map(np.asarray, jax.tree.leaves(arguments)))
-    return jax.tree.unflatten(jax.tree.structure(traced.out_info), outputs)
+        if key not in _LOADED:
+            try:
+                program, outputs = cache.kept(key, trace)
+            except NotImplementedError:
+                return function(*arguments, **settings)
+            _LOADED[key] = _load(program), outputs
+        execute, outputs = _LOADED[key]
+        return jax.tree.unflatten(outputs, execute(*leaves))
 
 
-@functools.cache
-def _program(jaxpr: Any) -> Program:
-    """Flatten a jaxpr into steps that read and write numbered slots."""
-    inputs = list(range(len(_open(jaxpr).invars)))
-    constants: dict[int, Any] = {}
-    steps: list[tuple[Callable[..., Any], list[int], Any]] = []
-    size = len(inputs)
+def _load(program: Program) -> Callable[..., list[Any]]:
+    steps = [
+        (_step(e), read, written if e.several else written[0]) for e, read, written in program.steps
+    ]
 
-    def new(*values: Any) -> int:
-        nonlocal size
-        constants.update((size, value) for value in values)
-        size += 1
-        return size - 1
-
-    def inline(jaxpr: Any, arguments: list[int]) -> list[int]:
-        body = _open(jaxpr)
-        slots = dict(zip(body.invars, arguments, strict=True))
-        slots.update(
-            zip(
-                body.constvars,
-                (new(np.asarray(x)) for x in getattr(jaxpr, "consts", ())),
-                strict=True,
-            )
-        )
-
-        def slot(v: Any) -> int:
-            return new(np.asarray(v.val, v.aval.dtype)[()]) if isinstance(v, Literal) else slots[v]
-
-        for equation in body.eqns:
-            name, read = equation.primitive.name, [slot(v) for v in equation.invars]
-            if name in _CALLS:
-                written = inline(equation.params[_CALLS[name]], read)
-            elif name in _IDENTITIES:
-                written = read
-            else:
-                f, several = _step(equation), equation.primitive.multiple_results
-                if not several and all(i in constants for i in read):
-                    written = [new(f(*(constants[i] for i in read)))]
-                else:
-                    written = [new() for _ in equation.outvars]
-                    steps.append((f, read, written if several else written[0]))
-            slots.update(zip(equation.outvars, written, strict=True))
-        return [slot(v) for v in body.outvars]
-
-    outputs = inline(jaxpr, inputs)
-    start = [constants.get(i) for i in range(len(inputs), size)]
-
-    def program(*arguments: Any) -> list[Any]:
-        values = [*arguments, *start]
+    def execute(*arguments: Any) -> list[Any]:
+        values = [*arguments, *program.slots]
         get = values.__getitem__
         for f, read, written in steps:
             if isinstance(written, int):
@@ -84,58 +56,32 @@ def _program(jaxpr: Any) -> Program:
             else:
                 for i, value in zip(written, f(*map(get, read)), strict=True):
                     values[i] = value
-        return [values[i] for i in outputs]
+        return [values[i] for i in program.outputs]
 
-    return program
-
-
-def _open(jaxpr: Any) -> Any:
-    return getattr(jaxpr, "jaxpr", jaxpr)
+    return execute
 
 
-def _step(equation: Any) -> Callable[..., Any]:
-    name, params = equation.primitive.name, equation.params
-    if name == "cond":
-        return lambda index, *rest: _program(params["branches"][index])(*rest)
-    if name == "while":
-        return functools.partial(_while, **params)
-    if name == "scan":
-        return functools.partial(_scan, equation)
+def _step(equation: Equation) -> Callable[..., Any]:
+    p = {name: _load(x) if isinstance(x, Program) else x for name, x in equation.params.items()}
+    if equation.name == "cond":
+        branches = [_load(branch) for branch in p["branches"]]
+        return lambda index, *rest: branches[index](*rest)
+    if equation.name in ("while", "scan"):
+        return partial(_while if equation.name == "while" else _scan, **p)
     return operation(equation)
 
 
-def _while(
-    *arguments: Any, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int
-) -> Any:
-    go_on, body, end = _program(cond_jaxpr), _program(body_jaxpr), cond_nconsts + body_nconsts
-    state = list(arguments[end:])
-    while np.any(active := go_on(*arguments[:cond_nconsts], *state)[0]):
-        # Under vmap, each point stops on its own.
-        new = body(*arguments[cond_nconsts:end], *state)
-        state = (
-            new
-            if np.ndim(active) == 0
-            else [np.where(active.T, a.T, b.T).T for a, b in zip(new, state, strict=True)]
-        )
+def _while(*given: Any, test: Any, body: Any, for_test: int, for_body: int) -> Any:
+    state = given[for_test + for_body :]
+    while test(*given[:for_test], *state)[0]:
+        state = body(*given[for_test : for_test + for_body], *state)
     return state
 
 
-def _scan(equation: Any, *arguments: Any) -> list[Any]:
-    """What is scanned over, or stacked, has one more axis outside the body than inside."""
-    jaxpr, length = equation.params["jaxpr"], equation.params["length"]
-    body, inner = _program(jaxpr), _open(jaxpr)
-
-    def unchanged(outside: Any, inside: Any) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
-
-    whole, carried = (
-        unchanged(equation.invars, inner.invars),
-        unchanged(equation.outvars, inner.outvars),
-    )
-    fixed, state, rows = arguments[: whole - carried], list(arguments[whole - carried : whole]), []
-    order = slice(None, None, -1 if equation.params["reverse"] else 1)
-    for i in range(length)[order]:
-        out = body(*fixed, *state, *(x[i] for x in arguments[whole:]))
+def _scan(*given: Any, body: Any, order: range, whole: int, carried: int) -> list[Any]:
+    fixed, state, rows = given[: whole - carried], given[whole - carried : whole], []
+    for i in order:
+        out = body(*fixed, *state, *[x[i] for x in given[whole:]])
         state = out[:carried]
         rows.append(out[carried:])
-    return [*state, *(np.array(column[order]) for column in zip(*rows, strict=True))]
+    return [*state, *(np.array(column[:: order.step]) for column in zip(*rows, strict=True))]

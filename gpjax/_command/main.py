@@ -1,6 +1,7 @@
 """The command line: arguments, process set-up and exit codes. JAX is imported only to compute."""
 
 import argparse
+import contextlib
 import contextvars
 import gc
 import os
@@ -8,10 +9,10 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NoReturn
 
 from gpjax import __version__
+from gpjax._command.cache import keep_compiled_code
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,23 +44,6 @@ def _parser() -> argparse.ArgumentParser:
     limit.add_argument("--json", action="store_true", help="print only JSON")
     limit.add_argument("--plot", metavar="OUT", help="draw CLs and its band, as PNG, PDF or SVG")
     return parser
-
-
-def _cache_folder() -> Path:
-    if root := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(root, "gpjax")
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "gpjax"
-
-
-def _keep_compiled_code() -> None:
-    """Keep compiled code for the next run. JAX reads this on import; the user's settings win."""
-    try:
-        _cache_folder().mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        pass  # With no folder, every run compiles.
-    else:
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(_cache_folder()))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
 def _say(kind: str, message: object) -> None:
@@ -104,7 +88,9 @@ def run() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    _keep_compiled_code()
+    keep_compiled_code()
     code = main()
-    gc.freeze()
-    sys.exit(code)
+    # Everything is written and closed; tearing JAX down would add a fifth to the run.
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
+    os._exit(code)

@@ -3,11 +3,12 @@
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import lax
+from jax.extend.core import primitives
 
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{
@@ -33,10 +34,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
             "ceil",
         ]
     },
-    **{
-        name: np.vectorize(getattr(math, name), otypes=[float])
-        for name in ["erf", "erfc", "lgamma"]
-    },
+    **{name: np.vectorize(getattr(math, name), otypes=[float]) for name in ["erf", "lgamma"]},
     "add_any": operator.add,
     "and": operator.and_,
     "or": operator.or_,
@@ -57,9 +55,24 @@ _REDUCTIONS = {
 }
 
 
-def operation(equation: Any) -> Callable[..., Any]:
-    """The function that one equation of a jaxpr applies to its inputs."""
-    name, p, out = equation.primitive.name, equation.params, equation.outvars[0].aval
+class Type(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+class Equation(NamedTuple):
+    """A primitive's name and parameters, and the `Type` of its first input and first output."""
+
+    name: str
+    params: dict[str, Any]
+    first: Any
+    out: Any
+    several: bool
+
+
+def operation(equation: Equation) -> Callable[..., Any]:
+    """The function that an equation applies to its inputs."""
+    name, p, first, out, _ = equation
     match name:
         case _ if name in _ELEMENTWISE:
             return _ELEMENTWISE[name]
@@ -71,24 +84,22 @@ def operation(equation: Any) -> Callable[..., Any]:
             return lambda x: x * x * x if p["y"] == 3 else x ** p["y"]
         case "round" if p["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN:
             return np.rint
-        case "select_n" if equation.invars[0].aval.dtype == bool:
+        case "select_n" if first.dtype == bool:
             return lambda which, no, yes: (
                 np.where(which, yes, no) if which.ndim else (yes if which else no)
             )
-        case "convert_element_type" if equation.invars[0].aval.dtype.kind != "c":
+        case "convert_element_type" if first.dtype.kind != "c":
             return lambda x: x.astype(out.dtype, copy=False)
-        case "argmax" | "argmin":
-            return lambda x: getattr(np, name)(x, *p["axes"]).astype(out.dtype)
         case "iota":
             return lambda: np.indices(out.shape, out.dtype)[p["dimension"]]
         case "broadcast_in_dim":
-            sizes = dict(zip(p["broadcast_dimensions"], equation.invars[0].aval.shape, strict=True))
-            shape = tuple(sizes.get(axis, 1) for axis in range(out.ndim))
+            sizes = dict(zip(p["broadcast_dimensions"], first.shape, strict=True))
+            shape = tuple(sizes.get(axis, 1) for axis in range(len(out.shape)))
             return lambda x: (
                 x.reshape(shape) if shape == out.shape else np.full(out.shape, x.reshape(shape))
             )
         case "reshape" | "squeeze" if name == "squeeze" or p["dimensions"] is None:
-            return lambda x: x.reshape(out.shape)[()]
+            return operator.methodcaller("reshape", out.shape)
         case "transpose":
             return lambda x: x.transpose(p["permutation"])
         case "rev":
@@ -100,7 +111,7 @@ def operation(equation: Any) -> Callable[..., Any]:
         case "unstack":
             return lambda x: list(np.moveaxis(x, p["axis"], 0))
         case "slice":
-            strides = p["strides"] or [1] * out.ndim
+            strides = p["strides"] or [1] * len(out.shape)
             return operator.itemgetter(
                 tuple(map(slice, p["start_indices"], p["limit_indices"], strides))
             )
@@ -116,8 +127,6 @@ def operation(equation: Any) -> Callable[..., Any]:
             return lambda x: np.fft.irfft(x, *p["fft_lengths"])
         case "dot_general" if not p["dimension_numbers"][1][0]:
             return lambda a, b: np.tensordot(a, b, p["dimension_numbers"][0])
-        case "cumlogsumexp" if not p["reverse"]:
-            return lambda x: np.logaddexp.accumulate(x, p["axis"])
         case "sort" if p["num_keys"] == 1:
             axis = p["dimension"]
             return lambda *x: [
@@ -127,7 +136,10 @@ def operation(equation: Any) -> Callable[..., Any]:
             return lambda x, starts: _gather(x, starts, out.shape, p)
         case "scatter-add":
             return lambda x, starts, updates: _scatter_add(x, starts, updates, p)
-    compiled = jax.jit(lambda *x: equation.primitive.bind(*x, **p))
+    primitive = getattr(primitives, f"{name}_p", None)
+    if primitive is None:
+        raise NotImplementedError(name)
+    compiled = jax.jit(lambda *x: primitive.bind(*x, **p))
     return lambda *x: jax.tree.map(np.asarray, compiled(*x))
 
 

@@ -8,16 +8,10 @@ import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from gpjax._counts.channels import TINY
-
-LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-
-# Integrals stop where the integrand has fallen to exp(-_DEPTH) of its peak.
-_DEPTH = 34.0
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+from gpjax._quadrature import DEPTH, LOG_ROOT_TWO_PI, integrate
 
 
 def _stirling(inverse: Array) -> Array:
@@ -34,13 +28,6 @@ def poisson(n: Array, rate: Array) -> Array:
     m = jnp.maximum(n, 1.0)
     constant = _stirling(1 / m) + 0.5 * jnp.log(m) + LOG_ROOT_TWO_PI
     return jnp.where(n > 0, m * jnp.log((rate + TINY) / m) - (rate - m) - constant, -rate)
-
-
-def _integrate(f: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """Gauss-Legendre quadrature. `f` gets its nodes along a new first axis."""
-    shape = (-1,) + (1,) * low.ndim
-    half = (high - low) / 2
-    return half * jnp.sum(_WEIGHTS.reshape(shape) * f(low + half * (1 + _NODES.reshape(shape))), 0)
 
 
 def _ratio(a: Array, b: Array) -> Array:
@@ -69,17 +56,17 @@ def _gaussian(
     # its reach to the left, and one Newton step from that parabola bounds it to the right.
     curvature = 1 + n * (width / top) ** 2
     slope = width * (n / top - 1) - peak
-    reach = 2 * _DEPTH / (jnp.sqrt(slope**2 + 2 * _DEPTH * curvature) - slope)
+    reach = 2 * DEPTH / (jnp.sqrt(slope**2 + 2 * DEPTH * curvature) - slope)
     fall = n * jnp.log1p(width * reach / top) - reach * (width + peak + reach / 2)
-    reach -= (fall + _DEPTH) / (width * (n / (top + width * reach) - 1) - peak - reach)
-    left = peak - jnp.sqrt(2 * _DEPTH / curvature)
+    reach -= (fall + DEPTH) / (width * (n / (top + width * reach) - 1) - peak - reach)
+    left = peak - jnp.sqrt(2 * DEPTH / curvature)
 
     def integrand(z: Array) -> Array:
         at = rate(z)
         exponent = n * jnp.log(at / top) - (at - top) - (z - peak) * (z + peak) / 2
         return jnp.exp(exponent) * factor(at)
 
-    area = _integrate(integrand, jnp.where(left > edge, left, -cut), peak + reach)
+    area = integrate(integrand, jnp.where(left > edge, left, -cut), peak + reach)
     return jnp.log(area) + poisson(n, top) - peak**2 / 2 - LOG_ROOT_TWO_PI
 
 
@@ -148,18 +135,18 @@ def lognormal(n: Array, b: Array, sigma: Array) -> Array:
     def reach(t: Array) -> Array:
         for _ in range(3):
             growth = jnp.expm1(width * t)
-            t -= (top * (growth - width * t) + t**2 / 2 - _DEPTH) / (top * width * growth + t)
+            t -= (top * (growth - width * t) + t**2 / 2 - DEPTH) / (top * width * growth + t)
         return peak + t
 
     def integrand(z: Array) -> Array:
         rate = (b + TINY) * jnp.exp(tau * z)
         return jnp.exp(n * jnp.log(rate / top) - (rate - top) - (z - peak) * (z + peak) / 2)
 
-    parabola = jnp.sqrt(2 * _DEPTH / (1 + y))
+    parabola = jnp.sqrt(2 * DEPTH / (1 + y))
     # Wide priors fall off a cliff on the right, so each side of the peak gets its own nodes.
-    cliff = jnp.log(2 + 2 * _DEPTH / top + jnp.sqrt(2 * _DEPTH / top)) / width
-    area = _integrate(integrand, reach(-parabola), peak)
-    area += _integrate(integrand, peak, reach(jnp.minimum(parabola, cliff)))
+    cliff = jnp.log(2 + 2 * DEPTH / top + jnp.sqrt(2 * DEPTH / top)) / width
+    area = integrate(integrand, reach(-parabola), peak)
+    area += integrate(integrand, peak, reach(jnp.minimum(parabola, cliff)))
     return jnp.log(area) + poisson(n, top) - peak**2 / 2 - LOG_ROOT_TWO_PI
 
 

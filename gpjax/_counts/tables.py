@@ -35,10 +35,14 @@ def table(channels: Channels, first: Array, size: int, reach: int) -> Table:
 @partial(jax.jit, static_argnames="size")
 def background_table(channels: Channels, first: Array, size: int) -> Array:
     """log P(n | 0), of shape [channels, size]."""
-    rates = channels.background, channels.background_sigma
+    rates = [channels.background, channels.background_sigma]
+    if not channels.convolved:
+        # A signal of zero, so that this shares its trace with the tables that have one.
+        rates.append(jnp.zeros_like(first))
     return _fill(priors.PRIORS[channels.prior], first, size, *rates)
 
 
+@partial(jax.jit, static_argnums=(0, 2))
 def _fill(prior: Callable[..., Array], first: Array, size: int, *rates: Array) -> Array:
     """A prior's own formula, at every count of the table."""
     n = first[:, None] + jnp.arange(float(size))
@@ -55,11 +59,13 @@ def _by_recursion(channels: Channels, s: Array, first: Array, size: int) -> Arra
         return _fill(priors.PRIORS[channels.prior], first, size, b, sigma, signal)
 
     def recur() -> Array:
-        seeds, extra = integrate(2), jnp.zeros_like(b)
-        if channels.prior == "truncated_normal":
-            extra = priors.truncation_term(first + 1, b, sigma, signal, jnp.max(seeds, axis=1))
+        def extra(log_unit: Array) -> Array:
+            if channels.prior == "normal":
+                return jnp.zeros_like(b)
+            return priors.truncation_term(first + 1, b, sigma, signal, log_unit)
+
         alpha = priors.positive_alpha(signal + b, sigma)
-        return climb(first, seeds, alpha, sigma, signal, extra, size)
+        return climb(first, integrate(2), alpha, sigma, signal, extra, size)
 
     if size <= 2:
         return integrate(size)

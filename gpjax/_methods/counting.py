@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from gpjax._loops import loop, tracing
+from gpjax._loops import loop, running_sum, tracing
 from gpjax._methods.draws import Guide, invert, uniform
 from gpjax._statistic import FEWEST_TOYS, Statistic, Tails
 from gpjax._status import Status
@@ -46,7 +46,7 @@ class Counting:
         """The observed y, or three quantiles of it, found by ever finer histograms."""
         if not self.expected:
             return jnp.zeros(1)
-        n, p = stream.stop, statistic.quantile
+        n, p = stream.stop, jnp.exp(statistic.log_quantile)
         scatter = jnp.sqrt(n * p * (1 - p))
         rank = jnp.clip(jnp.ceil(n * p + _SIDESTEP * scatter * jnp.array([0, -1, 1])), 1, n)
 
@@ -87,7 +87,7 @@ def _show(line: str) -> None:
 def _tables(statistic: Statistic) -> tuple[Array, Array]:
     """Cumulative probabilities [channels, 2, width], and y with an entry for counts beyond."""
     beyond = jnp.full((len(statistic.y), 1), statistic.sign * jnp.inf)
-    cumulative = jnp.cumsum(jnp.exp(statistic.log_p), axis=2).swapaxes(0, 1)
+    cumulative = running_sum(jnp.exp(statistic.log_p)).swapaxes(0, 1)
     return cumulative, jnp.concatenate([statistic.y, beyond], axis=1)
 
 
@@ -179,11 +179,8 @@ def _estimate(statistic: Statistic, counts: Array, n: Array) -> Tails:
     log_cls = jnp.log(jnp.maximum(signal, 1) / null)
     variance += jnp.max((log_cls - log_cls[0]) ** 2) / _SIDESTEP**2
     error = jnp.sqrt(jnp.maximum(variance, 0.0))
-    rarest = jnp.where(
-        statistic.observed,
-        counts[0, 0],
-        n * jnp.minimum(statistic.quantile, 1 - statistic.quantile),
-    )
+    p = jnp.exp(statistic.log_quantile)
+    rarest = jnp.where(statistic.observed, counts[0, 0], n * jnp.minimum(p, 1 - p))
     return Tails.of(
         jnp.log(counts[0, :2] / n),
         jnp.where(rarest < FEWEST_TOYS, Status.TOO_FEW_TOYS, Status.OK),

@@ -15,7 +15,7 @@ from jax import Array, lax
 from gpjax._counts.channels import Channels
 from gpjax._counts.layout import Layout
 from gpjax._counts.tables import table
-from gpjax._loops import in_blocks
+from gpjax._loops import count_up_to, in_blocks, running_sum, take
 from gpjax._status import Status
 
 _OCTAVES = 42
@@ -40,13 +40,9 @@ def uniform(seed: Array, counter: Array) -> Array:
     return lax.bitcast_convert_type(random_bits(seed, counter), jnp.int64).astype(float)
 
 
-def _take(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def invert(cumulative: Array, u: Array) -> Array:
     """The entry that each `uniform` draws, by bisection; len(cumulative) if it is past them all."""
-    return jnp.searchsorted(cumulative, u / 2.0**64 + (u < 0), side="right")
+    return count_up_to(cumulative, u / 2.0**64 + (u < 0))
 
 
 class Guide(NamedTuple):
@@ -76,7 +72,7 @@ class Guide(NamedTuple):
         digits = (half // _OCTAVES).bit_length() - 1
         bits = lax.bitcast_convert_type(jnp.abs(u), jnp.int64) >> (52 - digits)
         cell = jnp.clip(bits - ((1023 + 63 - _OCTAVES) << digits), 0, half - 1) + half * (u < 0)
-        return _take(self.value, 2 * cell + (u >= _take(self.split, cell)))
+        return take(self.value, 2 * cell + (u >= take(self.split, cell)))
 
 
 @partial(jax.jit, static_argnames=("layout", "n"))
@@ -85,7 +81,7 @@ def sample(
 ) -> tuple[Array, Array]:
     """Counts of shape [n, channels], and a status."""
     first = layout.first(channels, s, channels.background + s * channels.signal)
-    cumulative = jnp.cumsum(jnp.exp(table(channels, first, layout.width, layout.width)(s)), axis=1)
+    cumulative = running_sum(jnp.exp(table(channels, first, layout.width, layout.width)(s)))
 
     def draw(toys: Array) -> Array:
         u = uniform(seed, toys[:, None] * len(first) + jnp.arange(len(first)))
@@ -101,4 +97,8 @@ def sample(
 def seed_from(key: Array) -> Array:
     """64 bits from a JAX key, or from the key that an integer seed makes."""
     is_seed = key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer)
-    return jax.random.bits(jax.random.key(key.astype(int)) if is_seed else key, dtype=jnp.uint64)
+    if is_seed:
+        words = key.astype(int) >> jnp.array([32, 0])
+        key = jax.random.wrap_key_data(words.astype(jnp.uint32), impl="threefry2x32")
+    high, low = jax.random.bits(key, (2,), jnp.uint32).astype(jnp.uint64)
+    return high << 32 | low

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import jax
 
 from gpjax._methods import Engine, Method
-from gpjax._methods.enumeration import Enumeration, Thinned
+from gpjax._methods.enumeration import Enumeration
 from gpjax._methods.lattice import Lattice
+from gpjax._methods.thinning import Thinning
 
 
 @jax.tree_util.register_static
@@ -23,4 +24,4 @@ class Exact(Method):
         if channels <= 2 or (channels == 3 and width <= (512 if expected else 2048)):
             return (Enumeration(channels),)
         # A lattice suits many light outcomes, and enumeration a few heavy ones.
-        return Lattice(4096), Lattice(65536), Thinned(2048, 32, 1), Thinned(4096, 64, 8)
+        return Lattice(4096), Lattice(65536), Thinning()

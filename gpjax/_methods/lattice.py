@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpjax._loops import running_sum
+from gpjax._loops import first_true, largest, running_sum
 from gpjax._statistic import Statistic, Tails
 
 
@@ -20,7 +20,7 @@ class Lattice:
         low, high, mean = lax.stop_gradient(_extent(y, weight))
         # A spacing that divides the commonest step keeps equal channels on the lattice points,
         # so that their ties survive. Few divisors are used, to keep CLs smooth in s.
-        step = _commonest_step(y, weight)
+        step, steps = _steps(y, weight)
         parts = lax.stop_gradient(step) * (self.size - 64) / (high - low)
         parts = 2 ** (jnp.floor(4 * jnp.log2(parts)) / 4)
         parts = jnp.where(parts >= 1, jnp.floor(parts), parts)
@@ -50,12 +50,12 @@ class Lattice:
         sums *= jnp.where(aligned, 1.0, jnp.tanh(half) / half)
         logs, gain = statistic.log_tails(sums + own * (rate >= 0), cut * spacing)
 
-        doubt = _doubt(position, weight, rest, origin + cut, parts)
+        doubt = _doubt(position, weight, rest, origin + cut, parts, steps / spacing)
         wrapped = jnp.abs(jnp.sum(mass * k) - mean / spacing) / self.size
         local = jnp.where(aligned, 0.0, doubt) * gain
         bulk = gain * (2 * wrapped + 1e-13 + jnp.where(aligned, 0.0, sums * (half**2 + 1e-6)))
         error = jnp.abs(local[1] - local[0]) + jnp.sum(bulk)
-        return Tails.of(logs, error=error, tail_error=jnp.max(local + bulk), noise=1e-4 * error)
+        return Tails.of(logs, error=error, tail_error=jnp.max(local + bulk), noise=1e-6 * error)
 
 
 def _extent(y: Array, weight: Array) -> tuple[Array, Array, Array]:
@@ -70,8 +70,8 @@ def _extent(y: Array, weight: Array) -> tuple[Array, Array, Array]:
     return jnp.minimum(mean + low, 0.0), jnp.maximum(mean + high, 0.0), mean
 
 
-def _commonest_step(y: Array, weight: Array) -> Array:
-    """The change in y for one more event, in a channel typical of those that matter."""
+def _steps(y: Array, weight: Array) -> tuple[Array, Array]:
+    """The change in y for one more event, in a channel typical of those that matter, and in each."""
     n = jnp.arange(float(y.shape[1]))
     n = n - jnp.sum(weight * n, axis=1, keepdims=True)
     spread = jnp.sum(weight * n**2, axis=1) + 1e-100
@@ -79,7 +79,7 @@ def _commonest_step(y: Array, weight: Array) -> Array:
     variance = spread * steps**2
     typical = jnp.sum(variance * steps) / jnp.sum(variance)
     matters = variance > 1e-6 * jnp.max(variance)
-    return steps[jnp.argmin(jnp.where(matters, jnp.abs(steps - typical), jnp.inf))]
+    return steps[largest(jnp.where(matters, -jnp.abs(steps - typical), -jnp.inf))], steps
 
 
 def _convolve(position: Array, weight: Array, origin: Array, size: int) -> Array:
@@ -120,19 +120,22 @@ def _quantile(statistic: Statistic, mass: Array, k: Array, spacing: Array) -> Ar
     p = mass * jnp.exp(jnp.minimum(statistic.log_scale[0] + rate * spacing * k, 600.0))
     # Rounding noise grows along the tilt, so the sum runs from the quiet end.
     p = jnp.where(rate >= 0, p, p[::-1])
-    goal = jnp.where(rate >= 0, statistic.quantile, 1 - statistic.quantile)
+    goal = jnp.where(rate >= 0, jnp.exp(statistic.log_quantile), -jnp.expm1(statistic.log_quantile))
     total = running_sum(p)
-    i = jnp.argmax(total >= goal)
+    i = first_true(total >= goal)
     reached = i + 0.5 - (total[i] - goal) / p[i]
     return k[0] + jnp.where(rate >= 0, reached, len(k) - 1 - reached)
 
 
-def _doubt(position: Array, weight: Array, mass: Array, cut: Array, period: Array) -> Array:
+def _doubt(
+    position: Array, weight: Array, mass: Array, cut: Array, period: Array, steps: Array
+) -> Array:
     """How much probability the lattice may have put on the wrong side of index `cut`.
 
     Structure finer than the lattice is judged by the structure just above it: the fourth
-    difference of the cumulative sum near the cut. Equal channels also make a comb with teeth
-    `period` apart, which can hide below the lattice and is measured directly.
+    difference of the cumulative sum near the cut. Two things can look smooth and hide more: a
+    clump of near ties, far denser than a bell curve, and the comb that equal channels make, with
+    teeth `period` apart. Nothing can exceed the probability that lies near the cut.
     """
     position, weight, mass, cut = lax.stop_gradient((position, weight, mass, cut))
     off = position - jnp.round(position)
@@ -141,7 +144,13 @@ def _doubt(position: Array, weight: Array, mass: Array, cut: Array, period: Arra
     near = jnp.round(cut) + jnp.arange(-56.0, 57.0)
     inside = (near > edges[:-1, None]) & (near <= edges[1:, None])
     bins = jnp.sum(inside * mass[near.astype(int) & (len(mass) - 1)], axis=1)
-    rough = jnp.max(jnp.abs(jnp.diff(bins, 3))) / 2
+    rough = 1.5 * jnp.max(jnp.abs(jnp.diff(bins, 3)))
+    means = jnp.sum(weight * position, axis=1, keepdims=True)
+    variances = jnp.sum(weight * (position - means) ** 2, axis=1)
+    clump = jnp.maximum(jnp.max(bins) - 0.8 * blur / jnp.sqrt(jnp.sum(variances)), 0.0)
+    # A clump is smooth after all if many unlike channels spread it over the lattice.
+    spreading = (variances > 1) & (jnp.abs(steps / period - 1) > 0.02)
+    clump *= jnp.prod(jnp.where(spreading, jnp.max(weight, axis=1), 1.0)) > 1e-10
 
     phase = 2 * jnp.pi * position / period
     power = (
@@ -149,4 +158,5 @@ def _doubt(position: Array, weight: Array, mass: Array, cut: Array, period: Arra
         + jnp.sum(weight * jnp.sin(phase), axis=1) ** 2
     )
     tooth = jnp.max(bins) / blur * period
-    return rough + jnp.where(period < 4 * blur, jnp.sqrt(jnp.prod(power)) * tooth, 0.0)
+    comb = jnp.where(period < 4 * blur, jnp.sqrt(jnp.prod(power)) * tooth, 0.0)
+    return jnp.minimum(rough + 2 * clump + comb, jnp.sum(jnp.abs(bins[4:10])))

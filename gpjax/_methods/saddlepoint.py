@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import log_ndtr
 
 from gpjax._methods import Engine, Method
+from gpjax._quadrature import log_phi
 from gpjax._roots import implicit, newton, with_slope
 from gpjax._statistic import Statistic, Tails, tilt
 from gpjax._status import Status
@@ -34,12 +34,12 @@ class Saddlepoint(Method):
             with_slope(lambda t: _residual(t, fixed)), jnp.zeros(()), stride, 1e-7
         )
         z, _ = _deviates(implicit(_residual, theta, statistic), statistic)
-        log_clb, log_clsb = statistic.log_total + log_ndtr(z)
+        log_clb, log_clsb = statistic.log_total + log_phi(z)
 
         # No outcome has a Q below the smallest, so neither has CLs. A quantile just above the
         # probability of that outcome is still mostly made of it, and blends into it smoothly.
         lowest = statistic.log_floor[1] - statistic.log_floor[0]
-        rise = _logit(jnp.log(statistic.quantile)) - _logit(statistic.log_floor[0])
+        rise = _logit(statistic.log_quantile) - _logit(statistic.log_floor[0])
         rise = jnp.where(statistic.observed, 1.0, jnp.clip(rise, 0.0, 1.0))
         log_cls = lowest + rise**2 * (3 - 2 * rise) * (
             jnp.clip(log_clsb - log_clb, lowest, 0) - lowest

@@ -1,0 +1,120 @@
+"""Right answers by brute force, sharing no code with the package."""
+
+import json
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+ROOT = Path(__file__).parent.parent
+# Computed by quadrature and enumeration. `lattice` marks tail sums good to only 2e-4.
+CASES = {case["name"]: case for case in json.loads((ROOT / "tests/reference.json").read_text())}
+TIE = 1e-10
+
+_X, _W = np.polynomial.legendre.leggauss(400)
+
+
+def smeared_poisson(size, centre, sigma, prior):
+    """P(0), ..., P(size - 1) for a Poisson count whose rate is uncertain."""
+    n = np.arange(size)
+    if sigma == 0:
+        return stats.poisson.pmf(n, centre)
+    if prior == "gamma":
+        return stats.nbinom.pmf(n, (centre / sigma) ** 2, centre / (centre + sigma**2))
+    if prior == "normal":
+        pairs = np.where(n % 2, 0, stats.poisson.pmf(n // 2, sigma**2 / 2))
+        return np.convolve(stats.poisson.pmf(n, centre - sigma**2), pairs)[:size]
+    low = -14 if prior == "lognormal" else max(-14, -centre / sigma)
+    z = low + (14 - low) * (_X + 1) / 2
+    weight = _W * stats.norm.pdf(z)
+    rate = centre * (1 + sigma / centre) ** z if prior == "lognormal" else centre + sigma * z
+    return stats.poisson.pmf(n[:, None], rate) @ weight / weight.sum()
+
+
+def probabilities(model, s, size=120):
+    """P(n | s) for each channel. No background stands for very little."""
+    signal_prior = "truncated_normal" if model.prior == "normal" else model.prior
+    rows = zip(
+        model.signal, model.signal_sigma, model.background, model.background_sigma, strict=True
+    )
+    return np.array(
+        [
+            np.convolve(
+                smeared_poisson(size, s * signal, s * smear, signal_prior),
+                smeared_poisson(size, b if b + sigma else 1e-300, sigma, model.prior),
+            )[:size]
+            for signal, smear, b, sigma in rows
+        ]
+    )
+
+
+class Outcomes:
+    """Every outcome of a model at s, as two halves."""
+
+    def __init__(self, model, s, size=120, negligible=1e-14):
+        p = np.stack([probabilities(model, 0, size), probabilities(model, s, size)])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            null = np.log(p[0])
+            empty = model.background + model.background_sigma == 0
+            null[empty] = stats.poisson.logpmf(np.arange(size), 1e-300)
+            self.log_q = np.log(p[1]) - null
+
+        def join(a, b):
+            x, w = (
+                np.add.outer(a[0], b[0]).ravel(),
+                (a[1][:, :, None] * b[1][:, None]).reshape(2, -1),
+            )
+            keep = w.max(axis=0) > negligible
+            return x[keep], w[:, keep]
+
+        rows, nothing = (
+            list(zip(self.log_q, p.swapaxes(0, 1), strict=True)),
+            (np.zeros(1), np.ones((2, 1))),
+        )
+        with np.errstate(invalid="ignore"):
+            self.left, (x, w) = (reduce(join, rows[i::2], nothing) for i in range(2))
+        order = np.argsort(x)
+        self.right, self.below = x[order], np.pad(np.cumsum(w[:, order], axis=1), ((0, 0), (1, 0)))
+        self.above = np.pad(np.cumsum(w[0, order][::-1])[::-1], (0, 1))
+
+    def value(self, observed):
+        return self.log_q[np.arange(len(self.log_q)), observed].sum()
+
+    def tails(self, threshold):
+        """CLb and CLs+b."""
+        index = np.searchsorted(self.right, threshold + TIE - self.left[0], side="right")
+        return np.sum(self.left[1] * self.below[:, index], axis=1)
+
+    def p_value(self, threshold):
+        return (
+            self.left[1][0]
+            @ self.above[np.searchsorted(self.right, threshold - TIE - self.left[0])]
+        )
+
+    def quantile(self, sigma):
+        low, high = -1e4, 1e4
+        while high - low > TIE / 10:
+            middle = (low + high) / 2
+            low, high = (
+                (low, middle) if self.tails(middle)[0] >= stats.norm.cdf(sigma) else (middle, high)
+            )
+        return high + TIE
+
+
+def cls(model, s, observed=None, sigma=None):
+    outcomes = Outcomes(model, s)
+    clb, clsb = outcomes.tails(
+        outcomes.value(observed) if sigma is None else outcomes.quantile(sigma)
+    )
+    return clsb / clb
+
+
+def crosses(model, limit, error, level, **threshold):
+    """Whether the true CLs passes `level` within `error` of `limit`."""
+    signs = set()
+    for shift in (-1, 1, 0, -0.5, 0.5, -0.25, 0.25, -0.75, 0.75):
+        signs.add(cls(model, float(limit) + shift * float(error), **threshold) > level)
+        if len(signs) == 2:
+            return True
+    return False

@@ -15,7 +15,7 @@ jax.config.update("jax_enable_x64", True)
 SIGNALS = np.array([2.0, 4, 8, 16, 32])
 COUNTS = np.arange(110)
 # Equally likely values of the background's measurement.
-PULLS = np.asarray(norm.ppf((np.arange(200) + 0.5) / 200))
+PULLS = np.asarray(norm.ppf((np.arange(100) + 0.5) / 100))
 
 
 def excludes(estimate: jax.Array, sigma: jax.Array, n: jax.Array) -> jax.Array:

@@ -14,14 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gpjax._batching import pointwise
 from gpjax._checks import known
 from gpjax._counts.layout import Layout
 from gpjax._edge import Inputs
-from gpjax._loops import pointwise, tracing
+from gpjax._loops import tracing
 from gpjax._methods import Method
 from gpjax._methods.counting import Counting
-from gpjax._status import Status
 from gpjax._model import Model
+from gpjax._status import Status
 from gpjax._tasks import WIDTHS, Answer, Plan, Point, Task, cls
 
 

@@ -3,8 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpjax._batching import pointwise
 from gpjax._counts.channels import Channels
 from gpjax._counts.tables import table
 from gpjax._likelihood import neg2logq
-from gpjax._loops import largest, pointwise
+from gpjax._loops import largest
 from gpjax._roots import MAX_STEPS, Bracket, implicit, newton, with_slope
 from gpjax._status import Status
 
@@ -148,7 +149,7 @@ def fit(channels: Channels, observed: Array, width: int, optimizer: Any) -> tupl
         s = jnp.where(skip, 0.0, centre * jnp.exp(t))
         return implicit(lambda s, given: jnp.where(s > 0, rise(s, given), s), s, given), found
 
-    ends, found = jax.vmap(end)(jnp.array([-1.0, 1.0]))
+    ends, found = lax.map(end, jnp.array([-1.0, 1.0]))
     lost = Status.TABLE_TOO_SMALL if channels.convolved else Status.NOT_CONVERGED
     status = jnp.where((status == Status.OK) & ~jnp.all(found), lost, status)
     return jnp.concatenate(

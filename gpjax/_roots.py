@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpjax._batching import Moving
+
 MAX_STEPS = 200
 
 
@@ -71,11 +73,13 @@ def implicit(residual: Callable[[Array, Any], Array], root: Array, parameters: A
     return root
 
 
-@implicit.defjvp
 def _implicit_jvp(residual: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    root = implicit(residual, *primals)
-    _, linear = jax.linearize(residual, root, primals[1])
-    still = jax.tree.map(
-        lambda t: t if t.dtype == jax.dtypes.float0 else jnp.zeros(t.shape), tangents[1]
+    root, moving = implicit(residual, *primals), Moving(tangents[1])
+    # One reverse pass gives the slope in the root and in every parameter.
+    slope, gradient = jax.grad(lambda x, part: residual(x, moving.put(part, primals[1])), (0, 1))(
+        root, moving.get(primals[1])
     )
-    return root, -linear(jnp.zeros_like(root), tangents[1]) / linear(jnp.ones_like(root), still)
+    return root, -moving.change(gradient) / slope
+
+
+implicit.defjvp(_implicit_jvp, symbolic_zeros=True)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpjax._counts.channels import Channels
+from gpjax._counts.priors import poisson
 from gpjax._counts.tables import NEVER
 from gpjax._loops import largest
 from gpjax._quadrature import log_phi
@@ -122,7 +123,7 @@ def _without_background(
     seen = jnp.any(empty & (index > 0))
     silent = (signal == 0)[:, None]
     log_b = jnp.log(jnp.max(jnp.where(empty, signal, 0.0)) + 1e-300)
-    rare = n * log_b - lax.lgamma(n + 1)
+    rare = n * log_b + poisson(n, 1.0) + 1
     fixed = lax.stop_gradient(log_p)
     x = fixed[1] - jnp.where(empty[:, None], lax.stop_gradient(rare), fixed[0])
     x = jnp.where(silent, 0.0, x - jnp.take_along_axis(x, index[:, None], axis=1))

@@ -139,8 +139,8 @@ def distributions(
             label=label,
         )
     for value in seen:
-        ax.axvline(max(value, edges[1]), color="k", lw=2.5, label="observed")
-    ax.set_ylim(0, 1.25 * ax.get_ylim()[1])
+        ax.axvline(max(value, edges[1]), ymax=0.75, color="k", lw=2.5, label="observed")
+    ax.set_ylim(0, 1.35 * ax.get_ylim()[1])
     return _finish(ax, edges)
 
 

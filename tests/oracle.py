@@ -5,7 +5,7 @@ from functools import reduce
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 ROOT = Path(__file__).parent.parent
 # Computed by quadrature and enumeration. `lattice` marks tail sums good to only 2e-4.
@@ -118,3 +118,17 @@ def crosses(model, limit, error, level, **threshold):
         if len(signs) == 2:
             return True
     return False
+
+
+def poisson_limit(b, n, cl=0.95):
+    """The limit for one channel with no uncertainty."""
+
+    def excess(s):
+        return stats.poisson.cdf(n, b + s) / stats.poisson.cdf(n, b) - (1 - cl)
+
+    return optimize.brentq(excess, 0, 50 + 2 * n, xtol=1e-12)
+
+
+def close(actual, expected, rtol, atol=0.0):
+    assert np.all(np.isfinite(np.asarray(actual))), actual
+    np.testing.assert_allclose(np.asarray(actual), np.asarray(expected), rtol=rtol, atol=atol)

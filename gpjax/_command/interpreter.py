@@ -14,12 +14,15 @@ import numpy as np
 from gpjax._command import cache
 from gpjax._command.operations import Equation, operation
 from gpjax._command.program import Program, translate
+from gpjax._loops import tracing
 
 _LOADED: dict[str, Any] = {}
 
 
 def run(function: Any, settings: dict[str, Any], *arguments: Any) -> Any:
     """`function(*arguments, **settings)` for a jitted function whose settings are static."""
+    if tracing(arguments):
+        return function(*arguments, **settings)
     leaves, tree = jax.tree.flatten(arguments)
     leaves = [np.asarray(x) for x in leaves]
     named = {name: getattr(value, "__name__", value) for name, value in settings.items()}

@@ -34,7 +34,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
             "ceil",
         ]
     },
-    **{name: np.vectorize(getattr(math, name), otypes=[float]) for name in ["erf", "lgamma"]},
+    "erf": np.vectorize(math.erf, otypes=[float]),
     "add_any": operator.add,
     "and": operator.and_,
     "or": operator.or_,

@@ -67,6 +67,8 @@ def _equation(step: Any) -> Equation:
     if name == "cond":
         p = {"branches": [translate(branch) for branch in p["branches"]]}
     elif name == "while":
+        if _open(p["cond_jaxpr"]).outvars[0].aval.ndim:
+            raise NotImplementedError("a while loop under vmap")
         test, body = translate(p["cond_jaxpr"]), translate(p["body_jaxpr"])
         p = {
             "test": test,

@@ -8,26 +8,39 @@ import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from gpjax._counts.channels import TINY
+from gpjax._loops import take
 from gpjax._quadrature import DEPTH, LOG_ROOT_TWO_PI, integrate
+
+# log(n!) - n log n + n, for n from 1 to 16.
+_SMALL_FACTORIALS = np.array([math.lgamma(n + 1) - n * math.log(n) + n for n in range(1, 17)])
+
+
+def _stirling_series(inverse: Array) -> Array:
+    """log Γ(x) less Stirling's formula, for x ≥ 16, given 1/x so that x may be infinite."""
+    y = inverse**2
+    return inverse * (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y * (1 / 1680 - y / 1188))))
 
 
 def _stirling(inverse: Array) -> Array:
-    """log Γ(x) less Stirling's formula, as a function of 1/x so that x may be infinite."""
-    y = inverse**2
-    series = inverse * (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y * (1 / 1680 - y / 1188))))
-    x = 1 / jnp.where(inverse > 0.06, inverse, 1.0)
-    direct = lax.lgamma(x) - (x - 0.5) * jnp.log(x) + x - LOG_ROOT_TWO_PI
-    return jnp.where(inverse > 0.06, direct, series)
+    """The same for any x > 0, by Γ(x + 1) = x Γ(x). `lgamma`'s derivatives are slow to compile."""
+    small = inverse > 1 / 16
+    x = 1 / jnp.where(small, inverse, 1.0)
+    climb = (x + 15.5) * jnp.log(x + 16) - (x - 0.5) * jnp.log(x) - 16
+    climb -= jnp.sum(jnp.log(x[..., None] + np.arange(16.0)), axis=-1)
+    return _stirling_series(jnp.where(small, 1 / (x + 16), inverse)) + jnp.where(small, climb, 0.0)
 
 
-def poisson(n: Array, rate: Array) -> Array:
+def poisson(n: Array, rate: Array | float) -> Array:
     """Plain Poisson, arranged so that its large terms cancel before they are rounded."""
     m = jnp.maximum(n, 1.0)
-    constant = _stirling(1 / m) + 0.5 * jnp.log(m) + LOG_ROOT_TWO_PI
-    return jnp.where(n > 0, m * jnp.log((rate + TINY) / m) - (rate - m) - constant, -rate)
+    large = _stirling_series(1 / m) + 0.5 * jnp.log(m) + LOG_ROOT_TWO_PI
+    small = take(jnp.asarray(_SMALL_FACTORIALS), jnp.minimum(m, 16).astype(int) - 1)
+    power = m * jnp.log((rate + TINY) / m) - (rate - m)
+    return jnp.where(n > 0, power - jnp.where(m > 16, large, small), -rate)
 
 
 def _ratio(a: Array, b: Array) -> Array:

@@ -1,5 +1,6 @@
 """Smooth tails from the saddlepoint, in Barndorff-Nielsen's form Φ(w + log(u/w) / w)."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpjax._counts.tables import NEVER
 from gpjax._methods import Engine, Method
 from gpjax._quadrature import log_phi
 from gpjax._roots import implicit, newton, with_slope
@@ -28,6 +30,7 @@ class Saddlepoint(Method):
         return (self,)
 
     def tails(self, statistic: Statistic, data: Any) -> Tails:
+        statistic = _without_outliers(statistic)
         fixed = lax.stop_gradient(statistic)
         stride = 1 / _cumulants(fixed.y, fixed.log_weight)[1]
         theta, found = newton(
@@ -46,6 +49,28 @@ class Saddlepoint(Method):
         )
         status = jnp.where(found, Status.OK, Status.NOT_CONVERGED)
         return Tails.of(jnp.stack([log_clb, log_clb + log_cls]), status)
+
+
+def _without_outliers(statistic: Statistic) -> Statistic:
+    """Fade out counts on the low side that are too rare to matter to the tail.
+
+    A wide prior makes log Q plunge at low counts. The tilt would raise those into a second
+    peak, where the approximation assumes that there is one.
+    """
+    y, null = statistic.y, statistic.log_p[0]
+    own = jax.nn.logsumexp(jnp.where(y == 0, null, NEVER), axis=1)
+    rarity = jnp.sum(own - jax.nn.logsumexp(2 * null, axis=1))
+    rarity = jnp.where(statistic.observed, rarity, -(jnp.nan_to_num(statistic.sigma) ** 2) / 2)
+    log_kept = -jax.nn.softplus(3 * (rarity + math.log(1e-5 / len(y)) - null))
+    low = y < jnp.sum(jnp.exp(null) * y, axis=1, keepdims=True)
+    log_kept = jnp.where(low & (null > NEVER), log_kept, 0.0)
+    lost = jnp.sum(jnp.exp(statistic.log_p) * -jnp.expm1(log_kept), axis=2)
+    log_weight, log_norm = tilt(y, statistic.log_weight + log_kept, jnp.zeros(()))
+    return statistic._replace(
+        log_weight=log_weight,
+        log_scale=statistic.log_scale + log_norm,
+        log_total=statistic.log_total + jnp.sum(jnp.log1p(-lost), axis=1),
+    )
 
 
 def _logit(log_p: Array) -> Array:

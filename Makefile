@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: run test lint benchmark
+
+run: $(VENV)/run.stamp
+	$(BIN)/gpjax limit examples/tau_to_mu_gamma.csv --cl 0.9
+	$(BIN)/python examples/tau_to_mu_gamma.py
+
+test: $(VENV)/test.stamp
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: $(VENV)/test.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy gpjax
+
+benchmark: $(VENV)/run.stamp .venv-peers/stamp
+	$(BIN)/python benchmarks/run.py .venv-peers/bin/python
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/run.stamp: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/test.stamp: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[test,lint]"
+	touch $@ $(VENV)/run.stamp
+
+# pyhf's toys need NumPy 1, so the peers cannot share the project's environment.
+.venv-peers/stamp:
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet pyhf "numpy<2"
+	.venv-peers/bin/pip install --quiet --pre root "numpy<2"
+	touch $@

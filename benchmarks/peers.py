@@ -1,0 +1,96 @@
+"""The peers' side of the benchmark, run in their own environment by run.py.
+
+Each line of input is a job and its arguments as JSON. The reply is the seconds that it took.
+"""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+
+import pyhf
+import pyhf_limit
+import ROOT
+
+ROOT.TH1.AddDirectory(False)
+ROOT.RooMsgService.instance().setGlobalKillBelow(ROOT.RooFit.FATAL)
+
+
+def tlimit(case: dict, toys: int, calls: int = 1) -> Callable[[], object]:
+    model, size = case["model"], len(case["observed"])
+    signal, background, data = (ROOT.TH1D(name, "", size, 0, size) for name in "sbd")
+    for i in range(size):
+        signal.SetBinContent(i + 1, case["s"] * model["signal"][i])
+        signal.SetBinError(i + 1, 0)
+        background.SetBinContent(i + 1, model["background"][i])
+        background.SetBinError(i + 1, model["background_sigma"][i])
+        data.SetBinContent(i + 1, case["observed"][i])
+    source = ROOT.TLimitDataSource(signal, background, data)
+    return lambda: [ROOT.TLimit.ComputeLimit(source, toys, True).CLs() for _ in range(calls)]
+
+
+def hybrid(case: dict, toys: int) -> Callable[[], object]:
+    model, channels = case["model"], range(len(case["observed"]))
+    space = ROOT.RooWorkspace()
+    space.factory(f"s[{case['s']},0,1e4]")
+    for i in channels:
+        signal, b, sigma = (model[key][i] for key in ("signal", "background", "background_sigma"))
+        space.factory(f"sum::rate{i}(prod::signal{i}(s,{signal}),b{i}[{b},0,{b + 10 * sigma}])")
+        space.factory(f"Poisson::count{i}(n{i}[{case['observed'][i]},0,100],rate{i})")
+        space.factory(f"Gaussian::prior{i}(b{i},{b},{sigma})")
+
+    def names(stem: str) -> str:
+        return ",".join(f"{stem}{i}" for i in channels)
+
+    space.factory(f"PROD::model({names('count')})")
+    space.factory(f"PROD::prior({names('prior')})")
+    configs = []
+    for s in (case["s"], 0):
+        config = ROOT.RooStats.ModelConfig(f"at {s}", space)
+        config.SetPdf("model")
+        config.SetObservables(names("n"))
+        config.SetNuisanceParameters(names("b"))
+        config.SetParametersOfInterest("s")
+        space["s"].setVal(s)
+        config.SetSnapshot(config.GetParametersOfInterest())
+        configs.append(config)
+    data = ROOT.RooDataSet("data", "", configs[0].GetObservables())
+    data.add(configs[0].GetObservables())
+    statistic = ROOT.RooStats.SimpleLikelihoodRatioTestStat(
+        space["model"], space["model"], configs[1].GetSnapshot(), configs[0].GetSnapshot()
+    )
+    sampler = ROOT.RooStats.ToyMCSampler(statistic, toys)
+    sampler.SetNEventsPerToy(1)
+    calculator = ROOT.RooStats.HybridCalculator(data, *configs, sampler)
+    calculator.SetToys(toys, toys)
+    calculator.ForcePriorNuisanceAlt(space["prior"])
+    calculator.ForcePriorNuisanceNull(space["prior"])
+    # The default argument keeps alive what the calculator only points to.
+    return lambda _=(space, data, configs, statistic, sampler): calculator.GetHypoTest()
+
+
+def pyhf_toys(toys: int) -> Callable[[], object]:
+    return lambda: pyhf.infer.hypotest(
+        1.03,
+        pyhf_limit.DATA,
+        pyhf_limit.MODEL,
+        calctype="toybased",
+        ntoys=toys,
+        track_progress=False,
+    )
+
+
+JOBS = {
+    "tlimit": tlimit,
+    "hybrid": hybrid,
+    "pyhf_toys": pyhf_toys,
+    "pyhf_limit": lambda: pyhf_limit.limits,
+}
+
+print(f"reply ROOT {ROOT.__version__}, pyhf {pyhf.__version__}", flush=True)
+for line in sys.stdin:
+    name, *arguments = json.loads(line)
+    job = JOBS[name](*arguments)
+    start = time.perf_counter()
+    job()
+    print(f"\nreply {time.perf_counter() - start}", flush=True)

@@ -1,0 +1,82 @@
+"""`vmap` as a loop over points, and the derivatives that must then be taken point by point."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+
+class Moving:
+    """The leaves of a pytree that a derivative is being taken in, known from their tangents."""
+
+    def __init__(self, tangents: Any) -> None:
+        steps = enumerate(jax.tree.leaves(tangents))
+        self.steps = {i: step for i, step in steps if not isinstance(step, SymbolicZero)}
+
+    def get(self, tree: Any) -> dict[int, Array]:
+        return {i: x for i, x in enumerate(jax.tree.leaves(tree)) if i in self.steps}
+
+    def put(self, part: dict[int, Array], tree: Any) -> Any:
+        leaves, structure = jax.tree.flatten(tree)
+        return structure.unflatten([part.get(i, x) for i, x in enumerate(leaves)])
+
+    def change(self, jacobian: dict[int, Array]) -> Array:
+        parts = (jnp.tensordot(jacobian[i], step, step.ndim) for i, step in self.steps.items())
+        return sum(parts, jnp.zeros(()))
+
+
+def pointwise(f: Callable[[Any], tuple[Any, Any]], batch: int | None) -> Callable[[Any], Any]:
+    """Make `vmap(f)` a loop over single points, or over `batch` points at a time.
+
+    A plain `vmap` runs every branch of a `cond` and holds all points in memory at once.
+    `f` returns `(values, extras)`; only `values` have derivatives.
+    """
+
+    f = jax.jit(f)  # It is called several times below, and traced once.
+
+    @jax.custom_batching.custom_vmap
+    def mapped(point: Any) -> Any:
+        return f(point)
+
+    @mapped.def_vmap
+    def each(size: int, batched: Any, points: Any) -> tuple[Any, Any]:
+        def at(i: Array) -> Any:
+            point = jax.tree.map(lambda x, b: x[i] if b else x, points, batched[0])
+            return f(point) if batch else mapped(point)
+
+        # A vmap round a compiled call gets here after the public function has returned.
+        with jax.enable_x64(True):
+            out = lax.map(at, jnp.arange(size), batch_size=batch)
+        return out, jax.tree.map(lambda _: True, out)
+
+    @jax.custom_jvp
+    def differentiable(point: Any) -> Any:
+        return mapped(point)
+
+    # custom_vmap has no reverse mode, so each point's Jacobian is worked out inside it.
+    def tangent(primals: Any, tangents: Any) -> Any:
+        moving = Moving(tangents[0])
+
+        def with_jacobian(point: Any) -> Any:
+            def of_moving(part: dict[int, Array]) -> Any:
+                out = f(moving.put(part, point))
+                return out[0], out
+
+            jacobian, out = jax.jacrev(of_moving, has_aux=True)(moving.get(point))
+            return (out[0], jacobian), out[1]
+
+        (values, jacobian), extras = pointwise(with_jacobian, batch)(primals[0])
+        change = jax.tree.map(lambda _, rows: moving.change(rows), values, jacobian)
+        return (values, extras), (change, jax.tree.map(_zero, extras))
+
+    differentiable.defjvp(tangent, symbolic_zeros=True)
+    return differentiable
+
+
+def _zero(x: Array) -> np.ndarray:
+    real = jnp.issubdtype(x.dtype, jnp.floating)
+    return np.zeros(x.shape, x.dtype if real else jax.dtypes.float0)

@@ -25,8 +25,12 @@ def tlimit(case: dict, toys: int, calls: int = 1) -> Callable[[], object]:
         background.SetBinContent(i + 1, model["background"][i])
         background.SetBinError(i + 1, model["background_sigma"][i])
         data.SetBinContent(i + 1, case["observed"][i])
-    source = ROOT.TLimitDataSource(signal, background, data)
-    return lambda: [ROOT.TLimit.ComputeLimit(source, toys, True).CLs() for _ in range(calls)]
+
+    def run() -> list[float]:
+        source = ROOT.TLimitDataSource(signal, background, data)
+        return [ROOT.TLimit.ComputeLimit(source, toys, True).CLs() for _ in range(calls)]
+
+    return run
 
 
 def hybrid(case: dict, toys: int) -> Callable[[], object]:

@@ -31,7 +31,8 @@ if TYPE_CHECKING:
 # Names load on first use, so that `gpjax --help` does not wait for JAX.
 _HOMES = {
     "_model": "Model",
-    "_api": "polynomial log_likelihood neg2logq sample fit cls upper_limit expected_limit significance",
+    "_api": "polynomial log_likelihood neg2logq sample fit cls"
+    " upper_limit expected_limit significance",
     "_methods.exact": "Exact",
     "_methods.toys": "Toys",
     "_methods.saddlepoint": "Saddlepoint",

@@ -23,7 +23,6 @@ from gpjax._results import CLs, ExpectedLimit, Fit, Limit, Significance
 from gpjax._status import Status
 
 _EXACT = Exact()
-_ZERO, _UNUSED = np.float64(0), np.float64(np.nan)
 _MAX_TRACED_DEGREE = 2048
 _MAX_SAMPLE = 10**9
 
@@ -157,8 +156,8 @@ def fit(model: Model, observed: Numbers, *, optimizer: Any = None) -> Fit:
                 f"optimizer is {optimizer!r:.80}; give one such as optax.lbfgs(), or None"
             )
     values, status = _fitted(_fit.fit, inputs, inputs.observed(observed), optimizer)
-    status, values = inputs.report(status, values)
-    return Fit(*values, status=status)
+    status, value, lower, upper, least = inputs.report(status, *values)
+    return Fit(value, lower, upper, least, status)
 
 
 def _smooth_only(point: _tasks.Point, method: Method, expected: bool = False) -> _tasks.Point:
@@ -186,9 +185,7 @@ def cls(model: Model, observed: Numbers, s: Numbers, *, method: Method = _EXACT)
     CLs(value=0.233616, clsb=0.151204, clb=0.647232, status=OK)
     """
     inputs = Inputs(model)
-    point = _tasks.Point(
-        inputs.channels, inputs.observed(observed), inputs.s(s), _ZERO, _UNUSED, None
-    )
+    point = _tasks.Point(inputs.channels, inputs.observed(observed), inputs.s(s))
     values, (error, status) = solve(_tasks.cls, inputs, method, _smooth_only(point, method))
     status, value, clsb, clb, error = inputs.report(status, *values, _error(method, error))
     return CLs(value, clsb, clb, error, status)
@@ -204,9 +201,7 @@ def significance(
     Significance(p=0.0252513, z=1.95568, status=OK)
     """
     inputs = Inputs(model)
-    point = _tasks.Point(
-        inputs.channels, inputs.observed(observed), inputs.s(s, positive=True), _ZERO, _UNUSED, None
-    )
+    point = _tasks.Point(inputs.channels, inputs.observed(observed), inputs.s(s, positive=True))
     values, (error, status) = solve(
         _tasks.significance, inputs, method, _smooth_only(point, method)
     )
@@ -227,7 +222,7 @@ def upper_limit(
     counts, level = inputs.observed(observed), inputs.cl(cl)
     inputs.layout()  # Refuses a model that is too large before the fit is compiled.
     best, fit_status = _fitted(_fit.best_fit, inputs, counts, None)
-    point = _tasks.Point(inputs.channels, counts, best, level, _UNUSED, None)
+    point = _tasks.Point(inputs.channels, counts, best, level)
     values, (error, status) = solve(_tasks.limit, inputs, method, _smooth_only(point, method))
     xp: Any = jnp if checks.traced(status) or checks.traced(fit_status) else np
     status = xp.where(fit_status == Status.OK.value, status, fit_status)
@@ -250,7 +245,7 @@ def expected_limit(
     """
     inputs = Inputs(model)
     level, k = inputs.cl(cl), inputs.sigmas(sigmas)
-    point = _tasks.Point(inputs.channels, np.zeros(inputs.size), _ZERO, level, k, None)
+    point = _tasks.Point(inputs.channels, np.zeros(inputs.size), cl=level, sigma=k)
     point = _smooth_only(point, method, expected=True)
     values, (error, status) = solve(_tasks.limit, inputs, method, point, over="sigma")
     status, value, error = inputs.report(

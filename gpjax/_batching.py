@@ -22,7 +22,7 @@ class Moving:
 
     def put(self, part: dict[int, Array], tree: Any) -> Any:
         leaves, structure = jax.tree.flatten(tree)
-        return structure.unflatten([part.get(i, x) for i, x in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [part.get(i, x) for i, x in enumerate(leaves)])
 
     def change(self, jacobian: dict[int, Array]) -> Array:
         parts = (jnp.tensordot(jacobian[i], step, step.ndim) for i, step in self.steps.items())

@@ -95,8 +95,8 @@ def model_faults(arrays: dict[str, Any], prior: str) -> Iterator[Fault]:
             for x in (b, sigma)
         )
         mend = (
-            'its square exceeds the background, where prior="normal" is not a distribution (σ² > b);'
-            ' use prior="truncated_normal"'
+            'its square exceeds the background, where prior="normal" is not a distribution'
+            ' (σ² > b); use prior="truncated_normal"'
         )
         yield Fault("background_sigma", sigma, sigma**2 > b * slack, mend)
     if prior in ("gamma", "lognormal"):

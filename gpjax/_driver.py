@@ -69,8 +69,8 @@ def _transformable(task: Task, plan: Plan, point: Point) -> Answer:
     small = len(point.observed) * plan.layout.width <= 4096 and not plan.toys
     batch = 128 if small and jax.default_backend() != "cpu" else None
     if batch or len(plan.engines) == 1:
-        first = partial(task, plan._replace(engines=plan.engines[:1]), engine=0)
-        answer = pointwise(first, batch)(point)
+        first = plan._replace(engines=plan.engines[:1])
+        answer = pointwise(lambda point: task(first, point, 0), batch)(point)
         plan = plan._replace(engines=plan.engines[1:])
     else:
         answer = jnp.zeros(WIDTHS[task]), (jnp.zeros(()), jnp.int64(Status.INACCURATE))
@@ -91,7 +91,7 @@ def solve(task: Task, inputs: Inputs, method: Method, point: Point, over: str = 
     def plan(layout: Layout) -> Plan:
         return Plan(layout, method._engines(min(int(active), 4), layout.width, over == "sigma"))
 
-    def eager(entry: Array) -> Answer:
+    def eager(entry: Any) -> Answer:
         one = point._replace(**{over: entry})
         return inputs.growing(
             lambda wider: _eager(task, plan(wider), one), layout, lambda a: a[1][1]
@@ -122,10 +122,8 @@ def expected_cls(model: Model, s: np.ndarray, sigmas: np.ndarray, method: Method
     """CLs [s, sigmas] for the outcomes of the expected band, as a plot needs it."""
     with jax.enable_x64(True):
         inputs = Inputs(model)
-        zero = np.float64(0)
         points = (
-            Point(inputs.channels, np.zeros(inputs.size), x, zero, sigmas, None)
-            for x in inputs.s(s)
+            Point(inputs.channels, np.zeros(inputs.size), x, sigma=sigmas) for x in inputs.s(s)
         )
         answers = [solve(cls, inputs, method, point, over="sigma") for point in points]
         # An estimate that just misses the stated accuracy still draws the same line.

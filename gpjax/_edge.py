@@ -115,7 +115,8 @@ class Inputs:
         n = n.reshape(n.shape or (1,))
         if n.shape[-1] != self.size:
             raise ValueError(
-                f"observed has length {n.shape[-1]}; give one count for each of {self.size} channels"
+                f"observed has length {n.shape[-1]};"
+                f" give one count for each of {self.size} channels"
             )
         return n
 
@@ -123,7 +124,8 @@ class Inputs:
         n = self.counts(value)
         if n.ndim > 1 and not batch:
             raise ValueError(
-                f"observed has shape {n.shape}; give one count per channel, and use jax.vmap for batches"
+                f"observed has shape {n.shape}; give one count per channel,"
+                " and use jax.vmap for batches"
             )
         self._known_counts = checks.known(n)
         return self._take(n, checks.count_faults(n), 0.0, per_channel=True)
@@ -148,13 +150,14 @@ class Inputs:
 
     def layout(self, s: float = 0.0) -> Layout:
         """Tables for the model at `s`, and for the observed counts where they are known."""
-        widths = own_width(self.model, s), own_width(self.model, s, self._known_counts)
-        if widths[0] is None or widths[1] is None:
+        width = own_width(self.model, s)
+        if width is None:
             raise ValueError(
                 "this model's background is traced, so its tables cannot be sized; pass"
                 " Model(..., max_count=N), with N well above any count that it can give"
             )
-        return self._affordable(Layout(max(widths), self.model.max_count is not None))
+        width = max(width, own_width(self.model, s, self._known_counts) or 0)
+        return self._affordable(Layout(width, self.model.max_count is not None))
 
     def likelihood_layout(self) -> Layout:
         """A likelihood needs no table, except that a convolution sums up to the count."""
@@ -184,8 +187,9 @@ class Inputs:
                 f"channels × width² = {MAX_CONVOLUTION:.0e} with this prior or with signal_sigma"
             )
         raise ValueError(
-            f"the model needs tables of {self.size:,} channels × {layout.width:,} counts, and the limit"
-            f" is {limit}; merge channels, or lower the largest background, error, count or max_count"
+            f"the model needs tables of {self.size:,} channels × {layout.width:,} counts,"
+            f" and the limit is {limit}; merge channels, or lower the largest background,"
+            " error, count or max_count"
         )
 
     def growing(

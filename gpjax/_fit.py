@@ -108,14 +108,14 @@ def best_fit(
     """The s ≥ 0 that minimises -2 log Q, and a status."""
 
     def minimise(given: Any) -> tuple[Array, Array]:
-        return _minimise(*given, width, optimizer)
+        return _minimise(given[0], given[1], width, optimizer)
 
     # An optimizer's own code cannot be batched safely under a caller's 32-bit vmap.
     solver = minimise if optimizer is None else pointwise(minimise, None)
     s, status = solver(lax.stop_gradient((channels, observed)))
 
     def stationary(s: Array, given: Any) -> Array:
-        return jnp.where(s > 0, with_slope(_cost(*given, width))(s)[1], s)
+        return jnp.where(s > 0, with_slope(_cost(given[0], given[1], width))(s)[1], s)
 
     return implicit(stationary, s, (channels, lax.stop_gradient(observed))), status
 
@@ -127,7 +127,7 @@ def fit(channels: Channels, observed: Array, width: int, optimizer: Any) -> tupl
     given = channels, lax.stop_gradient(observed), best
 
     def rise(s: Array, given: Any) -> Array:
-        cost = _cost(*given[:2], width)
+        cost = _cost(given[0], given[1], width)
         return cost(s) - cost(given[2]) - 1
 
     fixed = lax.stop_gradient(given)

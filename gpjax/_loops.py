@@ -61,7 +61,7 @@ def count_up_to(ascending: Array, x: Array) -> Array:
     bits = len(ascending).bit_length()
     padded = jnp.pad(ascending, (1, 2**bits - 1 - len(ascending)), constant_values=jnp.inf)
 
-    def halve(count: Array, step: Array) -> tuple[Array, None]:
+    def halve(count: Array, step: Any) -> tuple[Array, None]:
         return jnp.where(take(padded, count + step) <= x, count + step, count), None
 
     return lax.scan(halve, jnp.zeros(x.shape, int), 1 << np.arange(bits)[::-1])[0]

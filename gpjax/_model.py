@@ -118,7 +118,8 @@ def _broadcast(arrays: dict[str, Any]) -> dict[str, Any]:
     for name, x in arrays.items():
         if x.ndim > 1:
             raise ValueError(
-                f"{name} has shape {x.shape}; give one value per channel, and use jax.vmap for batches"
+                f"{name} has shape {x.shape}; give one value per channel,"
+                " and use jax.vmap for batches"
             )
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
@@ -126,7 +127,8 @@ def _broadcast(arrays: dict[str, Any]) -> dict[str, Any]:
     size = max(lengths.values(), default=1)
     if not 1 <= size <= checks.MAX_CHANNELS:
         raise ValueError(
-            f"{next(iter(lengths))} has {size:,} channels; the limit is 1 to {checks.MAX_CHANNELS:,}"
+            f"{next(iter(lengths))} has {size:,} channels;"
+            f" the limit is 1 to {checks.MAX_CHANNELS:,}"
         )
     # NumPy's broadcast views are read-only, which keeps the model immutable.
     return {

@@ -34,7 +34,8 @@ class _Printable:
 
 
 def _parts(values: dict[str, np.ndarray]) -> dict[str, str]:
-    error, parts = values.pop("error", None), {}
+    error = values.pop("error", None)
+    parts: dict[str, str] = {}
     for name, value in values.items():
         if name == "status":
             codes = value if value.any() else np.zeros(())

@@ -59,7 +59,7 @@ def newton(
     return x, bracket.residual < tolerance
 
 
-def with_slope(f: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
+def with_slope(f: Callable[[Array], Any]) -> Callable[[Array], tuple[Any, Any]]:
     """`f` as `newton` wants it, with the slope from forward-mode autodiff."""
     return lambda x: jax.jvp(f, (x,), (jnp.ones_like(x),))
 

@@ -32,7 +32,7 @@ class _State(NamedTuple):
     slope: Array  # as the Gaussian estimate has it
     last: Array  # the last finite (x, g)
     far: Array  # the nearest (x, g) that is well clear of the level; it gives the error's slope
-    count: Array
+    steps: Array
     done: Array
     crossing: Crossing
 
@@ -72,7 +72,7 @@ def _advance(state: _State, tails: Tails, log_level: Array) -> _State:
     slope = secant(state.last)
     clear = jnp.maximum(4 * error, 0.02)
     # A lucky first guess says nothing of the slope, so the search steps aside to measure it.
-    lucky = (state.count == 0) & (jnp.abs(g) < clear) & (error > 1e-3)
+    lucky = (state.steps == 0) & (jnp.abs(g) < clear) & (error > 1e-3)
     target, bracket = state.bracket.advance(x, g, slope)
     target = jnp.where(lucky, x - jnp.where(g < 0, -2.0, 2.0) * clear / slope, target)
     bracket = bracket._replace(residual=jnp.where(lucky, jnp.inf, bracket.residual))
@@ -104,8 +104,8 @@ def _advance(state: _State, tails: Tails, log_level: Array) -> _State:
         slope=state.slope,
         last=jnp.where(finite, here, state.last),
         far=jnp.where(nearer, here, state.far),
-        count=state.count + 1,
-        done=smooth | closed | hopeless | (state.count >= MAX_STEPS) | (jnp.abs(target) > 600),
+        steps=state.steps + 1,
+        done=smooth | closed | hopeless | (state.steps >= MAX_STEPS) | (jnp.abs(target) > 600),
         crossing=Crossing(jnp.exp(root), jnp.exp(root) * doubt, jump, status),
     )
 

@@ -6,6 +6,7 @@ centre them on the threshold. One well-scaled distribution then serves both hypo
 far out in their tails the threshold lies.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -98,12 +99,13 @@ def _solve_tilt(x: Array, log_p: Array, target: Array, sigma: Array) -> tuple[Ar
         mean, variance = jnp.sum(means), jnp.sum(weight * (x - means) ** 2)
         deviation = jnp.sqrt(variance)
         # For Poisson counts log(mean) is linear in θ.
-        pull = jnp.log(mean / target)
-        pull = jnp.where(jnp.abs(pull) < 0.1, pull * mean / deviation, pull * 1e3)
-        by_mean = pull, pull / jnp.log(mean / target) * variance / mean
+        ratio = jnp.log(mean / target)
+        # In units of the deviation when close, so that the tolerance means the same for any model.
+        unit = jnp.where(jnp.abs(ratio) < 0.1, mean / deviation, 1e3)
+        by_mean = unit * ratio, unit * variance / mean
         z = jnp.sign(theta) * jnp.sqrt(jnp.maximum(2 * (theta * mean - log_norm), 0.0))
         by_sigma = z - sigma, jnp.where(jnp.abs(z) > 0.1, theta * variance / z, deviation)
-        return tuple(jnp.where(jnp.isnan(sigma), a, b) for a, b in zip(by_mean, by_sigma))
+        return jax.tree.map(partial(jnp.where, jnp.isnan(sigma)), by_mean, by_sigma)
 
     # No count changes x by more than the steepest step, which makes it the natural unit of 1/θ.
     step = jnp.max(jnp.where(log_p[:, 1:] > NEVER, jnp.abs(jnp.diff(x, axis=1)), 0.0))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from gpjax._counts.channels import Channels
@@ -29,11 +30,11 @@ class Point(NamedTuple):
     """One question. Observed and expected limits differ only in `sigma`, and share their code."""
 
     channels: Channels
-    observed: Array
-    s: Array  # for a limit, the best fit
-    cl: Array
-    sigma: Array  # NaN where `observed` is in use
-    data: Any
+    observed: Any
+    s: Any = np.float64(0)  # for a limit, the best fit
+    cl: Any = np.float64(0)
+    sigma: Any = np.float64(np.nan)  # NaN where `observed` is in use
+    data: Any = None
 
 
 class Plan(NamedTuple):
@@ -48,7 +49,7 @@ class Plan(NamedTuple):
 
 
 # A task takes the number of the engine to use, and gives values, and (error, status).
-Answer = tuple[Array, tuple[Array, Array]]
+Answer = tuple[Any, tuple[Any, Any]]
 Task = Callable[[Plan, Point, Any], Answer]
 
 
@@ -95,7 +96,7 @@ def _judge(plan: Plan, status: Array, error: Array, accuracy: Array | float) -> 
 
 
 def _resolvable(point: Point) -> Array:
-    """s, or a larger value if rounding would swamp its log Q. So near zero the order is the same."""
+    """s, or a larger one if rounding would swamp log Q. The order of outcomes is the same."""
     least = lax.stop_gradient(1e-5 * point.channels.resolution(0.0))
     return jnp.where(point.s < least, least, point.s)
 

@@ -163,7 +163,7 @@ def brazil(
         raise ValueError("expected has other sigmas than (-2, -1, 0, 1, 2), which the band needs")
     band, limits = _values(expected), None if observed is None else _values(observed)
     if x.ndim != 1 or band.shape != (x.size, 5) or (limits is not None and limits.shape != x.shape):
-        shapes = f"mass {x.shape}, expected {band.shape}, observed {np.shape(limits)}"
+        shapes = f"mass {x.shape}, expected {band.shape}, observed {getattr(limits, 'shape', None)}"
         raise ValueError(f"the shapes are {shapes}; give [masses], [masses, 5] and [masses]")
     level = f"{100 * np.ravel(np.asarray(results[0].cl))[0]:g}% CL " if results else ""
     ax, order = _axes(ax, "mass", f"{level}upper limit on $s$"), np.argsort(x)

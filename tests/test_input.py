@@ -36,9 +36,7 @@ SAME = {
     "title and comments": 'Table 1: signal, background\n# a, "b\n'
     + ASCII.replace("8\n", "8 # late, run 2\n# c\n"),
     "commented header": "# " + PLAIN,
-    "aliases": "Channel,N obs,Bkg. error,Efficiency,BKG\nA,8,2,0.034,6.7\nB,6.0,1.7,1.9E-02,5".replace(
-        "Bkg. error", "bkg_err"
-    ),
+    "aliases": "Channel,N obs,Bkg. error,Efficiency,BKG\nA,8,2,0.034,6.7\nB,6.0,1.7,1.9E-02,5",
     "plus minus": "signal,background,observed\n0.034,6.7 +- 2.0,8\n0.019,5.0+/-1.7,6",
     "percentages": "signal,background,observed\n3.4%,6.7 ± 2,8\n1.9 %,5 ± 34%,6",
     "percent heading": "eff (%),b,sigma,n\n3.4,6.7,2,8\n1.9,5,34%,6",

@@ -119,7 +119,8 @@ for shape in [None, (1,), (2,), (2, 2)]:
     result = gpjax.cls(model, [3, 6], 4.0, method=gpjax.Toys(300_001, 5, mesh=mesh))
     print(round(300_001 * float(result.clsb)), round(300_001 * float(result.clb)))
 mesh = jax.make_mesh((4,), ("toys",))
-result = jax.jit(jax.vmap(lambda s: gpjax.cls(model, [3, 6], s, method=gpjax.Toys(300_001, 5, mesh=mesh))))(np.array([4.0]))
+toys = gpjax.Toys(300_001, 5, mesh=mesh)
+result = jax.jit(jax.vmap(lambda s: gpjax.cls(model, [3, 6], s, method=toys)))(np.array([4.0]))
 print(*(round(300_001 * np.asarray(x)[0]) for x in (result.clsb, result.clb)))
 """
     lines = python("-c", script, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu").splitlines()

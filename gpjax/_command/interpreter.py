@@ -65,7 +65,9 @@ def _load(program: Program) -> Callable[..., list[Any]]:
 
 
 def _step(equation: Equation) -> Callable[..., Any]:
-    p = {name: _load(x) if isinstance(x, Program) else x for name, x in equation.params.items()}
+    p: Any = {
+        name: _load(x) if isinstance(x, Program) else x for name, x in equation.params.items()
+    }
     if equation.name == "cond":
         branches = [_load(branch) for branch in p["branches"]]
         return lambda index, *rest: branches[index](*rest)

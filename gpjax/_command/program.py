@@ -35,7 +35,8 @@ def translate(jaxpr: Any) -> Program:
         place = dict(zip([*body.constvars, *body.invars], given, strict=True))
 
         def slot(v: Any) -> int:
-            return new(np.array(v.val, v.aval.dtype)[()]) if isinstance(v, Literal) else place[v]
+            dtype = v.aval.dtype
+            return new(np.array(v.val, dtype)[()]) if isinstance(v, Literal) else place[v]
 
         for step in body.eqns:
             name, read = step.primitive.name, [slot(v) for v in step.invars]

@@ -52,8 +52,8 @@ def climb(
     log_unit = base + running_sum(growth[:, 1:])
     # Poisson(n - 1; signal) / unit(n - 1), as a product of its steps.
     falls = running_sum(jnp.pad(jnp.log(signal / rate[:, 1:-1]), ((0, 0), (1, 0))))
-    extra = extra(base[:, 0])[:, None] * jnp.exp(falls)
-    terms = alpha, variance * n[:, :-1] / rate[:, :-1], extra
+    added = extra(base[:, 0])[:, None] * jnp.exp(falls)
+    terms = alpha, variance * n[:, :-1] / rate[:, :-1], added
 
     def step(pair: Any, term: Any) -> Any:
         new = term[0] * pair[1] + term[1] * pair[0] + term[2]

@@ -54,7 +54,8 @@ def _places(sheet: formats.Sheet, notes: list[str]) -> dict[str, int]:
         if column is None:
             if heading or (i == 0 and any(row[0] for row in sheet.rows.values())):
                 notes.append(
-                    f"the column {heading!r} is unknown and was ignored; known are {', '.join(COLUMNS)}"
+                    f"the column {heading!r} is unknown and was ignored;"
+                    f" known are {', '.join(COLUMNS)}"
                 )
         elif plain(heading) in BARE_ERRORS and places.get("background") != i - 1:
             raise ValueError(
@@ -64,7 +65,8 @@ def _places(sheet: formats.Sheet, notes: list[str]) -> dict[str, int]:
             places[column] = i
         elif column != "name":
             raise ValueError(
-                f"the columns {sheet.headings[places[column]]!r} and {heading!r} both mean {column}; keep one"
+                f"the columns {sheet.headings[places[column]]!r} and {heading!r}"
+                f" both mean {column}; keep one"
             )
     for column in ("signal", "background"):
         if column not in places:
@@ -158,7 +160,8 @@ class _Row:
                 error = self._cell(sigma)[0]
                 if value.percent and error.percent:
                     notes.append(
-                        f"the percentages in {self.headings[sigma]!r} were read as relative to the signal, not as points"
+                        f"the percentages in {self.headings[sigma]!r} were read as"
+                        " relative to the signal, not as points"
                     )
             row[column] = value.value
             row[sigma] = error and error.value * (value.value if error.percent else 1)

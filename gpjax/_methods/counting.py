@@ -26,8 +26,8 @@ class Stream(NamedTuple):
     """Toys number `start` up to `stop` of those that `seed` makes."""
 
     seed: Array
-    start: Array
-    stop: Array
+    start: Any
+    stop: Any
 
 
 @dataclass(frozen=True)
@@ -165,8 +165,9 @@ def _share(
 
     if width > 2048 or channels * width > 2**19:
         return bisect()
-    guides, misplaced = zip(*(jax.vmap(Guide.build)(cumulative[:, h], values) for h in range(2)))
-    sound = jnp.max(jnp.stack(misplaced)) < 1e-12
+    both, misplaced = jax.vmap(jax.vmap(Guide.build), (1, None))(cumulative, values)
+    guides = [Guide(both.split[h], both.value[h]) for h in range(2)]
+    sound = jnp.max(misplaced) < 1e-12
     return lax.cond(sound, lambda: total(lambda row, h, u: row[h].draw(u), guides), bisect)
 
 

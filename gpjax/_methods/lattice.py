@@ -71,7 +71,7 @@ def _extent(y: Array, weight: Array) -> tuple[Array, Array, Array]:
 
 
 def _steps(y: Array, weight: Array) -> tuple[Array, Array]:
-    """The change in y for one more event, in a channel typical of those that matter, and in each."""
+    """The change in y for one more event: in a typical channel, and in each."""
     n = jnp.arange(float(y.shape[1]))
     n = n - jnp.sum(weight * n, axis=1, keepdims=True)
     spread = jnp.sum(weight * n**2, axis=1) + 1e-100

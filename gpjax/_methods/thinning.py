@@ -40,7 +40,9 @@ class Thinning:
             # The offsets are fixed, so that the answer is a function of the model alone.
             counter = jnp.arange(2 * len(tables.y)).reshape(-1, 2, 2).swapaxes(0, 1)
             offsets = random_bits(jnp.uint64(0), counter * _MOST_RUNS + number) / 2.0**64
-            both, variance, grain = lax.map(lambda x: _add_up(*x, statistic.tie), (halves, offsets))
+            both, variance, grain = lax.map(
+                lambda x: _add_up(x[0], x[1], statistic.tie), (halves, offsets)
+            )
             logs, gain, gap = meet(statistic, both.pick(0), both.pick(1))
             unseen = 2 * jnp.max(grain * jnp.max(both.weight, axis=1)[::-1])
             return logs, jnp.outer(jnp.stack([5 * jnp.sqrt(jnp.sum(variance)), unseen]), gain), gap

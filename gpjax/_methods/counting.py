@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from gpjax._counts.tables import NEVER
 from gpjax._loops import loop, running_sum, tracing
 from gpjax._methods.draws import Guide, invert, uniform
 from gpjax._statistic import FEWEST_TOYS, Statistic, Tails
@@ -86,14 +87,15 @@ def _show(line: str) -> None:
 @jax.jit
 def _tables(statistic: Statistic) -> tuple[Array, Array]:
     """Cumulative probabilities [channels, 2, width], and y with an entry for counts beyond."""
-    beyond = jnp.full((len(statistic.y), 1), statistic.sign * jnp.inf)
+    beyond = statistic.sign * jnp.inf
+    y = jnp.where(statistic.log_p[0] > NEVER, statistic.y, beyond)
     cumulative = running_sum(jnp.exp(statistic.log_p)).swapaxes(0, 1)
-    return cumulative, jnp.concatenate([statistic.y, beyond], axis=1)
+    return cumulative, jnp.pad(y, ((0, 0), (0, 1)), constant_values=beyond)
 
 
-def _count(y: list[Array], real: Array, thresholds: Array) -> Array:
+def _count(y: Array, real: Array, thresholds: Array) -> Array:
     """Toys up to each threshold: [thresholds, (background, signal+background, both)]."""
-    first, second = ((values <= thresholds[:, None]) & real for values in y)
+    first, second = ((values <= thresholds[:, None]) & real for values in (y.real, y.imag))
     # One sum of packed fields is a single pass over the toys.
     packed = jnp.sum(
         first + (second.astype(int) << 20) + ((first & second).astype(int) << 40), axis=1
@@ -101,11 +103,11 @@ def _count(y: list[Array], real: Array, thresholds: Array) -> Array:
     return (packed[:, None] >> jnp.array([0, 20, 40])) & (2**20 - 1)
 
 
-def _histogram(y: list[Array], real: Array, ranges: Array) -> Array:
+def _histogram(y: Array, real: Array, ranges: Array) -> Array:
     """Background toys in each range's bins, with one more bin at either end."""
 
     def one(low: Array, high: Array) -> Array:
-        index = jnp.clip(jnp.ceil((y[0] - low) * (_BINS / (high - low))), 0, _BINS + 1)
+        index = jnp.clip(jnp.ceil((y.real - low) * (_BINS / (high - low))), 0, _BINS + 1)
         return jnp.zeros(_BINS + 2, int).at[index.astype(int)].add(real.astype(int))
 
     return jax.vmap(one)(*ranges)
@@ -147,17 +149,17 @@ def _share(
 
     def total(draw: Callable[[Any, int, Array], Array], rows: Any) -> Array:
         def chunk(turn: Array, counts: Array) -> Array:
-            toys = stream.start + (turn * devices + device) * _CHUNK + jnp.arange(_CHUNK)
+            start, toys = stream.start + (turn * devices + device) * _CHUNK, jnp.arange(_CHUNK)
 
-            def add(y: list[Array], row: Any) -> Any:
-                u = uniform(stream.seed, toys * channels + row[0])
-                return [y[h] + draw(row[1], h, u) for h in range(2)], None
+            # One complex number holds both hypotheses, so that one pass draws for the two.
+            def add(y: Array, row: Any) -> tuple[Array, None]:
+                u = uniform(stream.seed, row[0], start, toys)
+                return y + lax.complex(draw(row[1], 0, u), draw(row[1], 1, u)), None
 
-            y, _ = lax.scan(add, nothing, (jnp.arange(channels), rows), unroll=5)
-            return counts + tally(y, toys < stream.stop, marks)
+            y, _ = lax.scan(add, jnp.zeros(_CHUNK, complex), (jnp.arange(channels), rows))
+            return counts + tally(y, toys < stream.stop - start, marks)
 
-        nothing = [jnp.zeros(_CHUNK)] * 2
-        zero = tally(nothing, jnp.zeros(_CHUNK, bool), marks)
+        zero = jnp.zeros_like(tally(jnp.zeros(1, complex), jnp.zeros(1, bool), marks))
         return lax.fori_loop(0, (chunks - device + devices - 1) // devices, chunk, zero)
 
     def bisect() -> Array:
@@ -166,8 +168,8 @@ def _share(
     if width > 2048 or channels * width > 2**19:
         return bisect()
     both, misplaced = jax.vmap(jax.vmap(Guide.build), (1, None))(cumulative, values)
-    guides = [Guide(both.split[h], both.value[h]) for h in range(2)]
-    sound = jnp.max(misplaced) < 1e-12
+    guides = [Guide(both.offset[h], both.value[h]) for h in range(2)]
+    sound = jnp.max(misplaced) < 1e-11
     return lax.cond(sound, lambda: total(lambda row, h, u: row[h].draw(u), guides), bisect)
 
 

@@ -12,7 +12,7 @@ from gpjax._methods import Engine, Method
 from gpjax._methods.counting import Counting, Stream
 from gpjax._methods.draws import seed_from
 
-MAX_TOYS = 10**13
+MAX_TOYS = 10**13  # Each channel has 2⁴⁴ random numbers.
 
 
 @jax.tree_util.register_pytree_node_class

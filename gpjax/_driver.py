@@ -89,7 +89,9 @@ def solve(task: Task, inputs: Inputs, method: Method, point: Point, over: str = 
     active = inputs.size if signal is None or smear is None else np.count_nonzero(signal + smear)
 
     def plan(layout: Layout) -> Plan:
-        return Plan(layout, method._engines(min(int(active), 4), layout.width, over == "sigma"))
+        # Small tables make silent channels cheap, and one program then serves a whole mass scan.
+        channels = max(int(active), min(inputs.size, 3) if layout.width <= 128 else 1)
+        return Plan(layout, method._engines(channels, layout.width, over == "sigma"))
 
     def eager(entry: Any) -> Answer:
         one = point._replace(**{over: entry})

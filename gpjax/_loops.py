@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 def tracing(*trees: Any) -> bool:
     """Whether values are out of Python's reach: under `jit`, or inputs of a transform."""
-    leaves = [*jax.tree.leaves(trees), jax.device_put(False)]
+    leaves = [*jax.tree.leaves(trees), lax.stop_gradient(0.0)]
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 

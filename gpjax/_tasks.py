@@ -55,7 +55,7 @@ Task = Callable[[Plan, Point, Any], Answer]
 
 def _tails(plan: Plan, point: Point, engine: Any, sign: float = 1.0) -> Callable[[Array], Tails]:
     """s -> both tails: the lower ones, or the upper ones if `sign` is -1."""
-    channels = point.channels.without(point.channels.silent)
+    channels = point.channels.pinned()
     observed = jnp.where(jnp.isnan(point.sigma), point.observed, channels.background)
     observed = lax.stop_gradient(jnp.where(channels.silent, 0.0, observed))
     first = lax.stop_gradient(plan.layout.first(channels, 0.0, observed))

@@ -32,7 +32,7 @@ def smeared_poisson(size, centre, sigma, prior):
     return stats.poisson.pmf(n[:, None], rate) @ weight / weight.sum()
 
 
-def probabilities(model, s, size=120):
+def probabilities(model, s, size=140):
     """P(n | s) for each channel. No background stands for very little."""
     signal_prior = "truncated_normal" if model.prior == "normal" else model.prior
     rows = zip(
@@ -52,7 +52,7 @@ def probabilities(model, s, size=120):
 class Outcomes:
     """Every outcome of a model at s, as two halves."""
 
-    def __init__(self, model, s, size=120, negligible=1e-14):
+    def __init__(self, model, s, size=140, negligible=1e-14):
         p = np.stack([probabilities(model, 0, size), probabilities(model, s, size)])
         with np.errstate(divide="ignore", invalid="ignore"):
             null = np.log(p[0])

@@ -147,3 +147,10 @@ def test_saddlepoint_with_a_wide_prior():
     case = oracle.CASES["variance above background"]
     band = gpjax.expected_limit(gpjax.Model(**case["model"]), method=gpjax.Saddlepoint())
     close(band.value, np.array(case["expected"])[:, 0], 0.02)
+
+
+@pytest.mark.parametrize(("b", "max_count"), [(4, 300), (55, None)])
+def test_three_channels_on_wide_tables(b, max_count):
+    model = gpjax.Model([1, 0.6, 0.3], b, b**0.5 / 4, max_count=max_count)
+    result = gpjax.expected_limit(model, sigmas=-1)
+    assert oracle.crosses(model, result.value, result.error, 0.05, sigma=-1)

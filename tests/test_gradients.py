@@ -91,6 +91,8 @@ def test_saddlepoint_limits(x64):
         lambda x: gpjax.expected_limit(model(x), method=SMOOTH).value.sum(), *points
     )
     assert np.isnan(both(-X)[1]).all()
+    # A channel without signal must not pass for one without background.
+    close(both(X * [[1, 0], [1, 1], [1, 1]])[1][:, 1], 0, 0)
 
 
 def test_the_smooth_median_rises_with_the_background(interpreted):

@@ -37,12 +37,18 @@ class Channels:
         """The channels without background."""
         return self.background + self.background_sigma < 1e10 * TINY
 
-    def without(self, drop: Array) -> "Channels":
-        """The same channels, with no background in those marked."""
+    def pinned(self) -> "Channels":
+        """The channels as a tail sees them: a silent one loses its background, and its table.
+
+        A tail changes form as a signal or a background leaves zero, so these have no derivative.
+        """
+        bare = self.silent | self.empty
         return replace(
             self,
-            background=jnp.where(drop, 0.0, self.background),
-            background_sigma=jnp.where(drop, 0.0, self.background_sigma),
+            signal=jnp.where(self.silent, 0.0, self.signal),
+            signal_sigma=jnp.where(self.silent, 0.0, self.signal_sigma),
+            background=jnp.where(bare, 0.0, self.background),
+            background_sigma=jnp.where(bare, 0.0, self.background_sigma),
         )
 
     def variance(self, s: Array | float) -> Array:

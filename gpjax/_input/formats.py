@@ -4,8 +4,10 @@ import codecs
 import csv
 import json
 import re
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from gpjax._checks import MAX_CHANNELS
 from gpjax._input.cells import tidy
 from gpjax._input.columns import column_of
 
@@ -18,6 +20,7 @@ _MARKS = (
 _DELIMITERS = "\t;,| "
 _COMMENT = re.compile(r"\s*(#|//)")
 _LINES_ABOVE_HEADER = 1000
+_LONGEST_HEADER = 4000
 
 
 class Sheet(NamedTuple):
@@ -64,7 +67,7 @@ def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
     closest = ""
     for commented in (False, True):
         for index, line in enumerate(lines[:_LINES_ABOVE_HEADER]):
-            if bool(_COMMENT.match(line)) != commented:
+            if bool(_COMMENT.match(line)) != commented or len(line) > _LONGEST_HEADER:
                 continue
             for delimiter in _DELIMITERS:
                 headings = [
@@ -74,47 +77,53 @@ def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
                 missing = {"signal", "background"} - set(columns)
                 # A title may mention signal and background too, among other words.
                 prose = delimiter == " " and None in columns
-                below = next((x for x in lines[index + 1 :] if _is_content(x)), "0")
-                if not missing and not prose and not _is_header(below):
+                if not missing and not prose and not _is_title(lines, index):
                     return index, delimiter, headings
                 if len(missing) == 1 and not prose:
                     closest = closest or f"row {index + 1} has no column {missing.pop()!r}; "
     raise ValueError(f"{closest}a header row must name the columns 'signal' and 'background'")
 
 
-def _is_content(line: str) -> bool:
-    return bool(line.strip(_DELIMITERS + '"')) and not _COMMENT.match(line)
-
-
-def _is_header(line: str) -> bool:
+def _is_title(lines: list[str], index: int) -> bool:
+    """Whether the next line with content is a header too."""
+    content = (x for x in lines[index + 1 : index + 20] if x.strip(_DELIMITERS + '"'))
+    line = next((x[:_LONGEST_HEADER] for x in content if not _COMMENT.match(x)), "")
     return any(
         {"signal", "background"} <= set(map(column_of, _split(line, d))) for d in _DELIMITERS
     )
 
 
 def delimited(text: str, notes: list[str]) -> Sheet:
-    lines = re.split(r"\r*\n|\r", text)
+    lines = re.split(r"\r{0,2}\n|\r", text)
     top, delimiter, headings = _find_header(lines)
-    body = []
-    for number, line in enumerate(lines[top + 1 :], top + 2):
-        if _COMMENT.match(line):
-            _check_comment(_split(line, delimiter), headings, number, notes)
-            line = ""
-        if delimiter == " ":
-            line = re.sub(r" ?(±|\+/?-) ?", "±", tidy(line))
-        body.append(line + "\n")
 
-    reader, rows, number = csv.reader(body, delimiter=delimiter, skipinitialspace=True), {}, top + 2
+    def body() -> Iterator[str]:
+        for number, line in enumerate(lines[top + 1 :], top + 2):
+            if _COMMENT.match(line):
+                _check_comment(_split(line, delimiter), headings, number, notes)
+                line = ""
+            if delimiter == " ":
+                line = re.sub(r" ?(±|\+/?-) ?", "±", tidy(line))
+            yield line + "\n"
+
+    reader = csv.reader(body(), delimiter=delimiter, skipinitialspace=True)
+    rows, number = {}, top + 2
     try:
         for cells in reader:
             if any("\n" in cell and delimiter in cell for cell in cells):
                 raise ValueError(f"row {number}: a quotation mark is never closed")
             if any(cells := [tidy(cell) for cell in cells]):
                 rows[number] = _without_remark(cells, headings)
+            _check_size(len(rows))
             number = top + 2 + reader.line_num
     except csv.Error as error:
         raise ValueError(f"row {number}: {error}") from None
     return Sheet(headings, rows, delimiter)
+
+
+def _check_size(channels: int) -> None:
+    if channels > MAX_CHANNELS:
+        raise ValueError(f"the table has more than the limit of {MAX_CHANNELS:,} channels")
 
 
 def _check_comment(cells: list[str], headings: list[str], number: int, notes: list[str]) -> None:
@@ -174,8 +183,9 @@ def from_json(text: str) -> Sheet:
         column_of(key) in ("observed", "name") and key not in lengths for key in content
     ):
         raise ValueError("'observed' and 'names' must be lists, with one entry per channel")
-    if size * len(content) > len(text) + 10**5:
-        raise ValueError("the JSON has too many keys or channels")
+    _check_size(size)
+    if len(content) > 100:
+        raise ValueError("the JSON has over 100 keys; give a list for each column")
 
     def cell(key: str, i: int) -> str:
         value = content[key][i] if key in lengths else content[key] if column_of(key) else None

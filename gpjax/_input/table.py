@@ -35,7 +35,7 @@ def read_table(path: str | os.PathLike[str]) -> tuple[Model, np.ndarray | None]:
         if len(data) > MAX_BYTES:
             raise ValueError(f"the file is over the limit of {MAX_BYTES >> 20} MiB")
         text = formats.decode(data, notes)
-        is_json = re.match(r"\s*(\{|\[\s*[\[{])", text)
+        is_json = re.match(r"\s*(\{|\[\s*[\[{])", text) or re.search(r'(?m)^\{\s*"', text)
         result = _read(
             formats.from_json(text) if is_json else formats.delimited(text, notes), notes
         )
@@ -75,10 +75,8 @@ def _places(sheet: formats.Sheet, notes: list[str]) -> dict[str, int]:
 
 
 def _read(sheet: formats.Sheet, notes: list[str]) -> tuple[Model, np.ndarray | None]:
-    if not 1 <= len(sheet.rows) <= checks.MAX_CHANNELS:
-        raise ValueError(
-            f"the table has {len(sheet.rows):,} channels; the limit is 1 to {checks.MAX_CHANNELS:,}"
-        )
+    if not sheet.rows:
+        raise ValueError("the table has no channels; give a row for each")
     places = _places(sheet, notes)
     numeric = {i for column, i in places.items() if column != "name"}
     notation = Notation(
@@ -101,7 +99,7 @@ def _read(sheet: formats.Sheet, notes: list[str]) -> tuple[Model, np.ndarray | N
     observed = found.pop("observed", None)
     arguments: dict[str, Any] = {"names": found.pop("name", None), **found}
     if sheet.prior is not None:
-        arguments["prior"] = sheet.prior
+        arguments["prior"] = str(sheet.prior).strip().lower()
     return Model(**arguments), None if observed is None else np.array(observed, int)
 
 

@@ -33,17 +33,23 @@ class Outcomes(NamedTuple):
 
 @dataclass(frozen=True)
 class Enumeration:
-    """Every outcome of the `channels` channels that have signal; at most three."""
+    """Every outcome of up to three `channels` with signal, each with its likeliest `counts`."""
 
     channels: int
+    counts: int
 
     def tails(self, statistic: Statistic, data: Any) -> Tails:
-        tables = strongest_first(statistic)
+        tables, lost = strongest_first(statistic).pick(slice(self.channels)), jnp.zeros(())
+        if tables.y.shape[1] > self.counts:
+            order = jnp.argsort(-tables.weight, axis=1)
+            lost = jnp.sum(jnp.take_along_axis(tables.weight, order[:, self.counts :], axis=1))
+            tables = tables.pick((jnp.arange(self.channels)[:, None], order[:, : self.counts]))
         left = tables.pick(1) if self.channels > 1 else Outcomes(jnp.zeros(1), jnp.ones(1))
         if self.channels == 3:
             left = left.plus(tables.pick(2))
-        logs, _, gap = meet(statistic, left, tables.pick(0).sorted())
-        return Tails.of(logs, gap=gap)
+        logs, gain, gap = meet(statistic, left, tables.pick(0).sorted())
+        error = lost * jnp.sum(gain)
+        return Tails.of(logs, error=error, tail_error=error, gap=gap)
 
 
 def strongest_first(statistic: Statistic) -> Outcomes:

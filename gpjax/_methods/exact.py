@@ -20,8 +20,9 @@ class Exact(Method):
     """
 
     def _engines(self, channels: int, width: int, expected: bool) -> tuple[Engine, ...]:
+        if channels <= 2 or (channels == 3 and width <= (128 if expected else 2048)):
+            return (Enumeration(channels, width),)
+        # A lattice suits many light outcomes, and thinning a few heavy ones.
+        engines = Lattice(4096), Lattice(65536), Thinning()
         # A quantile takes about twenty sums where an observed tail takes one.
-        if channels <= 2 or (channels == 3 and width <= (512 if expected else 2048)):
-            return (Enumeration(channels),)
-        # A lattice suits many light outcomes, and enumeration a few heavy ones.
-        return Lattice(4096), Lattice(65536), Thinning()
+        return (Enumeration(3, 128), *engines) if channels == 3 and width <= 2048 else engines

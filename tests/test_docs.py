@@ -1,0 +1,75 @@
+"""The README, the docstrings and the examples say what the package does."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import shlex
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from oracle import CASES, ROOT, close
+
+import gpjax
+from gpjax._command.main import main
+
+README = (ROOT / "README.md").read_text()
+
+
+@pytest.fixture(autouse=True)
+def _at_the_top(monkeypatch, interpreted):
+    monkeypatch.chdir(ROOT)
+    yield
+    plt.close("all")
+
+
+def test_the_readme_example(capsys):
+    code, printed = re.search(r"```python\n(.*?)```\s*```text\n(.*?)```", README, re.S).groups()
+    exec(code, {})
+    assert capsys.readouterr().out == printed
+
+
+def test_the_readme_command(capsys):
+    command, printed = re.search(r"\$ gpjax (.*?)\n(.*?)```", README, re.S).groups()
+    assert main(shlex.split(command)) == 0
+    assert capsys.readouterr().out == printed
+
+
+def test_docstrings():
+    names = [module.name for module in pkgutil.walk_packages(gpjax.__path__, "gpjax.")]
+    modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]
+    results = [doctest.testmod(module, extraglobs={"gpjax": gpjax}) for module in modules]
+    assert sum(result.attempted for result in results) > 15
+    assert not any(result.failed for result in results)
+
+
+@pytest.fixture
+def example(monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        # The scripts turn x64 on for good, which the `x64` fixture does for one test.
+        monkeypatch.setattr("jax.config.update", lambda *_: None)
+        return runpy.run_path(str(ROOT / "examples" / name)), capsys.readouterr().out
+
+    return run
+
+
+def test_tau_to_mu_gamma(example):
+    found, printed = example("tau_to_mu_gamma.py")
+    limit = found["limit"]
+    close(limit.value, CASES["tau to mu gamma"]["limit"][0], 0, 4 * float(limit.error))
+    assert "5.0e-08" in printed
+
+
+def test_paper_figures(example, tmp_path):
+    found, _ = example("paper_figures.py", tmp_path / "out.png")
+    assert (tmp_path / "out.png").stat().st_size > 10_000
+    assert all(len(ax.lines) >= 3 for ax in found["figure"].axes)
+
+
+def test_the_trained_cut_ends_at_the_optimum_of_the_grid(example, x64):
+    found, _ = example("train_cut.py")
+    close(found["cut"], found["grid"][np.argmin(found["limits"])], 0, 0.005)

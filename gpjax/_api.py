@@ -145,7 +145,7 @@ def fit(model: Model, observed: Numbers, *, optimizer: Any = None) -> Fit:
     The optimizer sees s in units of its own error, so a learning rate near 0.1 suits any model.
 
     >>> gpjax.fit(gpjax.Model(1, 5.5), 11)
-    Fit(value=5.5, lower=2.50801, upper=9.15798, neg2logq=-4.24924, status=OK)
+    Fit(value=5.5, lower=2.50799, upper=9.158, neg2logq=-4.24924, status=OK)
     """
     inputs = Inputs(model)
     if optimizer is not None:

@@ -44,13 +44,17 @@ def pointwise(f: Callable[[Any], tuple[Any, Any]], batch: int | None) -> Callabl
 
     @mapped.def_vmap
     def each(size: int, batched: Any, points: Any) -> tuple[Any, Any]:
-        def at(i: Array) -> Any:
-            point = jax.tree.map(lambda x, b: x[i] if b else x, points, batched[0])
-            return f(point) if batch else mapped(point)
+        def whole(points: Any) -> Any:
+            def at(i: Array) -> Any:
+                point = jax.tree.map(lambda x, b: x[i] if b else x, points, batched[0])
+                return f(point) if batch else mapped(point)
 
-        # A vmap round a compiled call gets here after the public function has returned.
+            return lax.map(at, jnp.arange(size), batch_size=batch)
+
+        # A vmap round a compiled call gets here after the public function has returned, and a
+        # further vmap must get here too.
         with jax.enable_x64(True):
-            out = lax.map(at, jnp.arange(size), batch_size=batch)
+            out = (pointwise(whole, batch) if batch else whole)(points)
         return out, jax.tree.map(lambda _: True, out)
 
     @jax.custom_jvp

@@ -24,7 +24,7 @@ class Toys(Method):
     changing the counts. `progress` draws a bar on standard error, outside `jit`.
 
     >>> result = gpjax.cls(gpjax.Model(1, 3), 3, s=3, method=gpjax.Toys(100_000, key=0))
-    >>> bool(abs(result.value - 0.2336) < 5 * result.error)
+    >>> abs(float(result.value) - 0.2336) < 5 * float(result.error)
     True
     """
 

@@ -140,7 +140,8 @@ def limit(plan: Plan, point: Point, engine: Any) -> Answer:
         tails = _tails(plan, point, engine)(s)
         # At a jump the limit follows the outcome whose Q crosses the observed one there.
         level = tails.log_clsb - tails.log_clb - jnp.log1p(-point.cl)
-        return jnp.where(at_jump, tails.gap, level)
+        # Rounding in huge counts can pass for a jump; the nearest outcome is then a true tie.
+        return jnp.where(at_jump & (jnp.abs(tails.gap) > 1e-11), tails.gap, level)
 
     s = implicit(residual, found.s, (point, jnp.asarray(engine), found.at_jump))
     accuracy = jnp.where(jnp.isnan(point.sigma), LIMIT_ACCURACY, BAND_ACCURACY)

@@ -38,6 +38,22 @@ def test_the_readme_command(capsys):
     assert capsys.readouterr().out == printed
 
 
+def test_the_jax_page(x64, monkeypatch):
+    monkeypatch.setattr("jax.config.update", lambda *_: None)
+    found = {}
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/jax.md").read_text(), re.S):
+        exec(code, found)
+    limits = np.asarray(found["limits"])
+    close(found["slope"], (limits[4] - limits[2]) / 10, 0.02)
+    close(found["limit"].value, 7.0135, 0, 4 * float(found["limit"].error))
+
+
+def test_the_table_on_the_tables_page(tmp_path):
+    text = re.search(r"```text\n(name,.*?)```", (ROOT / "docs/tables.md").read_text(), re.S)[1]
+    (tmp_path / "table.csv").write_text(text)
+    close(gpjax.read_table(tmp_path / "table.csv")[0].background_sigma, [2, 1.7], 1e-15)
+
+
 def test_docstrings():
     names = [module.name for module in pkgutil.walk_packages(gpjax.__path__, "gpjax.")]
     modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]

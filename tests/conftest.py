@@ -6,6 +6,13 @@ import pytest
 from gpjax._command import interpreter
 from gpjax._driver import runner
 
+# Nearly all of the tests' time is compilation, and these flags cut most of it. The second is gone
+# after JAX 0.10. Setting XLA_FLAGS, even to nothing, turns them off.
+QUICK = "--xla_backend_optimization_level=0"
+if jax.__version__.startswith("0.10."):
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)
+
 
 @pytest.fixture(autouse=True, scope="session")
 def _own_cache(tmp_path_factory):

@@ -1,4 +1,8 @@
-"""Every case of reference.json, compiled as users run it."""
+"""Every case of reference.json."""
+
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -100,3 +104,20 @@ def test_saddlepoint(case, interpreted):
     )
     close(gpjax.cls(model, case["observed"], case["s"], method=method).clsb, case["clsb"], 5e-3)
     close(gpjax.significance(model, case["observed"], case["s"], method=method).p, case["p0"], 1e-2)
+
+
+def test_each_method_with_the_compiler_fully_optimising():
+    """As users run it. conftest.py turns the optimiser down for the other tests."""
+    case = CASES["five channels"]
+    script = f"""
+import gpjax
+for method in gpjax.Exact(), gpjax.Saddlepoint(), gpjax.Toys(2_000_000, 0):
+    model = gpjax.Model(**{case["model"]})
+    print(float(gpjax.upper_limit(model, {case["observed"]}, cl={case["cl"]}, method=method).value))
+"""
+    printed = subprocess.check_output(
+        [sys.executable, "-c", script], env=os.environ | {"XLA_FLAGS": ""}
+    )
+    exact, *others = map(float, printed.split())
+    close(exact, case["limit"][0], 1e-3)
+    close(others, [case["limit"][0]] * 2, 5e-3)

@@ -109,7 +109,11 @@ def _solve_tilt(x: Array, log_p: Array, target: Array, sigma: Array) -> tuple[Ar
 
     # No count changes x by more than the steepest step, which makes it the natural unit of 1/θ.
     step = jnp.max(jnp.where(log_p[:, 1:] > NEVER, jnp.abs(jnp.diff(x, axis=1)), 0.0))
-    return newton(residual, jnp.zeros(()), 2 / (step + 1e-300), 0.1)
+    theta, found = newton(residual, jnp.zeros(()), 2 / (step + 1e-300), 0.1)
+    # Derivatives treat θ as a constant, and the lattice depends on it slightly. Rounding it, by
+    # a fraction of a deviation, makes it one.
+    grid = 2 ** jnp.floor(-2 - jnp.log2(jnp.fmax(residual(theta)[1], step + 1e-300)))
+    return jnp.where(grid > 0, jnp.round(theta / grid) * grid, theta), found
 
 
 def _without_background(

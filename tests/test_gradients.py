@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracle import close
+from oracle import CASES, close
 
 import gpjax
 
@@ -81,6 +81,16 @@ def test_exact_limit_where_it_is_smooth_and_at_a_jump(x64):
     assert falls[i] < 1.5 * falls[i - 1]
     levels = 0.95, 1 - np.sqrt(curve[i] * curve[i + 1])
     matches_differences(f, *(np.vstack([X, [cl, 0]]) for cl in levels))
+
+
+def test_exact_limit_on_the_lattice(x64):
+    case = CASES["five channels"]
+    arrays = np.array([case["model"][x] for x in ("signal", "background", "background_sigma")])
+
+    def f(x):
+        return gpjax.upper_limit(model(x[:, None] * arrays), case["observed"], cl=0.9).value
+
+    matches_differences(f, np.ones(3), np.array([1, 1.1, 0.8]))
 
 
 def test_saddlepoint_limits(x64):

@@ -50,6 +50,18 @@ def test_error_covers_the_truth(kind):
         assert oracle.crosses(model, result.value, result.error, 0.05, sigma=k)
 
 
+def test_a_quantile_just_past_an_outcome():
+    """One outcome brings CLb to 0.4999984, so the median is the next, far off and heavier."""
+    model = gpjax.Model(
+        [0.60833954, 0.34611889, 0.25189997, 0.03183424, 0.10279963],
+        [9.46418274, 0.64276712, 0.29531519, 0.34463429, 0.16742362],
+        [0.52195466, 0.05234085, 0, 0.12123828, 0.00349471],
+        prior="lognormal",
+    )
+    result = gpjax.expected_limit(model, sigmas=0)
+    assert oracle.crosses(model, result.value, result.error, 0.05, sigma=0)
+
+
 def test_status_says_when_the_accuracy_is_out_of_reach(monkeypatch):
     monkeypatch.setattr(gpjax.Exact, "_engines", lambda *_: (Lattice(256),))
     with pytest.warns(RuntimeWarning, match="INACCURATE"):

@@ -37,8 +37,8 @@ class Lattice:
         own = jnp.where(statistic.observed, own, 0.0)
         rest = mass - own * (k == 0)
 
-        cut = lax.cond(
-            statistic.observed, lambda: 0.0, lambda: _quantile(statistic, rest, k, spacing)
+        cut, beyond = lax.cond(
+            statistic.observed, lambda: jnp.zeros(2), lambda: _quantile(statistic, rest, k, spacing)
         )
         cut = jnp.where(aligned, jnp.ceil(lax.stop_gradient(cut) - 0.5), cut)
         below = jnp.clip(cut - k + jnp.where(aligned, 1.0, 0.5), 0.0, 1.0)
@@ -50,7 +50,10 @@ class Lattice:
         sums *= jnp.where(aligned, 1.0, jnp.tanh(half) / half)
         logs, gain = statistic.log_tails(sums + own * (rate >= 0), cut * spacing)
 
-        doubt = _doubt(position, weight, rest, origin + cut, parts, steps / spacing)
+        def doubt_at(cut: Array) -> Array:
+            return _doubt(position, weight, rest, origin + cut, parts, steps / spacing)
+
+        doubt = jnp.max(jax.vmap(doubt_at)(jnp.stack([cut, beyond])))
         wrapped = jnp.abs(jnp.sum(mass * k) - mean / spacing) / self.size
         local = jnp.where(aligned, 0.0, doubt) * gain
         bulk = gain * (2 * wrapped + 1e-13 + jnp.where(aligned, 0.0, sums * (half**2 + 1e-6)))
@@ -115,14 +118,20 @@ def _convolve(position: Array, weight: Array, origin: Array, size: int) -> Array
 
 
 def _quantile(statistic: Statistic, mass: Array, k: Array, spacing: Array) -> Array:
-    """Where the background's distribution reaches the quantile, in lattice units."""
+    """Where the background's distribution reaches the quantile, and one a little higher.
+
+    Both are in lattice units. If the true sum stops just short of the first, its quantile is the
+    next outcome, however far off and heavy that is. The second finds it, for the error.
+    """
     rate = statistic.rate[0]
     p = mass * jnp.exp(jnp.minimum(statistic.log_scale[0] + rate * spacing * k, 600.0))
     # Rounding noise grows along the tilt, so the sum runs from the quiet end.
     p = jnp.where(rate >= 0, p, p[::-1])
-    goal = jnp.where(rate >= 0, jnp.exp(statistic.log_quantile), -jnp.expm1(statistic.log_quantile))
+    below, above = jnp.exp(statistic.log_quantile), -jnp.expm1(statistic.log_quantile)
+    more = jnp.arange(2.0) * jnp.minimum(5e-4 * below, above / 2)
+    goal = jnp.where(rate >= 0, below + more, above - more)
     total = running_sum(p)
-    i = first_true(total >= goal)
+    i = jnp.stack([first_true(total >= level) for level in goal])
     reached = i + 0.5 - (total[i] - goal) / p[i]
     return k[0] + jnp.where(rate >= 0, reached, len(k) - 1 - reached)
 

@@ -170,7 +170,8 @@ def brazil(
     if limits is not None:
         ax.plot(x[order], limits[order], "k", lw=2.5, label="observed", zorder=3)
     _band(ax, x[order], band[order])
-    ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
+    # A flat band fills the axes, so the legend needs room above it.
+    ax.set_ylim(0, 1.4 * ax.get_ylim()[1])
     return _finish(ax, x)
 
 

@@ -50,16 +50,38 @@ def test_error_covers_the_truth(kind):
         assert oracle.crosses(model, result.value, result.error, 0.05, sigma=k)
 
 
-def test_a_quantile_just_past_an_outcome():
-    """One outcome brings CLb to 0.4999984, so the median is the next, far off and heavier."""
-    model = gpjax.Model(
+HARD_QUANTILES = {
+    # One outcome brings CLb to 0.4999984, so the median is the next, far off and heavier.
+    "just past an outcome": (
         [0.60833954, 0.34611889, 0.25189997, 0.03183424, 0.10279963],
         [9.46418274, 0.64276712, 0.29531519, 0.34463429, 0.16742362],
         [0.52195466, 0.05234085, 0, 0.12123828, 0.00349471],
-        prior="lognormal",
-    )
-    result = gpjax.expected_limit(model, sigmas=0)
-    assert oracle.crosses(model, result.value, result.error, 0.05, sigma=0)
+        "lognormal",
+        0,
+    ),
+    "one outcome at every lattice point": (
+        [0.09054187, 0.93032082, 0.02051341, 0.34098011, 0.70042367],
+        [2.86071955, 0.11552561, 5.5273417, 0.2023654, 5.32813192],
+        [0.56916715, 0.01508541, 0.71812691, 0.0592151, 1.25215236],
+        "truncated_normal",
+        2,
+    ),
+    "about as many outcomes as thinning keeps": (
+        [0.88230737, 0.12510979, 0.32091675, 0.47204604, 0.31460016],
+        [0.09691958, 3.17853611, 0.50581687, 0.24054889, 0.4400466],
+        [0.03374606, 0.39437175, 0.18943633, 0.11255122, 0.11691094],
+        "truncated_normal",
+        1,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HARD_QUANTILES)
+def test_error_covers_a_hard_quantile(name):
+    *arrays, prior, k = HARD_QUANTILES[name]
+    model = gpjax.Model(*arrays, prior=prior)
+    result = gpjax.expected_limit(model, sigmas=k)
+    assert oracle.crosses(model, result.value, result.error, 0.05, sigma=k)
 
 
 def test_status_says_when_the_accuracy_is_out_of_reach(monkeypatch):

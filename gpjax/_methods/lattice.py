@@ -54,6 +54,7 @@ class Lattice:
             return _doubt(position, weight, rest, origin + cut, parts, steps / spacing)
 
         doubt = jnp.max(jax.vmap(doubt_at)(jnp.stack([cut, beyond])))
+        doubt = jnp.maximum(doubt, ~statistic.observed * _overshoot(weight, mass, k - cut))
         wrapped = jnp.abs(jnp.sum(mass * k) - mean / spacing) / self.size
         local = jnp.where(aligned, 0.0, doubt) * gain
         bulk = gain * (2 * wrapped + 1e-13 + jnp.where(aligned, 0.0, sums * (half**2 + 1e-6)))
@@ -134,6 +135,16 @@ def _quantile(statistic: Statistic, mass: Array, k: Array, spacing: Array) -> Ar
     i = jnp.stack([first_true(total >= level) for level in goal])
     reached = i + 0.5 - (total[i] - goal) / p[i]
     return k[0] + jnp.where(rate >= 0, reached, len(k) - 1 - reached)
+
+
+def _overshoot(weight: Array, mass: Array, offset: Array) -> Array:
+    """The most that the outcome at a quantile can weigh: it counts whole, and the lattice cuts it.
+
+    `_doubt` misses it where a weak channel puts one outcome at every lattice point.
+    """
+    weight, mass = lax.stop_gradient((weight, mass))
+    heaviest = jnp.prod(jnp.max(weight, axis=1))
+    return jnp.minimum(heaviest, jnp.max(jnp.where(jnp.abs(offset) < 2, mass, 0.0)))
 
 
 def _doubt(

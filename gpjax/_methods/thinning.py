@@ -112,7 +112,7 @@ def _thin(outcomes: Outcomes, size: int, offset: Array) -> tuple[Outcomes, Array
         )
 
     grain = lax.fori_loop(0, 6, refine, jnp.sum(weight) / size)
-    grain = jnp.where(jnp.sum(weight > 1e-14) < size, 1e-14, grain)
+    grain = jnp.where(jnp.sum(jnp.minimum(weight / 1e-14, 1.0)) < size, 1e-14, grain)
     chance = jnp.minimum(weight / grain, 1.0)
     index = count_up_to(running_sum(chance), jnp.arange(size) + offset)
     real = index < len(weight)

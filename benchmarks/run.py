@@ -20,8 +20,8 @@ import numpy as np
 from scipy import integrate, special
 
 import gpjax
-from gpjax._counts import priors, tables
-from gpjax._counts.channels import Channels
+from gpjax._likelihood import priors, tables
+from gpjax._likelihood.channels import Channels
 
 HERE = Path(__file__).parent
 CASES = {case["name"]: case for case in json.loads((HERE / "../tests/reference.json").read_text())}

@@ -7,38 +7,38 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from gpjax import plot as plot
-    from gpjax._api import cls as cls
-    from gpjax._api import expected_limit as expected_limit
-    from gpjax._api import fit as fit
-    from gpjax._api import log_likelihood as log_likelihood
-    from gpjax._api import neg2logq as neg2logq
-    from gpjax._api import polynomial as polynomial
-    from gpjax._api import sample as sample
-    from gpjax._api import significance as significance
-    from gpjax._api import upper_limit as upper_limit
-    from gpjax._input.table import read_table as read_table
+    from gpjax._api.calls import cls as cls
+    from gpjax._api.calls import expected_limit as expected_limit
+    from gpjax._api.calls import fit as fit
+    from gpjax._api.calls import log_likelihood as log_likelihood
+    from gpjax._api.calls import neg2logq as neg2logq
+    from gpjax._api.calls import polynomial as polynomial
+    from gpjax._api.calls import sample as sample
+    from gpjax._api.calls import significance as significance
+    from gpjax._api.calls import upper_limit as upper_limit
+    from gpjax._api.results import CLs as CLs
+    from gpjax._api.results import ExpectedLimit as ExpectedLimit
+    from gpjax._api.results import Fit as Fit
+    from gpjax._api.results import Limit as Limit
+    from gpjax._api.results import Significance as Significance
+    from gpjax._formats.table.rows import read_table as read_table
     from gpjax._methods.exact import Exact as Exact
     from gpjax._methods.saddlepoint import Saddlepoint as Saddlepoint
     from gpjax._methods.toys import Toys as Toys
-    from gpjax._model import Model as Model
-    from gpjax._results import CLs as CLs
-    from gpjax._results import ExpectedLimit as ExpectedLimit
-    from gpjax._results import Fit as Fit
-    from gpjax._results import Limit as Limit
-    from gpjax._results import Significance as Significance
-    from gpjax._status import Status as Status
+    from gpjax._model.model import Model as Model
+    from gpjax._numerics.status import Status as Status
 
 # Names load on first use, so that `gpjax --help` does not wait for JAX.
 _HOMES = {
-    "_model": "Model",
-    "_api": "polynomial log_likelihood neg2logq sample fit cls"
+    "_model.model": "Model",
+    "_api.calls": "polynomial log_likelihood neg2logq sample fit cls"
     " upper_limit expected_limit significance",
     "_methods.exact": "Exact",
     "_methods.toys": "Toys",
     "_methods.saddlepoint": "Saddlepoint",
-    "_results": "Fit CLs Limit ExpectedLimit Significance",
-    "_status": "Status",
-    "_input.table": "read_table",
+    "_api.results": "Fit CLs Limit ExpectedLimit Significance",
+    "_numerics.status": "Status",
+    "_formats.table.rows": "read_table",
 }
 _HOME = {name: home for home, names in _HOMES.items() for name in names.split()}
 __all__ = [*_HOME, "plot"]

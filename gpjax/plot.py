@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from gpjax import _api
-from gpjax._driver import expected_cls
+from gpjax._api import calls as _api
+from gpjax._api.driver import expected_cls
+from gpjax._api.results import ExpectedLimit, Limit
 from gpjax._methods import Method
 from gpjax._methods.exact import Exact
-from gpjax._model import Model, Numbers
-from gpjax._results import ExpectedLimit, Limit
+from gpjax._model.model import Model, Numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

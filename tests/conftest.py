@@ -3,9 +3,6 @@ import os
 import jax
 import pytest
 
-from gpjax._command import interpreter
-from gpjax._driver import runner
-
 # Nearly all of the tests' time is compilation, and these flags cut most of it. The second is gone
 # after JAX 0.10. Setting XLA_FLAGS, even to nothing, turns them off.
 QUICK = "--xla_backend_optimization_level=0"
@@ -25,12 +22,3 @@ def _own_cache(tmp_path_factory):
 def x64():
     with jax.enable_x64(True):
         yield
-
-
-@pytest.fixture
-def interpreted():
-    """Run eager calls as the command does, for tests of many shapes: each would take seconds to
-    compile. test_command.py shows that the two ways agree."""
-    token = runner.set(interpreter.run)
-    yield
-    runner.reset(token)

@@ -20,7 +20,7 @@ README = (ROOT / "README.md").read_text()
 
 
 @pytest.fixture(autouse=True)
-def _at_the_top(monkeypatch, interpreted):
+def _at_the_top(monkeypatch):
     monkeypatch.chdir(ROOT)
     yield
     plt.close("all")

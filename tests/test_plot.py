@@ -6,7 +6,6 @@ from scipy import stats
 
 import gpjax
 
-pytestmark = pytest.mark.usefixtures("interpreted")
 MODEL = gpjax.Model(1, 5.5, names=[r"$\oops_$"])
 BAND = np.array(CASES["one channel"]["expected"])[:, 0]
 

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import contextvars
 import gc
 import os
 import signal
@@ -69,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A cache that is read-only or damaged costs time, and nothing else.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         try:
-            return 0 if contextvars.copy_context().run(report, options) else 1
+            return 0 if report(options) else 1
         except BrokenPipeError:
             return 1
         except OSError as error:

@@ -10,10 +10,8 @@ from typing import Any
 import numpy as np
 
 import gpjax
-from gpjax._command import interpreter
-from gpjax._driver import runner
-from gpjax._model import ARRAYS, Model, own_width
-from gpjax._results import ExpectedLimit, Limit, rounded
+from gpjax._api.results import ExpectedLimit, Limit, rounded
+from gpjax._model.model import ARRAYS, Model
 
 
 def report(options: argparse.Namespace) -> bool:
@@ -27,8 +25,6 @@ def report(options: argparse.Namespace) -> bool:
         method = gpjax.Toys(options.toys, options.seed or 0, progress=sys.stderr.isatty())
     figure = None if options.plot is None else _figure(Path(options.plot), Path(options.file))
 
-    if options.toys is None and _small(model, observed):
-        runner.set(interpreter.run)
     limit = None
     if observed is not None:
         limit = gpjax.upper_limit(model, observed, cl=options.cl, method=method)
@@ -43,12 +39,6 @@ def report(options: argparse.Namespace) -> bool:
         gpjax.plot.cls(model, observed, cl=options.cl, method=method, ax=figure.add_subplot())
         figure.savefig(options.plot, dpi=200)
     return succeeded
-
-
-def _small(model: Model, observed: np.ndarray | None) -> bool:
-    """Whether NumPy will be done with the tables before XLA could have compiled their code."""
-    width = own_width(model, observed=observed) or 0
-    return width <= 2048 and width * len(model.signal) <= 2**15
 
 
 def _figure(path: Path, table: Path) -> Any:

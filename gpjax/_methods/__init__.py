@@ -2,7 +2,7 @@
 
 from typing import Any, Protocol
 
-from gpjax._statistic import Statistic, Tails
+from gpjax._methods.independent.statistic import Statistic, Tails
 
 
 class Engine(Protocol):

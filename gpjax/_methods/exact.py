@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import jax
 
 from gpjax._methods import Engine, Method
-from gpjax._methods.enumeration import Enumeration
-from gpjax._methods.lattice import Lattice
-from gpjax._methods.thinning import Thinning
+from gpjax._methods.independent.enumeration import Enumeration
+from gpjax._methods.independent.lattice import Lattice
+from gpjax._methods.independent.thinning import Thinning
 
 
 @jax.tree_util.register_static

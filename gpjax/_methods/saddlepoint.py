@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpjax._counts.tables import NEVER
+from gpjax._likelihood.tables import NEVER
 from gpjax._methods import Engine, Method
-from gpjax._quadrature import log_phi
-from gpjax._roots import implicit, newton, with_slope
-from gpjax._statistic import Statistic, Tails, tilt
-from gpjax._status import Status
+from gpjax._methods.independent.statistic import Statistic, Tails, tilt
+from gpjax._numerics.quadrature import log_phi
+from gpjax._numerics.roots import implicit, newton, with_slope
+from gpjax._numerics.status import Status
 
 
 @jax.tree_util.register_static

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from gpjax._checks import check_key, whole_number
 from gpjax._methods import Engine, Method
-from gpjax._methods.counting import Counting, Stream
-from gpjax._methods.draws import seed_from
+from gpjax._methods.independent.counting import Counting, Stream
+from gpjax._methods.independent.draws import seed_from
+from gpjax._model.checks import check_key, whole_number
 
 MAX_TOYS = 10**13  # Each channel has 2⁴⁴ random numbers.
 

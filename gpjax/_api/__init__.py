@@ -1,0 +1,1 @@
+"""The public calls: check arguments, choose sizes and a calculator, and report."""

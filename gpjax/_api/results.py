@@ -1,0 +1,107 @@
+"""Results: frozen pytrees of arrays that print rounded to their error."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from gpjax._numerics.status import Status
+
+
+def rounded(value: float, error: float | None = None) -> str:
+    """A value to six digits, or to the second digit of its error if that comes sooner."""
+    if error is None or not (math.isfinite(value) and 1e-5 * abs(value) < error < math.inf):
+        return f"{value:.6g}"
+    digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2
+    shown = float(f"{value:.{digits}g}")
+    text = f"{shown:.{digits - 1}e}" if shown and not 1e-4 <= abs(shown) < 1e6 else None
+    text = text or f"{shown:.{max(1 - math.floor(math.log10(error)), 0)}f}"
+    return f"{text} ± {float(f'{error:.2g}'):g}"
+
+
+class _Printable:
+    def __repr__(self: Any) -> str:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        try:
+            parts = _parts({k: np.asarray(v, float) for k, v in values.items() if v is not None})
+        except (TypeError, ValueError):
+            # Tracers, gradients and whatever else a pytree may hold.
+            parts = {name: repr(value) for name, value in values.items()}
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in parts.items())})"
+
+
+def _parts(values: dict[str, np.ndarray]) -> dict[str, str]:
+    error = values.pop("error", None)
+    parts: dict[str, str] = {}
+    for name, value in values.items():
+        if name == "status":
+            codes = value if value.any() else np.zeros(())
+            words = np.vectorize(lambda code: Status(int(code)).name, otypes=[object])(codes)
+        else:
+            words = np.vectorize(rounded, otypes=[object])(value, None if parts else error)
+        parts[name] = np.array2string(
+            np.asarray(words), separator=", ", formatter={"all": str}, max_line_width=10**6
+        )
+    return parts
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Fit(_Printable):
+    """The best s ≥ 0, the interval where -2 log Q rises by 1, and -2 log Q at its minimum."""
+
+    value: Array
+    lower: Array
+    upper: Array
+    neg2logq: Array
+    status: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class CLs(_Printable):
+    """`value` = `clsb` / `clb`, shaped like s. `error` is on `value`."""
+
+    value: Array
+    clsb: Array
+    clb: Array
+    error: Array | None
+    status: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Limit(_Printable):
+    """The s at which CLs falls to 1 - `cl`."""
+
+    value: Array
+    error: Array | None
+    cl: Array
+    best_fit: Array
+    status: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class ExpectedLimit(_Printable):
+    """The limits that background alone would give, shaped like `sigmas`."""
+
+    value: Array
+    error: Array | None
+    cl: Array
+    sigmas: Array
+    status: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Significance(_Printable):
+    """The discovery p-value and its one-sided Gaussian z. `error` is on `p`."""
+
+    p: Array
+    z: Array
+    error: Array | None
+    status: Array

@@ -1,0 +1,1 @@
+"""Tables of yields, as text or JSON."""

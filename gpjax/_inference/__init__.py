@@ -1,0 +1,1 @@
+"""CLs, significance and the one limit search, for any calculator."""

@@ -1,1 +1,0 @@
-"""Models and counts from tables and histograms."""

@@ -1,0 +1,97 @@
+"""What the limit search asks of a method: a calculator, which gives tail probabilities."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gpjax._numerics.status import Status
+
+# A tail with fewer toys than this has no meaningful standard deviation.
+FEWEST_TOYS = 5
+
+
+class Thresholds(NamedTuple):
+    """Where the statistic's distribution is cut.
+
+    If `expected`, it is at the outcomes `sigmas` standard deviations into the background's
+    distribution. Otherwise every cut is at the observed outcome.
+    """
+
+    expected: Any  # a boolean scalar, so that a limit and its band share compiled code
+    sigmas: Any  # [Calculator.together]
+
+
+class Tails(NamedTuple):
+    """A calculator's answer at one s. Each field has an entry for each threshold."""
+
+    log_clsb: Array
+    log_clb: Array
+    error: Array  # on CLs, relative
+    tail_error: Array  # on the worse of the two tails, relative
+    noise: Array  # the change in log CLs that is not worth resolving by a search
+    grain: Array  # the CLs that one toy stands for
+    gap: Array  # log Q of the outcome nearest to a tie, if known; it locates a jump of CLs
+    status: Array
+
+    @classmethod
+    def of(
+        cls,
+        log_clb: Array,
+        log_clsb: Array,
+        *,
+        error: Array | float = 0.0,
+        tail_error: Array | float = 0.0,
+        noise: Array | float = 0.0,
+        grain: Array | float = 0.0,
+        gap: Array | float = jnp.inf,
+        status: Array | Status = Status.OK,
+    ) -> "Tails":
+        """Tails whose fields all have the shape of `log_clb`."""
+        fields = log_clsb, log_clb, error, tail_error, noise, grain, gap
+        shape = jnp.shape(log_clb)
+        floats = (jnp.full(shape, field, jnp.float64) for field in fields)
+        return cls._make([*floats, jnp.full(shape, status, jnp.int64)])
+
+
+class Estimate(NamedTuple):
+    """The best fit of s ≥ 0, and roughly its error. A limit search starts from the two."""
+
+    value: Array
+    resolution: Array
+    status: Array
+
+
+class PValue(NamedTuple):
+    """The background's probability of an outcome at least as signal-like as the observed."""
+
+    log_p: Array
+    error: Array  # relative
+    status: Array
+
+
+class Calculator:
+    """One method applied to one model: a pytree that holds the model's likelihood.
+
+    Its methods are pure. Python calls them one by one in an eager call, and they are traced in a
+    transformed one, so all their arithmetic belongs in `@program` functions. `observed` is a
+    float64 array [channels].
+    """
+
+    # How many thresholds one call of `tails` takes.
+    together: ClassVar[int] = 1
+
+    def estimate(self, observed: Array, thresholds: Thresholds) -> Estimate:
+        """The fit by this method's statistic. For expected thresholds its value is zero."""
+        raise NotImplementedError
+
+    def prepare(self, observed: Array, thresholds: Thresholds) -> Any:
+        """The work that s leaves alone, as a pytree for `tails`."""
+        raise NotImplementedError
+
+    def tails(self, prepared: Any, s: Array) -> tuple[Tails, Any]:
+        """The tails at s > 0, and `prepared` for the next s, which may keep fits to start from."""
+        raise NotImplementedError
+
+    def p_value(self, observed: Array, s: Array) -> PValue:
+        raise NotImplementedError

@@ -1,0 +1,136 @@
+"""The model that the user builds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from gpjax._likelihood.layout import width_for
+from gpjax._likelihood.priors import PRIORS
+from gpjax._model import checks, histograms
+
+Numbers = ArrayLike | Sequence[Any]
+
+ARRAYS = ("signal", "background", "background_sigma", "signal_sigma")
+_STATIC = ("prior", "names", "max_count", "_width", "_smeared")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, init=False, eq=False)
+class Model:
+    """Independent channels, each expecting s × `signal` plus `background` ± `background_sigma`.
+
+    Each array has one entry per channel, and scalars broadcast. `signal` is per unit of s, and
+    `signal_sigma` is its absolute error. `prior` is "truncated_normal", "normal", "gamma" or
+    "lognormal". `max_count` is the largest count that the tables hold; it is needed only where
+    the background is traced.
+
+    >>> gpjax.Model([0.034, 0.019], [6.7, 5.0], [2.0, 1.7]).background
+    array([6.7, 5. ])
+    """
+
+    signal: Any
+    background: Any
+    background_sigma: Any
+    signal_sigma: Any
+    prior: str
+    names: tuple[str, ...] | None
+    max_count: int | None
+
+    def __init__(
+        self,
+        signal: Numbers,
+        background: Numbers,
+        background_sigma: Numbers = 0.0,
+        *,
+        signal_sigma: Numbers = 0.0,
+        prior: str = "truncated_normal",
+        names: Sequence[str] | None = None,
+        max_count: int | None = None,
+    ) -> None:
+        if not isinstance(prior, str) or prior not in PRIORS:
+            raise ValueError(f"prior is {prior!r}; choose one of {', '.join(PRIORS)}")
+        if max_count is not None:
+            max_count = checks.whole_number("max_count", max_count, 1, int(checks.MAX_OBSERVED))
+        given = dict(zip(ARRAYS, (signal, background, background_sigma, signal_sigma), strict=True))
+        arrays = _broadcast({name: checks.array(name, value) for name, value in given.items()})
+        if names is not None:
+            names = (names,) if isinstance(names, str) else tuple(map(str, names))
+            if len(names) != len(arrays["signal"]):
+                size = len(arrays["signal"])
+                raise ValueError(
+                    f"names has length {len(names)}; give one for each of {size} channels"
+                )
+        checks.failures(checks.model_faults(arrays, prior), names)
+        vars(self).update(arrays, prior=prior, names=names, max_count=max_count)
+        # Kept for when the arrays are traced later on, as arguments of the user's own jit.
+        smear = arrays["signal_sigma"]
+        vars(self).update(
+            _width=own_width(self), _smeared=checks.traced(smear) or bool(smear.any())
+        )
+
+    @classmethod
+    def from_histograms(cls, signal: Any, background: Any, **options: Any) -> "Model":
+        """One channel for each bin of two UHI histograms, with errors from their variances.
+
+        Flow bins are left out. `options` are `Model`'s, and may replace either error.
+        """
+        return cls(**histograms.model_arguments(signal, background, options))
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in ARRAYS]
+        return leaves, tuple(getattr(self, name) for name in _STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> "Model":
+        model = object.__new__(cls)
+        vars(model).update(zip(ARRAYS + _STATIC, (*leaves, *static), strict=True))
+        return model
+
+
+def own_width(model: Model, s: float = 0.0, observed: np.ndarray | None = None) -> int | None:
+    """The table width that the model's values ask for, or None if they are out of sight."""
+    if model.max_count is not None:
+        return max(model.max_count + 1, 4)
+    signal, b, sigma, smear = (checks.known(getattr(model, name)) for name in ARRAYS)
+    if b is None or sigma is None:
+        return vars(model).get("_width")
+    if signal is not None and smear is not None:
+        if s > 0:
+            b, sigma = b + s * signal, np.hypot(sigma, s * smear)
+        else:
+            used = signal + smear > 0
+            b, sigma, observed = (
+                b * used,
+                sigma * used,
+                None if observed is None else observed * used,
+            )
+    return width_for(model.prior, b, sigma, b if observed is None else observed)
+
+
+def _broadcast(arrays: dict[str, Any]) -> dict[str, Any]:
+    lengths = {name: len(x) for name, x in arrays.items() if x.ndim}
+    for name, x in arrays.items():
+        if x.ndim > 1:
+            raise ValueError(
+                f"{name} has shape {x.shape}; give one value per channel,"
+                " and use jax.vmap for batches"
+            )
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise ValueError(f"the lengths differ ({listed}); give one value per channel, or a scalar")
+    size = max(lengths.values(), default=1)
+    if not 1 <= size <= checks.MAX_CHANNELS:
+        raise ValueError(
+            f"{next(iter(lengths))} has {size:,} channels;"
+            f" the limit is 1 to {checks.MAX_CHANNELS:,}"
+        )
+    # NumPy's broadcast views are read-only, which keeps the model immutable.
+    return {
+        name: jnp.broadcast_to(x * 1.0, size) if checks.traced(x) else np.broadcast_to(x, size)
+        for name, x in arrays.items()
+    }

@@ -1,0 +1,1 @@
+"""Roots, quadrature, loops and compilation. Nothing here knows any physics."""

@@ -1,0 +1,188 @@
+"""Exact against brute force, and the properties that any right answer has."""
+
+import numpy as np
+import oracle
+import pytest
+from oracle import close, poisson_limit
+from scipy import stats
+
+import gpjax
+from gpjax._methods.independent.lattice import Lattice
+
+
+def random_model(kind, rng):
+    size = 3 if kind == "three" else 6
+    signal, b = rng.uniform(0.1, 1, size), np.exp(rng.uniform(-3, 2.3, size))
+    sigma = b * rng.uniform(0, 0.6, size)
+    if kind == "twins":
+        signal[:], b[:] = 1, rng.uniform(0.3, 4)
+        sigma = b * rng.choice([0.001, 0.03, 0.3])
+    elif kind == "ratios":
+        signal, sigma = b * rng.integers(1, 4, size), 0
+    elif kind == "peak":
+        signal = np.maximum(
+            np.exp(-(((np.arange(size) - rng.uniform(1, 3)) / rng.uniform(0.5, 1.4)) ** 2)), 1e-6
+        )
+    elif kind == "empty":
+        b[:2] = sigma[:2] = 0
+    return gpjax.Model(signal, b, sigma), rng.poisson(b + 0.3)
+
+
+@pytest.mark.parametrize("kind", ["three", "six", "twins", "ratios", "peak", "empty"])
+def test_error_covers_the_truth(kind):
+    rng = np.random.default_rng(len(kind))
+    for _ in range(4):
+        model, n = random_model(kind, rng)
+        s = rng.uniform(2, 9) / model.signal.sum()
+        outcomes = oracle.Outcomes(model, s)
+        clb, clsb = outcomes.tails(outcomes.value(n))
+        result = gpjax.cls(model, n, s)
+        close(result.value, clsb / clb, 0, float(result.error))
+        close([result.clb, result.clsb], [clb, clsb], 1e-6 if kind == "three" else 2e-3)
+        result = gpjax.significance(model, n, s)
+        close(result.p, outcomes.p_value(outcomes.value(n)), 0, float(result.error) + 1e-11)
+        result = gpjax.upper_limit(model, n)
+        assert oracle.crosses(model, result.value, result.error, 0.05, observed=n)
+        k = rng.integers(-2, 3)
+        result = gpjax.expected_limit(model, sigmas=k)
+        assert oracle.crosses(model, result.value, result.error, 0.05, sigma=k)
+
+
+HARD_QUANTILES = {
+    # One outcome brings CLb to 0.4999984, so the median is the next, far off and heavier.
+    "just past an outcome": (
+        [0.60833954, 0.34611889, 0.25189997, 0.03183424, 0.10279963],
+        [9.46418274, 0.64276712, 0.29531519, 0.34463429, 0.16742362],
+        [0.52195466, 0.05234085, 0, 0.12123828, 0.00349471],
+        "lognormal",
+        0,
+    ),
+    "one outcome at every lattice point": (
+        [0.09054187, 0.93032082, 0.02051341, 0.34098011, 0.70042367],
+        [2.86071955, 0.11552561, 5.5273417, 0.2023654, 5.32813192],
+        [0.56916715, 0.01508541, 0.71812691, 0.0592151, 1.25215236],
+        "truncated_normal",
+        2,
+    ),
+    "about as many outcomes as thinning keeps": (
+        [0.88230737, 0.12510979, 0.32091675, 0.47204604, 0.31460016],
+        [0.09691958, 3.17853611, 0.50581687, 0.24054889, 0.4400466],
+        [0.03374606, 0.39437175, 0.18943633, 0.11255122, 0.11691094],
+        "truncated_normal",
+        1,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HARD_QUANTILES)
+def test_error_covers_a_hard_quantile(name):
+    *arrays, prior, k = HARD_QUANTILES[name]
+    model = gpjax.Model(*arrays, prior=prior)
+    result = gpjax.expected_limit(model, sigmas=k)
+    assert oracle.crosses(model, result.value, result.error, 0.05, sigma=k)
+
+
+def test_status_says_when_the_accuracy_is_out_of_reach(monkeypatch):
+    monkeypatch.setattr(gpjax.Exact, "_engines", lambda *_: (Lattice(256),))
+    with pytest.warns(RuntimeWarning, match="INACCURATE"):
+        result = gpjax.cls(gpjax.Model([1, 1, 1, 1], 2, 0.01), [2, 3, 1, 2], 1)
+    assert result.status == gpjax.Status.INACCURATE
+    assert np.isnan(np.asarray(result.value))
+
+
+@pytest.mark.parametrize("kind", ["three", "six", "twins"])
+def test_order_silent_channels_and_scale_change_nothing(kind):
+    rng = np.random.default_rng(5)
+    model, n = random_model(kind, rng)
+    arrays = np.stack([model.signal, model.background, model.background_sigma, n])
+
+    def limits(arrays):
+        model = gpjax.Model(*arrays[:3])
+        return np.append(
+            gpjax.upper_limit(model, arrays[3]).value, gpjax.expected_limit(model, sigmas=1).value
+        )
+
+    plain = limits(arrays)
+    close(limits(rng.permutation(arrays, axis=1)), plain, 1e-7)
+    close(limits(np.insert(arrays, 1, [0, 1e5, 300, 17], axis=1)), plain, 1e-7)
+    for c in (1e-12, 1e12):
+        close(c * limits(arrays * [[c], [1], [1], [1]]), plain, 1e-7)
+
+
+@pytest.mark.parametrize("parts", [2, 12, 50])
+def test_a_split_channel_keeps_its_limits(parts):
+    rng = np.random.default_rng(parts)
+    for b in (0.7, 5.5, 40.0):
+        n = rng.poisson(b) + 1
+        model = gpjax.Model(np.full(parts, 1 / parts), b / parts)
+        close(
+            gpjax.upper_limit(model, rng.multinomial(n, [1 / parts] * parts)).value,
+            poisson_limit(b, n),
+            1e-7,
+        )
+        counts = stats.poisson.ppf(stats.norm.cdf([-2, -1, 0, 1, 2]), b)
+        close(gpjax.expected_limit(model).value, [poisson_limit(b, k) for k in counts], 1e-7)
+
+
+@pytest.mark.parametrize("size", [1, 3, 6, 50, 200])
+def test_nothing_observed(size):
+    rng = np.random.default_rng(size)
+    signal, b = (
+        rng.uniform(0.1, 1, size),
+        10 ** rng.uniform(-2, 1.2, size) * (rng.random(size) > 0.1),
+    )
+    model = gpjax.Model(signal, b, b * rng.uniform(0, 0.5, size))
+    for method in (gpjax.Exact(), gpjax.Saddlepoint()):
+        limit = gpjax.upper_limit(model, np.zeros(size), cl=0.9, method=method)
+        close(limit.value, np.log(10) / signal.sum(), 1e-9)
+
+
+@pytest.mark.parametrize("method", [gpjax.Exact(), gpjax.Saddlepoint()], ids=repr)
+def test_the_band_ascends_from_its_floor(method):
+    rng = np.random.default_rng(6)
+    for size in [1] * 8 + [3] * 4 + [6] * 2:
+        signal, b = rng.uniform(0.1, 1, size), 10 ** rng.uniform(-3, 1, size)
+        band = np.asarray(
+            gpjax.expected_limit(gpjax.Model(signal, b, 0.3 * b), method=method).value
+        )
+        assert np.all(np.diff(band) >= 0)
+        assert band[0] >= np.log(20) / signal.sum() * (1 - 1e-9)
+
+
+def test_an_event_in_an_empty_bin_among_many():
+    rng = np.random.default_rng(7)
+    b = np.append([0, 0], rng.uniform(5, 20, 48))
+    model, n = gpjax.Model(rng.uniform(0.1, 1, 50), b), np.append([1, 0], rng.poisson(b[2:]))
+    limit = gpjax.upper_limit(model, n)
+    # The very same outcomes, ordered by a background that is merely tiny.
+    s, toys = float(limit.value), 400_000
+    weights = np.log1p(s * model.signal / np.maximum(b, 1e-200))
+    clsb = np.mean((rng.poisson(b + s * model.signal, (toys, 50)) - n) @ weights <= 0)
+    close(clsb, 0.05, 0, 4.5 * (0.05 / toys) ** 0.5)
+
+
+def test_far_tails_of_the_p_value():
+    model = gpjax.Model(1, 3)
+    close(gpjax.significance(model, 60, 5).p, stats.poisson.sf(59, 3), 1e-8)
+    close(gpjax.significance(model, 8, 1e-14).p, stats.poisson.sf(7, 3), 1e-8)
+    assert float(gpjax.significance(model, 0, 5).z) == -np.inf
+    assert float(gpjax.significance(gpjax.Model(1, 0), 1, 5).z) == np.inf
+
+
+def test_cls_at_no_signal_and_at_a_huge_one():
+    result = gpjax.cls(gpjax.Model(1, 3), 3, [[0, 1e-12], [100, 1e5]])
+    close(result.value, [[1, 1], [stats.poisson.cdf(3, 103) / stats.poisson.cdf(3, 3), 0]], 1e-8)
+    close(result.clb, [[1, stats.poisson.cdf(3, 3)], [stats.poisson.cdf(3, 3)] * 2], 1e-8)
+
+
+def test_saddlepoint_with_a_wide_prior():
+    case = oracle.CASES["variance above background"]
+    band = gpjax.expected_limit(gpjax.Model(**case["model"]), method=gpjax.Saddlepoint())
+    close(band.value, np.array(case["expected"])[:, 0], 0.02)
+
+
+@pytest.mark.parametrize(("b", "max_count"), [(4, 300), (55, None)])
+def test_three_channels_on_wide_tables(b, max_count):
+    model = gpjax.Model([1, 0.6, 0.3], b, b**0.5 / 4, max_count=max_count)
+    result = gpjax.expected_limit(model, sigmas=-1)
+    assert oracle.crosses(model, result.value, result.error, 0.05, sigma=-1)

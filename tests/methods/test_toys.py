@@ -1,0 +1,164 @@
+import os
+import shutil
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from oracle import CASES, ROOT, close
+
+import gpjax
+from gpjax._methods.independent import draws
+
+FIVE = CASES["five channels"]
+MODEL, OBSERVED = gpjax.Model(**FIVE["model"]), FIVE["observed"]
+
+
+def test_pulls_of_the_limit():
+    limits = [
+        gpjax.upper_limit(MODEL, OBSERVED, cl=0.9, method=gpjax.Toys(20_000, seed))
+        for seed in range(200)
+    ]
+    pulls = [(float(x.value) - FIVE["limit"][0]) / float(x.error) for x in limits]
+    assert 0.8 < np.std(pulls) < 1.25
+    assert abs(np.mean(pulls)) < 0.3
+
+
+@pytest.mark.parametrize("name", ["five channels", "one channel"])
+def test_the_band_agrees_with_the_exact_one(name):
+    case = CASES[name]
+    model, true = gpjax.Model(**case["model"]), np.array(case["expected"])[:, 0]
+    for seed in range(6):
+        band = gpjax.expected_limit(model, cl=case["cl"], method=gpjax.Toys(100_000, seed))
+        assert np.all(np.abs(np.asarray(band.value) - true) < 4 * np.asarray(band.error))
+        assert np.all(np.asarray(band.error) < 0.1 * true)
+
+
+def test_significance_counts_ties():
+    case = CASES["equal channels tie"]
+    result = gpjax.significance(
+        gpjax.Model(**case["model"]), case["observed"], case["s"], method=gpjax.Toys(100_000, 1)
+    )
+    close(result.error, (case["p0"] * (1 - case["p0"]) / 100_000) ** 0.5, 0.01)
+    close(result.p, case["p0"], 0, 4.5 * float(result.error))
+
+
+def test_toys_are_the_samples_counted():
+    """So the same random numbers serve every s, and the guide tables draw what bisection does."""
+    n, s = 40_001, [60.0, 103.0]
+    result = gpjax.cls(MODEL, OBSERVED, s, method=gpjax.Toys(n, jax.random.key(4)))
+    for i, at in enumerate(s):
+        seen = float(gpjax.neg2logq(MODEL, OBSERVED, at))
+        for true, tail in ((0, result.clb), (at, result.clsb)):
+            values = np.asarray(gpjax.neg2logq(MODEL, gpjax.sample(MODEL, true, 4, n), at))
+            assert np.sum(values >= seen - 1e-10) == round(n * np.asarray(tail)[i])
+
+
+def test_random_bits_are_splitmix64(x64):
+    state, true = 1234567, []
+    for _ in range(3):
+        z = state = (state + 0x9E3779B97F4A7C15) % 2**64
+        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+        true.append(z ^ z >> 31)
+    assert draws.random_bits(np.uint64(1234567), jax.numpy.arange(3)).tolist() == true
+
+
+def test_counters_reach_past_ten_billion(x64):
+    from gpjax._methods.independent.counting import Stream, _count, _run
+
+    tables = np.full((1, 2, 4), [0.5, 1, 1, 1]), np.array([[-1.0, 1, 1, 1, 1]])
+    starts = [10**10, 10**10 - 2**32]
+    counts = [
+        _run(_count, None, tables, np.zeros(1), Stream(np.uint64(1), i, i + 10**6)) for i in starts
+    ]
+    assert counts[0].dtype == np.int64
+    assert counts[0][0, 0] != counts[1][0, 0]
+    close(counts[0], 5e5, 0, 2500)
+
+
+def test_no_toy_in_the_signal_tail_is_zero_with_an_error():
+    result = gpjax.cls(MODEL, OBSERVED, 2000, method=gpjax.Toys(1000, 0))
+    assert float(result.value) == 0
+    close(result.error, 1 / (1000 * float(result.clb)), 1e-12)
+
+
+def test_too_few_toys_for_the_level():
+    with pytest.warns(RuntimeWarning, match="TOO_FEW_TOYS"):
+        gpjax.upper_limit(MODEL, OBSERVED, cl=0.9999, method=gpjax.Toys(1000, 0))
+
+
+def test_a_progress_bar_changes_nothing_else(capsys):
+    quiet, shown = (
+        gpjax.upper_limit(MODEL, OBSERVED, method=gpjax.Toys(30_000, 0, progress=x))
+        for x in (False, True)
+    )
+    close(shown.value, quiet.value, 1e-9)
+    printed = capsys.readouterr()
+    assert "100% of 30,000" in printed.err
+    assert not printed.out
+
+
+def python(*arguments, prefix=(), **environment):
+    command = [*prefix, sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        command, env=os.environ | environment, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_any_number_of_devices_gives_the_same_counts():
+    script = """
+import jax, numpy as np, gpjax
+model = gpjax.Model([1, 0.5], [3, 5], [1, 1])
+for shape in [None, (1,), (2,), (2, 2)]:
+    devices = shape and np.array(jax.devices()[: np.prod(shape)]).reshape(shape)
+    mesh = shape and jax.sharding.Mesh(devices, ("a", "b")[: len(shape)])
+    result = gpjax.cls(model, [3, 6], 4.0, method=gpjax.Toys(300_001, 5, mesh=mesh))
+    print(round(300_001 * float(result.clsb)), round(300_001 * float(result.clb)))
+mesh = jax.make_mesh((4,), ("toys",))
+toys = gpjax.Toys(300_001, 5, mesh=mesh)
+result = jax.jit(jax.vmap(lambda s: gpjax.cls(model, [3, 6], s, method=toys)))(np.array([4.0]))
+print(*(round(300_001 * np.asarray(x)[0]) for x in (result.clsb, result.clb)))
+"""
+    lines = python("-c", script, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu").splitlines()
+    assert len(lines) == 5
+    assert len(set(lines)) == 1
+
+
+def test_two_processes_give_the_same_limit():
+    """Gloo listens on the host's own name, so this runs where loopback is the only network."""
+    isolate = ["unshare", "--map-root-user", "--net", "--uts"]
+    if (
+        not shutil.which("unshare")
+        or subprocess.run([*isolate, "true"], capture_output=True).returncode
+    ):
+        pytest.skip("needs a network namespace")
+    script = """
+import fcntl, socket, struct, subprocess, sys
+socket.sethostname("localhost")
+with socket.socket() as any_socket:
+    fcntl.ioctl(any_socket, 0x8914, struct.pack("16sH22x", b"lo", 1))  # SIOCSIFFLAGS, IFF_UP
+command = [sys.executable, sys.argv[1], "127.0.0.1:29517", "2", "--toys", "200000"]
+processes = [subprocess.Popen([*command, str(i)]) for i in range(2)]
+try:
+    sys.exit(any([process.wait(400) for process in processes]))
+finally:
+    for process in processes:
+        process.kill()
+"""
+    printed = python(
+        "-c",
+        script,
+        ROOT / "examples/several_hosts.py",
+        prefix=isolate,
+        JAX_PLATFORMS="cpu",
+        no_proxy="127.0.0.1",
+    )
+    case = CASES["tau to mu gamma"]
+    alone = gpjax.upper_limit(
+        gpjax.Model(**case["model"]), case["observed"], cl=0.9, method=gpjax.Toys(200_000, 0)
+    )
+    close(float(printed.split("2 devices: ")[1].split()[0]), alone.value, 1e-12)

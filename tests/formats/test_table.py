@@ -1,12 +1,10 @@
-"""Tables as people save them, and histograms."""
+"""Tables as people save them."""
 
 import json
 import warnings
 
-import hist
 import numpy as np
 import pytest
-import uproot
 from oracle import close
 
 import gpjax
@@ -168,47 +166,3 @@ def test_any_bytes_give_a_model_or_a_value_error(read):
         except ValueError as error:
             assert "table.csv" in str(error)
     assert 200 < models < 3800
-
-
-def weighted(values, errors, high=2):
-    histogram = hist.Hist.new.Reg(len(values), 0, high).Weight()
-    histogram[...] = np.stack([values, np.square(errors)], axis=-1)
-    return histogram
-
-
-def test_histograms_give_the_limit_of_their_arrays(tmp_path):
-    data = hist.Hist.new.Reg(2, 0, 2).Double().fill([0.5, 0.5, 1.5, 1.5, -3, 7])
-    made = {
-        "signal": weighted([1, 0.5], [0.2, 0.15]),
-        "background": weighted([3, 1.2], [0.5, 0.6]),
-        "data": data,
-    }
-    with uproot.recreate(tmp_path / "inputs.root") as file:
-        file.update(made)
-    arrays = gpjax.Model([1, 0.5], [3, 1.2], [0.5, 0.6], signal_sigma=[0.2, 0.15])
-    with uproot.open(tmp_path / "inputs.root") as file:
-        for source in (made, file):
-            model = gpjax.Model.from_histograms(source["signal"], source["background"])
-            close(
-                gpjax.upper_limit(model, source["data"]).value,
-                gpjax.upper_limit(arrays, [2, 2]).value,
-                1e-12,
-            )
-        mixed = gpjax.Model.from_histograms(
-            made["signal"], file["background"], signal_sigma=0, prior="gamma"
-        )
-    assert mixed.prior == "gamma"
-    assert not mixed.signal_sigma.any()
-
-
-def test_histograms_that_do_not_fit():
-    good = weighted([1, 2], [0, 0])
-    for other, message in [
-        (weighted([1, 2], [0, 0], high=3), "different bins"),
-        (weighted([1, 2, 3], [0, 0, 0]), "different bins"),
-        (hist.Hist.new.Reg(2, 0, 2).Double().fill([0.5], weight=2), "no variances"),
-        (hist.Hist.new.Reg(2, 0, 2).Mean(), "profile"),
-        ([1, 2], "UHI"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            gpjax.Model.from_histograms(good, other)

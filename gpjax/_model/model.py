@@ -1,7 +1,7 @@
 """The model that the user builds."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -9,25 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from gpjax._likelihood.channels import Channels
+from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.layout import width_for
 from gpjax._likelihood.priors import PRIORS
-from gpjax._model import checks, histograms
+from gpjax._model import checks, histograms, independent
+from gpjax._model import correlation as correlations
+from gpjax._numerics.arrays import in_float64
 
 Numbers = ArrayLike | Sequence[Any]
 
 ARRAYS = ("signal", "background", "background_sigma", "signal_sigma")
+_LEAVES = (*ARRAYS, "correlation")
 _STATIC = ("prior", "names", "max_count", "_width", "_smeared")
 
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, init=False, eq=False)
 class Model:
-    """Independent channels, each expecting s × `signal` plus `background` ± `background_sigma`.
+    """Channels that each expect s × `signal` plus `background` ± `background_sigma`.
 
     Each array has one entry per channel, and scalars broadcast. `signal` is per unit of s, and
     `signal_sigma` is its absolute error. `prior` is "truncated_normal", "normal", "gamma" or
     "lognormal". `max_count` is the largest count that the tables hold; it is needed only where
-    the background is traced.
+    the background is traced. The channels are independent, unless `correlation` gives the
+    matrix that joins their backgrounds.
 
     >>> gpjax.Model([0.034, 0.019], [6.7, 5.0], [2.0, 1.7]).background
     array([6.7, 5. ])
@@ -40,6 +46,7 @@ class Model:
     prior: str
     names: tuple[str, ...] | None
     max_count: int | None
+    correlation: Any = field(repr=False)
 
     def __init__(
         self,
@@ -51,6 +58,7 @@ class Model:
         prior: str = "truncated_normal",
         names: Sequence[str] | None = None,
         max_count: int | None = None,
+        correlation: Numbers | None = None,
     ) -> None:
         if not isinstance(prior, str) or prior not in PRIORS:
             raise ValueError(f"prior is {prior!r}; choose one of {', '.join(PRIORS)}")
@@ -58,15 +66,14 @@ class Model:
             max_count = checks.whole_number("max_count", max_count, 1, int(checks.MAX_OBSERVED))
         given = dict(zip(ARRAYS, (signal, background, background_sigma, signal_sigma), strict=True))
         arrays = _broadcast({name: checks.array(name, value) for name, value in given.items()})
-        if names is not None:
-            names = (names,) if isinstance(names, str) else tuple(map(str, names))
-            if len(names) != len(arrays["signal"]):
-                size = len(arrays["signal"])
-                raise ValueError(
-                    f"names has length {len(names)}; give one for each of {size} channels"
-                )
+        size = len(arrays["signal"])
+        names = channel_names(names, size)
         checks.failures(checks.model_faults(arrays, prior), names)
-        vars(self).update(arrays, prior=prior, names=names, max_count=max_count)
+        if correlation is not None:
+            correlation = correlations.checked(correlation, prior, size)
+        vars(self).update(
+            arrays, prior=prior, names=names, max_count=max_count, correlation=correlation
+        )
         # Kept for when the arrays are traced later on, as arguments of the user's own jit.
         smear = arrays["signal_sigma"]
         vars(self).update(
@@ -81,15 +88,68 @@ class Model:
         """
         return cls(**histograms.model_arguments(signal, background, options))
 
+    @staticmethod
+    def from_processes(
+        signal: Mapping[str, Numbers],
+        background: Mapping[str, Numbers],
+        nuisances: Mapping[str, Any] | None = None,
+        *,
+        names: Sequence[str] | None = None,
+    ) -> "Model":
+        """Named processes, each with a yield per channel, and `gpjax.nuisances` that move them.
+
+        >>> lumi = gpjax.nuisances.Scale({"ggH": 1.025, "WW": 1.025})
+        >>> background = {"WW": [7.6, 4.9], "top": [0.8, 0.4]}
+        >>> gpjax.Model.from_processes({"ggH": [4.4, 3.0]}, background, {"lumi": lumi}).background
+        array([8.4, 5.3])
+        """
+        from gpjax._model.shared import from_processes  # It subclasses this class.
+
+        return from_processes(signal, background, nuisances, names)
+
+    @property
+    def _shared(self) -> bool:
+        """Whether an uncertainty may move several channels."""
+        return self.correlation is not None
+
+    @property
+    def _free(self) -> tuple[str, ...]:
+        """The names of the factors that have no prior."""
+        return ()
+
+    def _channels(self) -> Channels:
+        arrays = in_float64([getattr(self, name) for name in ARRAYS])
+        smear = arrays[-1]
+        smeared = vars(self)["_smeared"] or (not checks.traced(smear) and bool(smear.any()))
+        return Channels(*arrays, prior=self.prior, smeared=smeared)  # type: ignore[misc]
+
+    def _joint(self) -> Joint:
+        """In NumPy where the values are known. Traced ones need JAX's 64-bit mode to be on."""
+        return independent.joint(self._channels(), in_float64(self.correlation))
+
+    def _faults(self) -> Iterator[checks.Fault]:
+        yield from checks.model_faults({name: getattr(self, name) for name in ARRAYS}, self.prior)
+        if self.correlation is not None:
+            yield from correlations.faults(self.correlation)
+
     def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
-        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in ARRAYS]
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES]
         return leaves, tuple(getattr(self, name) for name in _STATIC)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> "Model":
         model = object.__new__(cls)
-        vars(model).update(zip(ARRAYS + _STATIC, (*leaves, *static), strict=True))
+        vars(model).update(zip(_LEAVES + _STATIC, (*leaves, *static), strict=True))
         return model
+
+
+def channel_names(names: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    names = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if len(names) != size:
+        raise ValueError(f"names has length {len(names)}; give one for each of {size} channels")
+    return names
 
 
 def own_width(model: Model, s: float = 0.0, observed: np.ndarray | None = None) -> int | None:

@@ -1,0 +1,236 @@
+"""Collects processes, parameters and their effects, and lays them out as a `Joint`."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gpjax._likelihood.joint.joint import Joint
+from gpjax._likelihood.joint.yields import Blend, Polynomials, Templates, Yields
+from gpjax._model.constraints import PADDING, Constraint, bucket, parameters
+from gpjax._numerics.arrays import constant, namespace
+
+MAX_CHANNELS = MAX_NUISANCES = 2_000
+# Random directions in θ that gauge the yields' spread to about a fifth.
+_PROBES = 16
+# HistFactory's coefficients of θ¹, θ³, θ⁵ and of θ², θ⁴, θ⁶, from the odd and the even parts of
+# the value, slope and curvature at θ = ±1.
+_ODD = np.array([[15, -7, 1], [-10, 10, -2], [3, -3, 1]]) / 8
+_EVEN = np.array([[24, -9, 1], [-24, 14, -2], [8, -5, 1]]) / 8
+
+Index = tuple[Any, ...]
+
+
+class Column(NamedTuple):
+    """One process in some channels: its row among their processes, and their regions."""
+
+    row: Any
+    regions: Any
+    channels: Any
+
+
+def check_size(channels: int, nuisances: int = 0) -> None:
+    for count, limit, what in (
+        (channels, MAX_CHANNELS, "channels"),
+        (nuisances, MAX_NUISANCES, "nuisances that are not per channel"),
+    ):
+        if count > limit:
+            raise ValueError(
+                f"the model has {count:,} {what}; with shared uncertainties the limit is {limit:,}"
+            )
+
+
+class Builder:
+    """The protocol between a nuisance and a model: declare a parameter, then say what it does.
+
+    `sizes` gives the number of channels in each region. Any value may be traced.
+    """
+
+    def __init__(self, sizes: Sequence[int], rows: int) -> None:
+        self.sizes, self.channels, self.rows = sizes, sum(sizes), bucket(rows, 2)
+        self.count = 0
+        self._shared: list[tuple[Index, Constraint]] = []
+        self._local: list[tuple[Index, Constraint]] = []
+        self._entries: dict[str, list[tuple[Index, Any]]] = defaultdict(list)
+        self._terms: dict[str, dict[tuple[int, float], int]] = defaultdict(dict)
+        self._layers = np.zeros(self.channels, int)
+        self._polynomials = np.zeros((self.rows, len(sizes)), int)
+        self._factors = np.zeros((self.rows, self.channels), int)
+
+    def process(self, column: Column, base: Any, is_signal: Any) -> None:
+        self._put("base", (column.row, column.channels), base)
+        self._put("is_signal", (column.row, column.channels), is_signal)
+
+    def parameter(self, constraint: Constraint) -> int:
+        """A new shared parameter, by its place in θ."""
+        self._shared.append(((self.count,), constraint))
+        self.count += 1
+        return self.count - 1
+
+    def correlated(
+        self, column: Column, effect: Any, constraint: Constraint, logarithmic: bool
+    ) -> None:
+        """A shared parameter for each channel, which shifts its yield by `effect`."""
+        block, every = "log_shapes" if logarithmic else "shapes", column.channels
+        self._shared.append(((every,), constraint))
+        self.count = self.channels
+        self._terms[block] = {(theta, 1.0): theta for theta in range(self.count)}
+        self._put(f"{block} odd", (every, column.row, every), effect)
+
+    def local(self, channels: Any, constraint: Constraint) -> np.ndarray:
+        """A new parameter for each of these channels, by its layer."""
+        layers = self._layers[channels].copy()
+        self._layers[channels] += 1
+        self._local.append(((layers, channels), constraint))
+        return layers
+
+    def scale(self, theta: int, column: Column, log_up: Any, log_down: Any = None) -> None:
+        """Combine's log-normal factor, from its logarithms at θ = ±1."""
+        self._blend("scales", theta, 2.0, (column.row, column.regions), log_up, log_down)
+
+    def shape(
+        self, theta: int, column: Column, up: Any, down: Any = None, steepness: float = 1.0
+    ) -> None:
+        """Shifts of the yields, which are linear in θ beyond ±1 / steepness."""
+        self._blend("shapes", theta, steepness, (column.row, column.channels), up, down)
+
+    def log_shape(
+        self, theta: int, column: Column, up: Any, down: Any = None, steepness: float = 1.0
+    ) -> None:
+        """The same for the logarithms of the yields."""
+        self._blend("log_shapes", theta, steepness, (column.row, column.channels), up, down)
+
+    def template(self, column: Column, floor: float, total: float) -> None:
+        self._put("floor", (column.row, column.channels), floor)
+        self._put("total", (column.row, column.regions), total)
+
+    def polynomial(self, theta: int, column: Column, up: float, down: float) -> None:
+        """HistFactory's factor, from its values at θ = ±1."""
+        place = _next(self._polynomials, (column.row, column.regions))
+        for name, value in (("index", theta), ("up", up), ("down", down)):
+            self._put(f"polynomial {name}", place, value)
+
+    def factor(self, theta: Any, column: Column) -> None:
+        """θ itself as a factor. `theta` may differ between channels, and is -1 for none."""
+        self._put("factors", _next(self._factors, (column.row, column.channels)), theta)
+
+    def local_effect(self, block: str, layers: Any, column: Column, value: Any = 1.0) -> None:
+        """An entry of `Yields`' "local_shifts", "local_logs" or "local_factors"."""
+        self._put(block, (layers, column.row, column.channels), value)
+
+    def pool(self, column: Column, variance: Any) -> None:
+        self._put("pooled", (column.row, column.channels), variance)
+
+    def build(self, correlation: Any = None) -> Joint:
+        """`correlation` is between all of the shared parameters, which then get no padding."""
+        shared = bucket(self.count) if correlation is None else self.count
+        layers = int(self._layers.max())
+        given = self._constraints(shared, layers)
+        yields = self._yields(shared, layers)
+        blank: Any = np.zeros(self.channels)
+        joint = Joint(yields, parameters(given, correlation), blank, blank, blank, layers)
+        return _with_totals(joint)
+
+    def _put(self, name: str, index: Index, value: Any) -> None:
+        self._entries[name].append((index, value))
+
+    def _blend(
+        self, block: str, theta: int, steepness: float, index: Index, up: Any, down: Any
+    ) -> None:
+        terms = self._terms[block]
+        index = (terms.setdefault((theta, steepness), len(terms)), *index)
+        self._put(f"{block} odd", index, up if down is None else (up - down) / 2)
+        if down is not None:
+            self._put(f"{block} even", index, (up + down) / 2)
+
+    def _array(self, name: str, shape: tuple[int, ...], fill: float | None = None) -> Any:
+        return _scatter(shape, self._entries[name], fill) if name in self._entries else None
+
+    def _constraints(self, shared: int, layers: int) -> Constraint:
+        blocks = (((shared,), self._shared), ((layers, self.channels), self._local))
+        fields = []
+        for field, default in enumerate(PADDING):
+            parts = [
+                _scatter(
+                    shape, [(index, given[field]) for index, given in entries], default
+                ).ravel()
+                for shape, entries in blocks
+            ]
+            fields.append(namespace(parts).concatenate(parts))
+        return Constraint(*fields)
+
+    def _yields(self, shared: int, layers: int) -> Yields:
+        cells, regions = (self.rows, self.channels), (self.rows, len(self.sizes))
+        blocks = {name: self._array(name, cells) for name in ("base", "is_signal", "pooled")}
+        for name in ("local_shifts", "local_logs", "local_factors"):
+            blocks[name] = self._array(name, (layers, *cells))
+        for name, terms in self._terms.items():
+            padded = list(terms) + [(0, 1.0)] * (bucket(len(terms)) - len(terms))
+            shape = (len(padded), *(regions if name == "scales" else cells))
+            odd, even = (self._array(f"{name} {part}", shape) for part in ("odd", "even"))
+            index, steepness = (np.array(x) for x in zip(*padded, strict=True))
+            blocks[name] = Blend(index, steepness, odd, even)  # type: ignore[arg-type]
+        if len(self.sizes) < self.channels:
+            blocks["regions"] = np.repeat(np.eye(len(self.sizes)), self.sizes, axis=1)
+        if "floor" in self._entries:
+            floor = self._array("floor", cells, -np.inf)
+            blocks["templates"] = Templates(floor, self._array("total", regions))
+        if self._factors.any():
+            index = self._array("factors", (self._factors.max(), *cells), -1)
+            blocks["factors"] = namespace(index).where(index < 0, shared, index)
+        if self._polynomials.any():
+            shape = (bucket(int(self._polynomials.max()), 2), *regions)
+            up, down = (self._array(f"polynomial {side}", shape, 1.0) for side in ("up", "down"))
+            blocks["polynomials"] = _polynomials(
+                self._array("polynomial index", shape, 0), up, down
+            )
+        return Yields(**blocks)
+
+
+def _next(used: np.ndarray, index: Index) -> Index:
+    """The first unused place on each of these cells' lists."""
+    place = np.array(used[index])
+    used[index] += 1
+    return (place, *index)
+
+
+def _scatter(shape: tuple[int, ...], entries: list[tuple[Index, Any]], fill: Any) -> Any:
+    """An array of `fill`'s type that holds the entries. Without a fill, they add up from zero."""
+    out = np.zeros(shape) if fill is None else np.full(shape, fill)
+    places, values = [], []
+    for index, value in entries:
+        if not isinstance(value, jax.Array):
+            out[index] = out[index] + value if fill is None else value
+        else:
+            place = np.ravel_multi_index(np.broadcast_arrays(*index), shape)
+            places.append(np.ravel(place))
+            values.append(jnp.broadcast_to(value, np.shape(place)).ravel().astype(out.dtype))
+    if not places:
+        return out
+    # One scatter for all the traced entries keeps the program small.
+    at, update = jnp.asarray(out.ravel()).at[np.concatenate(places)], jnp.concatenate(values)
+    return (at.add(update) if fill is None else at.set(update, unique_indices=True)).reshape(shape)
+
+
+def _polynomials(index: Any, up: Any, down: Any) -> Polynomials:
+    high, low = (np.stack([x - 1, x * np.log(x), x * np.log(x) ** 2]) for x in (up, down))
+    odd, even = np.tensordot(_ODD, (high - low) / 2, 1), np.tensordot(_EVEN, (high + low) / 2, 1)
+    coefficients: Any = np.stack([odd, even], axis=1).reshape(6, *up.shape)
+    return Polynomials(index, np.log(up), np.log(down), coefficients)
+
+
+def _with_totals(joint: Joint) -> Joint:
+    p, xp = joint.parameters, namespace(joint)
+    nominal = joint.parts(p.nominal)
+    step = xp.where(p.poisson, p.width * xp.sqrt(abs(p.auxiliary) + 1), p.width)
+    step = xp.where(p.fixed | p.free, 0.0, step)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, joint.size))
+    probes = xp.clip(p.start[None, :] + signs * step[None, :], p.lower[None, :], p.upper[None, :])
+    moved = joint.parts(probes)
+    shifts = xp.stack([moved.signal, moved.background], 1) - xp.stack(nominal[:2])[None]
+    spread = xp.sqrt(xp.mean(constant(shifts) ** 2, axis=0))
+    return replace(joint, signal=nominal.signal, background=nominal.background, spread=spread)

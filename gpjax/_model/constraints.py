@@ -1,0 +1,129 @@
+"""One parameter's constraint as a nuisance states it, and all of them as arrays."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from gpjax._likelihood.joint.parameters import Correlation, Gammas, Parameters
+from gpjax._numerics import gamma
+from gpjax._numerics.arrays import dot, erf, namespace
+
+GAUSSIAN, POISSON, UNIFORM, FREE = range(4)
+# A bound with less of the prior beyond it (5σ) only clips the draws, which is far quicker.
+_NEGLIGIBLE = 3e-7
+# Added to the eigenvalues of a correlation matrix, so that a singular one has an inverse.
+_JITTER = 1e-8
+
+
+class Constraint(NamedTuple):
+    """The fields of `Parameters`, as scalars, or as one entry per channel.
+
+    A Poisson constraint on a count m makes the prior Gamma(m + 1), of scale `width`. `lift` is
+    how far a fit starts above `nominal`, and `skew` how much wider a Gaussian is below its centre.
+    """
+
+    kind: Any = GAUSSIAN
+    auxiliary: Any = 0.0
+    width: Any = 1.0
+    nominal: Any = 0.0
+    lower: Any = -np.inf
+    upper: Any = np.inf
+    fixed: Any = False
+    nofloat: Any = False
+    lift: Any = 0.0
+    skew: Any = 0.0
+
+
+PADDING = Constraint(fixed=True)
+# Combine's bounds for a log-normal and for a template, and HistFactory's for either.
+LOG_NORMAL = Constraint(lower=-7.0, upper=7.0)
+TEMPLATE = Constraint(lower=-4.0, upper=4.0)
+HISTFACTORY = Constraint(lower=-5.0, upper=5.0)
+# HistFactory's bounds for a factor on one bin.
+BIN_FACTOR = Constraint(auxiliary=1.0, nominal=1.0, lower=1e-10, upper=10.0)
+
+
+def sideband(count: Any) -> Constraint:
+    """The rate in a sideband that saw `count` events."""
+    return Constraint(POISSON, auxiliary=count, nominal=count, lower=0.0, lift=1.0)
+
+
+def bin_factor(total: Any, variance: Any) -> Constraint:
+    """A Gaussian factor on a yield of this variance. It is fixed where either is zero."""
+    xp = namespace(total, variance)
+    moves = (total > 0) & (variance > 0)
+    width = xp.sqrt(xp.where(moves, variance, 1.0)) / xp.where(moves, total, 1.0)
+    return BIN_FACTOR._replace(width=width, fixed=~moves)
+
+
+def gamma_factor(shape: Any) -> Constraint:
+    """A factor of mean 1 and variance 1 / shape."""
+    return Constraint(POISSON, auxiliary=shape - 1, width=1 / shape, nominal=1.0, lower=0.0)
+
+
+def bucket(size: int, step: int = 4) -> int:
+    """Round up by at most a quarter, or a step, so that similar models share compiled code."""
+    step = max(step, 2 ** (size.bit_length() - 3))
+    return -(-size // step) * step
+
+
+def parameters(given: Constraint, correlation: Any = None) -> Parameters:
+    """From a constraint whose fields are [N]. Its `kind` and `skew` must be known."""
+    xp = namespace(given)
+    poisson, two_sided = given.kind == POISSON, given.skew.any()
+    kept = xp.stack([_gaussian_below(given, bound) for bound in (given.lower, given.upper)])
+    gammas = None
+    if poisson.any():
+        index = np.flatnonzero(poisson)
+        index = np.resize(index, bucket(len(index), 2))
+        shape, rank = given.auxiliary[index] + 1, np.maximum(np.cumsum(poisson) - 1, 0)
+        mean = shape * given.width[index]
+        gammas = Gammas(index, rank, mean, gamma.quantile_table(shape))
+        # Only a file bounds a gamma prior, so traced bounds are 0 and infinity.
+        cuts = np.repeat([[0.0], [1.0]], len(index), axis=1)
+        if namespace(mean, given.lower, given.upper) is np:
+            cuts = np.stack(
+                [gamma.below(shape, x[index] / mean) for x in (given.lower, given.upper)]
+            )
+        kept = xp.where(poisson[None, :], cuts[:, rank], kept)
+    whole = ((given.kind >= UNIFORM) | given.fixed)[None, :]
+    kept = xp.where(whole, np.array([[0.0], [1.0]]), kept)
+    cut = namespace(kept) is jnp or np.maximum(kept[0], 1 - kept[1]).max(initial=0) > _NEGLIGIBLE
+    return Parameters(
+        nominal=given.nominal,
+        start=given.nominal + given.lift,
+        lower=given.lower,
+        upper=given.upper,
+        fixed=given.fixed,
+        nofloat=given.nofloat,
+        free=(given.kind == FREE) & ~given.fixed,
+        gaussian=given.kind == GAUSSIAN,
+        poisson=poisson,
+        # A gamma prior wider than its mean would need a sideband of under no events.
+        auxiliary=xp.where(poisson & (given.auxiliary < 0), 0.0, given.auxiliary),
+        width=given.width,
+        width_below=given.width + given.skew if two_sided else None,
+        kept=kept if cut or two_sided or (given.kind == UNIFORM).any() else None,
+        gammas=gammas,
+        correlation=None if correlation is None else _factorised(correlation),
+    )
+
+
+def _gaussian_below(given: Constraint, bound: Any) -> Any:
+    xp = namespace(given)
+    finite = abs(bound) < np.inf
+    offset = xp.where(finite, bound, 0.0) - given.auxiliary
+    below, above = given.width + given.skew, given.width
+    width = xp.where(offset < 0, below, above)
+    inside = (below + width * erf(offset / (math.sqrt(2) * width))) / (below + above)
+    return xp.where(finite, inside, xp.where(bound > 0, 1.0, 0.0))
+
+
+def _factorised(correlation: Any) -> Correlation:
+    xp = namespace(correlation)
+    identity = np.eye(len(correlation))
+    root = xp.linalg.cholesky((correlation + _JITTER * identity) / (1 + _JITTER))
+    inverse = xp.linalg.inv(root)
+    return Correlation(root, dot(inverse.T, inverse))

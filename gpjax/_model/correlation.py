@@ -1,0 +1,91 @@
+"""The correlation matrix of the channels' backgrounds: its checks, and the mending of rounding."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpjax._model import checks
+from gpjax._model.builder import check_size
+from gpjax._numerics.arrays import constant, dot, in_float64, namespace
+
+# Published matrices are rounded to two or three digits, which can push an eigenvalue this low.
+_LEAST_EIGENVALUE = -0.01
+# An entry may miss 1, or its mirror image, by the last digit printed.
+_ROUNDED = 1.001e-3
+# A singular matrix held in float32 has eigenvalues about this far under zero.
+_NOISE = 1e-6
+
+
+def checked(value: Any, prior: str, size: int) -> Any:
+    """The user's matrix as an array, mended if its values are known."""
+    if prior not in ("truncated_normal", "lognormal"):
+        raise ValueError(
+            f'prior="{prior}" cannot take a correlation; use "truncated_normal" or "lognormal"'
+        )
+    check_size(size)
+    matrix = checks.array("correlation", value)
+    if matrix.shape != (size, size):
+        raise ValueError(
+            f"correlation has shape {matrix.shape}; give a matrix of shape {(size, size)},"
+            " with a row and a column for each channel"
+        )
+    seen = checks.known(matrix)
+    if seen is None:
+        return matrix
+    for mask, mend in _wrong_entries(seen):
+        if mask.any():
+            i, j = np.argwhere(mask)[0]
+            raise ValueError(f"correlation[{i}, {j}] is {seen[i, j]:.12g}: {mend}")
+    least = _least_eigenvalue(seen)
+    if least < _LEAST_EIGENVALUE:
+        raise ValueError(
+            f"correlation has an eigenvalue of {least:.3g}, so it is not positive semi-definite;"
+            f" rounding explains one only down to {_LEAST_EIGENVALUE}"
+        )
+    if least < -_NOISE:
+        warnings.warn(
+            f"correlation has an eigenvalue of {least:.3g}, probably from rounding;"
+            " it was raised to zero",
+            stacklevel=3,
+        )
+    if checks.traced(matrix):
+        return matrix
+    return np.broadcast_to(mended(matrix) if least < -_NOISE else matrix, matrix.shape)
+
+
+def faults(matrix: Any) -> Iterator[checks.Fault]:
+    """The same checks as one verdict, for a matrix that is traced or was swapped in later."""
+    matrix = constant(in_float64(matrix))
+    xp = namespace(matrix)
+    wrong = xp.stack([mask.any() for mask, _ in _wrong_entries(matrix)]).any()
+    least = _least_eigenvalue(xp.where(wrong, 0.0, matrix))
+    mend = "it must be symmetric and positive semi-definite, with ones on its diagonal"
+    yield checks.Fault("correlation", least, wrong | (least < _LEAST_EIGENVALUE), mend, False)
+
+
+def mended(matrix: Any) -> Any:
+    """Symmetric, with its negative eigenvalues raised to zero and its diagonal put back to one."""
+    xp = namespace(matrix)
+    matrix = (matrix + matrix.T) / 2
+    # Eigenvectors have no derivative where eigenvalues meet, as the identity's do.
+    values, vectors = xp.linalg.eigh(constant(matrix))
+    matrix = matrix - dot(vectors * xp.minimum(values, 0.0)[None, :], vectors.T)
+    scale = xp.sqrt(xp.sum(matrix * np.eye(len(matrix)), axis=1))
+    return matrix / (scale[:, None] * scale[None, :])
+
+
+def _least_eigenvalue(matrix: Any) -> Any:
+    return namespace(matrix).linalg.eigvalsh((matrix + matrix.T) / 2)[0]
+
+
+def _wrong_entries(matrix: Any) -> Iterator[tuple[Any, str]]:
+    diagonal = np.eye(len(matrix), dtype=bool)
+    yield ~(abs(matrix) < np.inf), "it must be finite"
+    yield (
+        diagonal & (abs(matrix - 1) > _ROUNDED),
+        "the diagonal must be 1; divide a covariance matrix by the two channels' errors",
+    )
+    yield abs(matrix) > 1 + _ROUNDED, "a correlation lies between -1 and 1"
+    yield abs(matrix - matrix.T) > _ROUNDED, "the matrix must be symmetric"

@@ -1,0 +1,40 @@
+"""Arithmetic that runs in NumPy on known values, where it costs no compilation, and else in JAX."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is JAX's, and otherwise `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def dot(x: Any, y: Any) -> Any:
+    """Contract the last axis of x with the first of y. `@` fails under a caller's 32-bit `vmap`."""
+    if namespace(x, y) is np:
+        return np.tensordot(x, y, 1)
+    return lax.dot_general(x, y, (((x.ndim - 1,), (0,)), ((), ())))
+
+
+def erf(x: Any) -> Any:
+    return np.vectorize(math.erf, otypes=[float])(x) if namespace(x) is np else lax.erf(x)
+
+
+def constant(x: Any) -> Any:
+    """x without its derivative."""
+    return x if namespace(x) is np else lax.stop_gradient(x)
+
+
+def in_float64(tree: Any) -> Any:
+    """The tree with its real leaves in float64. As arguments of a 32-bit `jit` they are not."""
+
+    def widen(x: Any) -> Any:
+        x = x if isinstance(x, jax.core.Tracer) else np.asarray(x)
+        return x.astype(float) if x.dtype.kind not in "biu" and x.dtype != float else x
+
+    return jax.tree.map(widen, tree)

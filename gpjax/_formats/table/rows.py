@@ -1,5 +1,6 @@
 """From a table's rows to a model and its observed counts."""
 
+import math
 import os
 import re
 import warnings
@@ -8,166 +9,253 @@ from typing import Any
 
 import numpy as np
 
-from gpjax._formats.table import text as formats
-from gpjax._formats.table.cells import Notation, Number
-from gpjax._formats.table.columns import BARE_ERRORS, COLUMNS, column_of, plain
-from gpjax._model import checks
+from gpjax._formats.table.cells import Cell, Error, Notation, Number, is_numeric, without_markup
+from gpjax._formats.table.columns import meaning, plain
+from gpjax._formats.table.layout import Layout, layout_of
+from gpjax._formats.table.objects import Settings, correlated, sheet_from_json
+from gpjax._formats.table.text import Sheet, decode, sheet_from_text
+from gpjax._model.checks import MAX_OBSERVED
 from gpjax._model.model import Model
 
 MAX_BYTES = 4 * 2**20
 
+_UNIT = re.compile(r"[(\[]?(events?|evts?|counts?|entries|%|percent|[-—]*)[)\]]?")
+_TOTAL = re.compile("(grand)?(totals?|sum)(ofall)?(regions|channels|bins|srs?)?:?")
+# A total error and its two parts are each rounded, often to two digits.
+_ROUNDING = 0.1
 
-def read_table(path: str | os.PathLike[str]) -> tuple[Model, np.ndarray | None]:
-    """Read a CSV, TSV or JSON file of at most 4 MiB, with a row for each channel.
+
+def read_table(
+    path: str | os.PathLike[str], *, signal: str | None = None
+) -> tuple[Model, np.ndarray | None]:
+    """Read a CSV, TSV, Markdown, LaTeX or JSON table of at most 4 MiB.
 
     The columns are `signal` and `background`, and optionally `name`, `background_sigma`,
-    `signal_sigma` and `observed`. Without the last, the counts returned are None.
+    `signal_sigma` and `observed`. Without the last, the counts returned are None. Where JSON
+    holds several signals under their names, `signal` picks one.
 
     >>> model, observed = gpjax.read_table("examples/tau_to_mu_gamma.csv")
     >>> model.names, observed
     (('BaBar', 'Belle'), array([ 2, 10]))
     """
-    path = os.fspath(path)
     with open(path, "rb") as file:
-        data = file.read(MAX_BYTES + 1)
+        return table_from(file.read(MAX_BYTES + 1), os.fspath(path), signal=signal)
+
+
+def table_from(
+    data: bytes, path: str, prior: str | None = None, signal: str | None = None
+) -> tuple[Model, np.ndarray | None]:
+    """`read_table` for a file's bytes. `prior` overrides the file's own."""
     notes: list[str] = []
     try:
         if len(data) > MAX_BYTES:
             raise ValueError(f"the file is over the limit of {MAX_BYTES >> 20} MiB")
-        text = formats.decode(data, notes)
-        is_json = re.match(r"\s*(\{|\[\s*[\[{])", text) or re.search(r'(?m)^\{\s*"', text)
-        result = _read(
-            formats.from_json(text) if is_json else formats.delimited(text, notes), notes
-        )
+        text = decode(data, notes)
+        if re.match(r"\s*(\{|\[\s*[\[{])", text) or re.search(r'(?m)^\{\s*"', text):
+            sheet, settings = sheet_from_json(re.sub("(?m)^```.*", "", text), signal)
+        elif signal is None:
+            sheet, settings = sheet_from_text(text, notes), Settings()
+        else:
+            raise ValueError(f"there is no signal {signal!r}; only JSON can name several")
+        arguments = _columns(sheet, notes)
+        observed = arguments.pop("observed", None)
+        arguments |= correlated(settings, np.array(arguments["background_sigma"]))
+        if prior is not None or settings.prior is not None:
+            arguments["prior"] = str(settings.prior).strip().lower() if prior is None else prior
+        model = Model(names=arguments.pop("name", None), **arguments)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     for note in dict.fromkeys(notes):
-        warnings.warn(f"{path}: {note}", UserWarning, stacklevel=2)
-    return result
+        warnings.warn(f"{path}: {note}", UserWarning, stacklevel=3)
+    return model, None if observed is None else np.array(observed, int)
 
 
-def _places(sheet: formats.Sheet, notes: list[str]) -> dict[str, int]:
-    """Where each known column stands."""
-    places: dict[str, int] = {}
-    for i, heading in enumerate(sheet.headings):
-        column = column_of(heading)
-        if column is None:
-            if heading or (i == 0 and any(row[0] for row in sheet.rows.values())):
-                notes.append(
-                    f"the column {heading!r} is unknown and was ignored;"
-                    f" known are {', '.join(COLUMNS)}"
-                )
-        elif plain(heading) in BARE_ERRORS and places.get("background") != i - 1:
-            raise ValueError(
-                f"column {heading!r}: whose error? Call it background_sigma or signal_sigma"
-            )
-        elif column not in places:
-            places[column] = i
-        elif column != "name":
-            raise ValueError(
-                f"the columns {sheet.headings[places[column]]!r} and {heading!r}"
-                f" both mean {column}; keep one"
-            )
-    for column in ("signal", "background"):
-        if column not in places:
-            raise ValueError(f"there is no column {column!r}")
-    return places
-
-
-def _read(sheet: formats.Sheet, notes: list[str]) -> tuple[Model, np.ndarray | None]:
+def _columns(sheet: Sheet, notes: list[str]) -> dict[str, Any]:
+    sheet = _with_units_in_headings(sheet)
     if not sheet.rows:
-        raise ValueError("the table has no channels; give a row for each")
-    places = _places(sheet, notes)
-    numeric = {i for column, i in places.items() if column != "name"}
-    notation = Notation(
-        (row[i] for row in sheet.rows.values() for i in numeric if i < len(row)), sheet.delimiter
-    )
+        raise ValueError(f"the table has no channels; give a {sheet.row} for each")
+    layout = layout_of(sheet, notes)
+    numeric = [i for column, i in layout.values.items() if column != "name"]
+    numeric += [i for places in layout.errors.values() for i in places]
+    cells = (row[i] for row in sheet.rows.values() for i in numeric if i < len(row))
+    notation = Notation(cells, sheet.delimiter)
     found = defaultdict(list)
-    for number, cells in sheet.rows.items():
-        for column, value in _Row(sheet, places, notation, number, cells).read(notes).items():
+    for number in sheet.rows:
+        for column, value in _Row(sheet, layout, notation, number, notes).read().items():
             found[column].append(value)
-
     for column in ("signal_sigma", "background_sigma"):
-        bare = [
-            number for number, value in zip(sheet.rows, found[column], strict=True) if value is None
-        ]
+        bare = [n for n, value in zip(sheet.rows, found[column], strict=True) if value is None]
         if 0 < len(bare) < len(sheet.rows):
             notes.append(
-                f"row {bare[0]} has no ± for {column}, as other rows do; it was read as ± 0"
+                f"{sheet.row} {bare[0]} has no ± for {column}, as other {sheet.row}s do;"
+                " it was read as ± 0"
             )
         found[column] = [value or 0.0 for value in found[column]]
-    observed = found.pop("observed", None)
-    arguments: dict[str, Any] = {"names": found.pop("name", None), **found}
-    if sheet.prior is not None:
-        arguments["prior"] = str(sheet.prior).strip().lower()
-    return Model(**arguments), None if observed is None else np.array(observed, int)
+    return dict(found)
+
+
+def _with_units_in_headings(sheet: Sheet) -> Sheet:
+    """Take out a first row of units. Any unit but events and per cent is left to be refused."""
+    number, cells = next(iter(sheet.rows.items()), (0, []))
+    units = [without_markup(cell).casefold() for cell in cells]
+    pairs = list(zip(sheet.headings, units, strict=False))
+    numeric = [unit for text, unit in pairs if meaning(text).column not in (None, "name")]
+    # A channel whose numbers are all missing is not a row of units.
+    says_so = re.search(r"[a-z%]", "".join(numeric)) or re.search(r"\[|\bunits?\b", " ".join(units))
+    if not (says_so and all(map(_UNIT.fullmatch, numeric))) or any(map(is_numeric, cells)):
+        return sheet
+    headings = [text + " (%)" * bool(re.search("%|percent", unit)) for text, unit in pairs]
+    rows = {n: row for n, row in sheet.rows.items() if n != number}
+    return sheet._replace(headings=headings + sheet.headings[len(headings) :], rows=rows)
 
 
 class _Row:
     """One channel's cells. Every complaint names the row and the column."""
 
     def __init__(
-        self,
-        sheet: formats.Sheet,
-        places: dict[str, int],
-        notation: Notation,
-        number: int,
-        cells: list[str],
+        self, sheet: Sheet, layout: Layout, notation: Notation, number: int, notes: list[str]
     ) -> None:
-        self.notation, self.number = notation, number
-        self.headings = {column: sheet.headings[i] for column, i in places.items()}
-        self.texts = {column: cells[i] if i < len(cells) else "" for column, i in places.items()}
-        for i, cell in enumerate(cells):
-            if cell and i > 0 and not (i < len(sheet.headings) and sheet.headings[i]):
+        self.sheet, self.layout, self.notation, self.notes = sheet, layout, notation, notes
+        self.where = f"{sheet.row} {number}, {sheet.column}"
+        self.cells = sheet.rows[number] + [""] * len(sheet.headings)
+        for i in reversed(range(1, len(self.cells))):
+            if not self.cells[i] or (i < len(sheet.headings) and sheet.headings[i]):
+                continue
+            # To line the signs up, a value and its error may share one heading.
+            before, cell = map(without_markup, self.cells[i - 1 : i + 1])
+            if not (before and (before.endswith("±") or cell.startswith("±"))):
                 raise ValueError(
-                    f"row {number}, column {i + 1}: {cell!r:.40} has no heading; if a number or"
+                    f"{self.where} {i + 1}: {self.cells[i]!r:.40} has no heading; if a number or"
                     " a name holds the separator, put it in quotes"
                 )
+            self.cells[i - 1] += f" {self.cells[i]}"
 
-    def _complaint(self, column: str, problem: object) -> ValueError:
-        return ValueError(f"row {self.number}, column {self.headings[column]!r}: {problem}")
-
-    def _cell(self, column: str) -> tuple[Number, Number | None]:
-        text = self.texts[column]
-        if text and "%" in self.headings[column] and "%" not in text:
-            text = f"({text})%"
-        try:
-            value, error = self.notation.cell(text)
-        except ValueError as problem:
-            raise self._complaint(column, problem) from None
-        if value.percent and column in ("background", "observed"):
-            raise self._complaint(column, f"{text!r} is a percentage; give a number of events")
-        if error is not None and column not in ("signal", "background"):
-            raise self._complaint(column, f"{text!r} cannot have an error; give one number")
-        return value, error
-
-    def read(self, notes: list[str]) -> dict[str, Any]:
+    def read(self) -> dict[str, Any]:
         row: dict[str, Any] = {}
-        if "name" in self.texts:
-            row["name"] = self.texts["name"]
-            if plain(row["name"]).rstrip(":") in ("total", "totals", "sum", "grandtotal"):
-                raise self._complaint(
-                    "name", "a row of totals would count twice; remove or rename it"
-                )
+        places = self.layout.values
+        if _TOTAL.fullmatch(plain(self.cells[places.get("name", 0)])):
+            problem = f"a {self.sheet.row} of totals would count twice; remove or rename it"
+            raise self._complaint(places.get("name", 0), problem)
+        if "name" in places:
+            row["name"] = self.cells[places["name"]]
         for column in ("signal", "background"):
-            value, error = self._cell(column)
-            sigma = f"{column}_sigma"
-            if error is not None and self.texts.get(sigma):
-                raise self._complaint(sigma, f"{self.headings[column]!r} has a ± already; keep one")
-            if error is None and sigma in self.texts:
-                error = self._cell(sigma)[0]
-                if value.percent and error.percent:
-                    notes.append(
-                        f"the percentages in {self.headings[sigma]!r} were read as"
-                        " relative to the signal, not as points"
-                    )
-            row[column] = value.value
-            row[sigma] = error and error.value * (value.value if error.percent else 1)
-        if "observed" in self.texts:
-            row["observed"] = self._cell("observed")[0].value
-            for fault in checks.count_faults(np.float64(row["observed"])):
-                if fault.mask:
-                    raise self._complaint(
-                        "observed", f"{row['observed']:g} will not do: {fault.mend}"
-                    )
+            row[column], row[f"{column}_sigma"] = self._yield(column)
+        if "observed" in places:
+            row["observed"] = self._count(places["observed"])
         return row
+
+    def _complaint(self, at: int, problem: object) -> ValueError:
+        return ValueError(f"{self.where} {self.sheet.headings[at]!r}: {problem}")
+
+    def _cell(self, at: int, before: str = "") -> Cell:
+        text = self.cells[at]
+        try:
+            return self.notation.cell(
+                before + text, "%" in self.sheet.headings[at] and "%" not in text
+            )
+        except ValueError as problem:
+            raise self._complaint(at, problem) from None
+
+    def _count(self, at: int) -> float:
+        (count, percent), errors = self._cell(at)
+        mends = {
+            "is a percentage; give a number of events": percent,
+            "cannot have an error; give one number": errors,
+            f"will not do: a count runs from 0 to {MAX_OBSERVED:,.0f}": not 0
+            <= count
+            <= MAX_OBSERVED,
+            f"will not do: counts are whole numbers; leave the {self.sheet.column} out for the"
+            " expected limit (expected_limit in Python)": count % 1,
+        }
+        for mend, wrong in mends.items():
+            if wrong:
+                raise self._complaint(at, f"{self.cells[at]!r} {mend}")
+        return count
+
+    def _yield(self, column: str) -> tuple[float, float | None]:
+        """The value and its whole error, which is None if the row gives none."""
+        at = self.layout.values[column]
+        value, errors = self._cell(at)
+        if value.percent and column == "background":
+            raise self._complaint(
+                at, f"{self.cells[at]!r} is a percentage; give a number of events"
+            )
+        if value.value < 0:
+            raise self._complaint(
+                at,
+                f"{self.cells[at]!r} must be finite and not negative; for a yield from weighted"
+                " simulation, merge bins, or write 0 and keep the error",
+            )
+        places = self.layout.errors[column]
+        if not errors:
+            return value.value, self._from_columns(column, value, places) if places else None
+        for other in places:
+            if self.cells[other]:
+                raise self._complaint(
+                    other, f"{self.sheet.headings[at]!r} has a ± already; keep one"
+                )
+        return value.value, self._in_quadrature(column, value, errors)
+
+    def _in_quadrature(self, column: str, value: Number, errors: list[Error]) -> float:
+        sizes = [[abs(x.value) * (value.value if x.percent else 1) for x in e] for e in errors]
+        if any(up != down for up, down in sizes):
+            self.notes.append(f"the {column} has asymmetric errors; the larger side was taken")
+        return math.hypot(*map(max, sizes))
+
+    def _from_columns(self, column: str, value: Number, places: list[int]) -> float:
+        parts: dict[str, list[Number]] = defaultdict(list)
+        for at in places:
+            parts[meaning(self.sheet.headings[at]).part].append(self._error(at, column, value))
+        if any(len(parts[x.part]) == 1 and x.side for x in map(meaning, self._headings(places))):
+            self.notes.append(
+                f"an error of the {column} has one side only, which was used for both"
+            )
+        sizes = {
+            part: self._in_quadrature(column, value, [Error(sides[0], sides[-1])])
+            for part, sides in parts.items()
+        }
+        whole = sizes.pop("", None)
+        total = math.hypot(*sizes.values())
+        if (
+            whole is not None
+            and sizes
+            and not (len(sizes) == 2 and math.isclose(whole, total, rel_tol=_ROUNDING))
+        ):
+            at = next(at for at in places if not meaning(self.sheet.headings[at]).part)
+            raise self._complaint(
+                at,
+                f"this may be the total error or one more part beside {self._headings(places, at)};"
+                " keep only the total, or only stat and syst",
+            )
+        return total if whole is None else whole
+
+    def _headings(self, places: list[int], but: int | None = None) -> list[str]:
+        return [self.sheet.headings[at] for at in places if at != but]
+
+    def _error(self, at: int, column: str, value: Number) -> Number:
+        """One cell from a column of errors."""
+        text, heading = self.cells[at], meaning(self.sheet.headings[at])
+        if re.match(r"±|[\^_]|[+-].*[0-9%] ?/? ?[+-]", without_markup(text)):
+            zero, errors = self._cell(at, before="0 ")
+            errors = [
+                Error(*(Number(x.value, x.percent or zero.percent) for x in e)) for e in errors
+            ]
+            return Number(self._in_quadrature(column, value, errors))
+        size, errors = self._cell(at)
+        if errors:
+            raise self._complaint(at, f"{text!r} cannot have an error; give one number")
+        if size.value < 0 and not heading.side:
+            raise self._complaint(at, f"{text!r} must be finite and not negative")
+        signed = size.percent or without_markup(text)[0] in "+-"
+        if heading.maybe_yield and not signed and size.value >= value.value > 0:
+            raise self._complaint(
+                at,
+                f"{text!r} may be an error or the shifted {column}; give the error, and put 'err'"
+                " in the heading",
+            )
+        if value.percent and size.percent:
+            self.notes.append(
+                f"the percentages in {self.sheet.headings[at]!r} were read as"
+                " relative to the signal, not as points"
+            )
+        return size

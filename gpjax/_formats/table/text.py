@@ -1,14 +1,15 @@
-"""From a file's bytes to headings and rows of text, for delimited tables and for JSON."""
+"""From a file's bytes to headings and rows of text."""
 
 import codecs
 import csv
-import json
+import itertools
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from gpjax._formats.table.cells import tidy
+from gpjax._formats.table.cells import is_numeric, tidy
 from gpjax._formats.table.columns import column_of
+from gpjax._formats.table.markup import plain_lines
 from gpjax._model.checks import MAX_CHANNELS
 
 _MARKS = (
@@ -17,17 +18,36 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_DELIMITERS = "\t;,| "
+_GAP = "  "  # Two spaces or more, between cells that may hold single ones.
+_DELIMITERS = (*"\t;,|│ ", _GAP)
+_REQUIRED = {"signal", "background"}
 _COMMENT = re.compile(r"\s*(#|//)")
 _LINES_ABOVE_HEADER = 1000
 _LONGEST_HEADER = 4000
+_LINES_IN_HEADER = 20
+
+_SYMBOL = (
+    "(?:var)?(?i:alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|omicron"
+    "|pi|rho|sigma|tau|upsilon|phi|chi|psi|omega)|ell|bar|tilde|hat|vec|slash|sqrt|frac|splitline"
+    "|it|bf|font|color|scale|geq|leq|neq|pm|mp|sum|approx|times|rightarrow|left|LT|GT"
+)
+# #mu#mu, #tau_{h} and #mue are names in ROOT's TeX, but #muon is a row that was commented out.
+_ROOT_NAME = re.compile(rf"\s*#(?:{_SYMBOL})+(?:[ehlbjq]{{1,3}}|had|lep|jets?)?(?![a-z])")
 
 
 class Sheet(NamedTuple):
     headings: list[str]
-    rows: dict[int, list[str]]  # by line number, or by position in JSON's lists
-    delimiter: str
-    prior: Any = None
+    rows: dict[int, list[str]]  # a channel each, by its number in the file
+    delimiter: str = ","
+    # What the file calls a channel and a heading. It may have its channels as columns.
+    row: str = "row"
+    column: str = "column"
+
+
+class _Record(NamedTuple):
+    number: int
+    cells: list[str]
+    comment: bool
 
 
 def decode(data: bytes, notes: list[str]) -> str:
@@ -55,142 +75,197 @@ def decode(data: bytes, notes: list[str]) -> str:
     return text
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return []
-
-
-def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
-    """The first line that names both required columns, or failing that, such a comment."""
-    closest = ""
-    for commented in (False, True):
-        for index, line in enumerate(lines[:_LINES_ABOVE_HEADER]):
-            if bool(_COMMENT.match(line)) != commented or len(line) > _LONGEST_HEADER:
-                continue
-            for delimiter in _DELIMITERS:
-                headings = [
-                    tidy(x) for x in _split(line.lstrip(" #/") if commented else line, delimiter)
-                ]
-                columns = list(map(column_of, headings))
-                missing = {"signal", "background"} - set(columns)
-                # A title may mention signal and background too, among other words.
-                prose = delimiter == " " and None in columns
-                if not missing and not prose and not _is_title(lines, index):
-                    return index, delimiter, headings
-                if len(missing) == 1 and not prose:
-                    closest = closest or f"row {index + 1} has no column {missing.pop()!r}; "
-    raise ValueError(f"{closest}a header row must name the columns 'signal' and 'background'")
-
-
-def _is_title(lines: list[str], index: int) -> bool:
-    """Whether the next line with content is a header too."""
-    content = (x for x in lines[index + 1 : index + 20] if x.strip(_DELIMITERS + '"'))
-    line = next((x[:_LONGEST_HEADER] for x in content if not _COMMENT.match(x)), "")
-    return any(
-        {"signal", "background"} <= set(map(column_of, _split(line, d))) for d in _DELIMITERS
-    )
-
-
-def delimited(text: str, notes: list[str]) -> Sheet:
-    lines = re.split(r"\r{0,2}\n|\r", text)
-    top, delimiter, headings = _find_header(lines)
-
-    def body() -> Iterator[str]:
-        for number, line in enumerate(lines[top + 1 :], top + 2):
-            if _COMMENT.match(line):
-                _check_comment(_split(line, delimiter), headings, number, notes)
-                line = ""
-            if delimiter == " ":
-                line = re.sub(r" ?(±|\+/?-) ?", "±", tidy(line))
-            yield line + "\n"
-
-    reader = csv.reader(body(), delimiter=delimiter, skipinitialspace=True)
-    rows, number = {}, top + 2
-    try:
-        for cells in reader:
-            if any("\n" in cell and delimiter in cell for cell in cells):
-                raise ValueError(f"row {number}: a quotation mark is never closed")
-            if any(cells := [tidy(cell) for cell in cells]):
-                rows[number] = _without_remark(cells, headings)
-            _check_size(len(rows))
-            number = top + 2 + reader.line_num
-    except csv.Error as error:
-        raise ValueError(f"row {number}: {error}") from None
-    return Sheet(headings, rows, delimiter)
-
-
-def _check_size(channels: int) -> None:
+def check_size(channels: int) -> None:
     if channels > MAX_CHANNELS:
         raise ValueError(f"the table has more than the limit of {MAX_CHANNELS:,} channels")
 
 
-def _check_comment(cells: list[str], headings: list[str], number: int, notes: list[str]) -> None:
-    """A channel must not vanish unnoticed because its name starts with #."""
-    if len(cells) != len(headings) or not re.match(r"\s*[0-9.]", cells[1]):
-        return
-    if column_of(headings[0]) == "name" and re.match(r"\s*#[0-9]", cells[0]):
-        raise ValueError(
-            f"row {number}, column {headings[0]!r}: {cells[0]!r} may be a name or a comment;"
-            " quote the name, or put a space after #"
-        )
-    notes.append(f"row {number} looks like a channel, but is a comment and was left out")
+def sheet_from_text(text: str, notes: list[str]) -> Sheet:
+    lines = plain_lines(re.split(r"\r{0,2}\n|\r", text))
+    hints: list[str] = []
+    for commented in (False, True):
+        if header := _find_header(lines, commented, hints):
+            return _channels_as_rows(lines, *header, notes)
+        if not commented and (sheet := _channels_as_columns(lines, notes)):
+            return sheet
+    raise ValueError(
+        f"{''.join(hints[:1])}a header row must name the columns 'signal' and 'background'"
+    )
 
 
-def _without_remark(cells: list[str], headings: list[str]) -> list[str]:
-    """Drop a # remark that follows the last column's number."""
-    last = len(headings) - 1
-    if len(cells) > last and column_of(headings[last]) not in ("name", None) and "#" in cells[last]:
-        return [*cells[:last], cells[last].split("#")[0].strip()]
+def _split(lines: list[str], at: int, delimiter: str) -> tuple[list[str], int]:
+    """The cells that start on line `at`, and the line after them: a quoted cell may go on."""
+    if delimiter == _GAP:
+        return re.split(r"\s{2,}|\t", re.sub(r"\s*(±|\+/-)\s*", "±", lines[at].strip())), at + 1
+
+    def source() -> Iterator[str]:
+        for i in range(at, len(lines)):
+            yield (tidy(lines[i]) if delimiter == " " else lines[i]) + "\n"
+
+    reader = csv.reader(source(), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return next(reader, []), at + reader.line_num
+    except csv.Error as error:
+        raise ValueError(f"row {at + 1}: {error}") from None
+
+
+def _records(lines: list[str], at: int, delimiter: str) -> Iterator[_Record]:
+    """The rows from line `at` on that are not empty."""
+    while at < len(lines):
+        comment = bool(_COMMENT.match(lines[at]))
+        if comment:
+            cells, after = _split([lines[at][:_LONGEST_HEADER]], 0, delimiter)[0], at + 1
+        else:
+            cells, after = _split(lines, at, delimiter)
+        for line in (line for cell in cells if "\n" in cell for line in cell.split("\n")):
+            if sum(map(is_numeric, line.split(delimiter))) >= len(_REQUIRED):
+                raise ValueError(f"row {at + 1}: a quotation mark is never closed")
+        if any(cells := [tidy(cell) for cell in cells]):
+            yield _Record(at + 1, cells, comment)
+        at = after
+
+
+def _headings(lines: list[str], at: int, delimiter: str) -> tuple[list[str], int]:
+    """Line `at` as headings, and the next line. Single spaces must part known words only."""
+    near = [line[:_LONGEST_HEADER] for line in lines[at : at + _LINES_IN_HEADER]]
+    near[0] = near[0].lstrip(" #/") if _COMMENT.match(near[0]) else near[0]
+    cells, length = _split(near, 0, delimiter)
+    headings = [tidy(cell) for cell in cells]
+    if delimiter == " ":
+        wide = [column_of(tidy(cell)) for cell in _split(near, 0, _GAP)[0]]
+        columns = [column_of(heading) for heading in headings]
+        in_phrases = set(wide) >= _REQUIRED and len(wide) < len(columns)
+        repeats = any(columns.count(column) > 1 for column in (*_REQUIRED, "observed"))
+        if None in columns or (in_phrases and (repeats or None not in wide)):
+            headings = []
+    return headings, at + length
+
+
+def _find_header(
+    lines: list[str], commented: bool, hints: list[str]
+) -> tuple[int, str, list[str]] | None:
+    """The first line that names the required columns and has numbers under it, as titles do not."""
+    first = None
+    for at, line in enumerate(lines[:_LINES_ABOVE_HEADER]):
+        if bool(_COMMENT.match(line)) != commented or not 0 < len(line) <= _LONGEST_HEADER:
+            continue
+        for delimiter in _DELIMITERS:
+            headings, after = _headings(lines, at, delimiter)
+            missing = _REQUIRED - set(map(column_of, headings))
+            if len(missing) == 1 and len(headings) > 1:
+                hints.append(f"row {at + 1} has no column {missing.pop()!r}; ")
+            elif not missing:
+                first = first or (after, delimiter, headings)
+                if _has_numbers(lines, after, delimiter):
+                    return after, delimiter, headings
+    return first
+
+
+def _has_numbers(lines: list[str], at: int, delimiter: str) -> bool:
+    """Whether numbers come before another header does, with at most a row of units between."""
+    rows = (record for record in _records(lines, at, delimiter) if not record.comment)
+    for row in itertools.islice(rows, 2):
+        others = (_headings(lines, row.number - 1, other)[0] for other in _DELIMITERS)
+        if any(set(map(column_of, headings)) >= _REQUIRED for headings in others):
+            return False
+        if any(map(is_numeric, row.cells)):
+            return True
+    return False
+
+
+def _channels_as_rows(
+    lines: list[str], start: int, delimiter: str, headings: list[str], notes: list[str]
+) -> Sheet:
+    columns = [column_of(heading) for heading in headings]
+    rows = {}
+    for number, cells, comment in _records(lines, start, delimiter):
+        if delimiter == " ":
+            cells = _with_errors_joined(cells, len(headings))
+            aligned = [tidy(cell) for cell in _split(lines, number - 1, _GAP)[0]]
+            cells = aligned if len(cells) > len(aligned) == len(headings) else cells
+        if comment and _is_left_out(number, cells, columns, notes):
+            continue
+        if set(map(column_of, cells)) >= _REQUIRED:
+            raise ValueError(f"row {number} is a second header; keep one table in the file")
+        # A remark may follow the last column's number.
+        last = len(headings) - 1
+        if len(cells) > last and columns[last] not in ("name", None) and "#" in cells[last]:
+            kept, *remark = re.split("#(?!pm)", cells[last], maxsplit=1)
+            cells = [*cells[:last], kept.strip()] if remark else cells
+        rows[number] = cells
+        check_size(len(rows))
+    return Sheet(headings, rows, delimiter)
+
+
+def _with_errors_joined(words: list[str], wanted: int) -> list[str]:
+    """Cells from words. An error goes with its value, unless it has a column of its own."""
+    cells: list[str] = []
+    for word in words:
+        joins = re.match(r"±|\+/?-|\\pm|\(?(stat|syst?)\.?\)?$", word) and len(cells) > 0
+        signed = re.match("[+-][0-9.]", word) and len(words) > wanted
+        if cells and (joins or signed or re.search(r"(±|\+/?-|\\pm)$", cells[-1])):
+            cells[-1] += f" {word}"
+        else:
+            cells.append(word)
     return cells
 
 
-def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    seen: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in seen:
-            raise ValueError(f"the key {key!r} stands twice; keep one")
-        seen[key] = value
-    return seen
-
-
-def from_json(text: str) -> Sheet:
-    try:
-        content = json.loads(text, object_pairs_hook=_no_repeats)
-    except json.JSONDecodeError as error:
+def _is_left_out(
+    number: int, cells: list[str], columns: list[str | None], notes: list[str]
+) -> bool:
+    """Whether a row that starts like a comment is one. A channel must not vanish unnoticed."""
+    required = zip([cells[0].lstrip("#/ "), *cells[1:]], columns, strict=False)
+    numbers = sum(is_numeric(cell) for cell, column in required if column in _REQUIRED)
+    if numbers < (1 if len(cells) == len(columns) else len(_REQUIRED)):
+        return True
+    if columns[0] in ("name", None) and _ROOT_NAME.match(cells[0]):
+        return False
+    if columns[0] == "name" and re.match("#[0-9]", cells[0]):
         raise ValueError(
-            f"line {error.lineno}, column {error.colno}: bad JSON: {error.msg}"
-        ) from None
-    except RecursionError:
-        raise ValueError("the JSON is nested too deeply") from None
-    if not isinstance(content, dict):
-        raise ValueError("JSON must be one object, with lists under 'signal' and 'background'")
-    prior = next(
-        (content.pop(key) for key in list(content) if tidy(key).casefold() == "prior"), None
-    )
-    content = {
-        k: v
-        for k, v in content.items()
-        if v is not None or column_of(k) not in ("observed", "name")
-    }
-    lengths = {k: len(v) for k, v in content.items() if isinstance(v, list) and column_of(k)}
-    if len(set(lengths.values())) > 1:
-        listed = ", ".join(f"{key!r} has {length}" for key, length in lengths.items())
-        raise ValueError(f"the lists differ in length ({listed}); give one entry per channel")
-    size = max(lengths.values(), default=1)
-    if size > 1 and any(
-        column_of(key) in ("observed", "name") and key not in lengths for key in content
-    ):
-        raise ValueError("'observed' and 'names' must be lists, with one entry per channel")
-    _check_size(size)
-    if len(content) > 100:
-        raise ValueError("the JSON has over 100 keys; give a list for each column")
+            f"row {number}, column 1: {cells[0]!r} may be a name or a comment;"
+            " quote the name, or put a space after #"
+        )
+    notes.append(f"row {number} looks like a channel, but is a comment and was left out")
+    return True
 
-    def cell(key: str, i: int) -> str:
-        value = content[key][i] if key in lengths else content[key] if column_of(key) else None
-        return "" if value is None else tidy(value if isinstance(value, str) else repr(value))
 
-    return Sheet(
-        list(content), {i + 1: [cell(key, i) for key in content] for i in range(size)}, ",", prior
-    )
+def _channels_as_columns(lines: list[str], notes: list[str]) -> Sheet | None:
+    """The table turned over, if its first column names the signal and the background."""
+    for delimiter in (*_DELIMITERS[:-2], _GAP, " "):
+        starts = [line[:_LONGEST_HEADER] for line in lines[:_LINES_ABOVE_HEADER]]
+        firsts = (_split([line.lstrip("|│")], 0, delimiter)[0] for line in starts)
+        if {column_of(tidy(cells[0])) for cells in firsts if len(cells) > 1} >= _REQUIRED:
+            break
+    else:
+        return None
+    rows: list[list[str]] = []
+    for number, cells, comment in _records([x.lstrip("|│") for x in lines], 0, delimiter):
+        if comment and not _ROOT_NAME.match(cells[0]):
+            if any(map(is_numeric, cells[1:])):
+                notes.append(f"row {number} looks like yields, but is a comment and was left out")
+        # Captions and footnotes have one cell.
+        elif any(cells[1:]) or (column_of(cells[0]) and rows):
+            rows.append(_with_errors_joined(cells, len(cells)) if delimiter == " " else cells)
+    rows = _from_the_names_on(rows)
+    width = max(map(len, rows))
+    if len(rows) * width > 100 * MAX_CHANNELS:
+        raise ValueError("the table has too many rows for one with its channels as columns")
+    headings, *turned = map(list, itertools.zip_longest(*rows, fillvalue=""))
+    channels = {i: cells for i, cells in enumerate(turned, 2) if any(cells)}
+    check_size(len(channels))
+    return Sheet(headings, channels, delimiter, row="column", column="row")
+
+
+def _from_the_names_on(rows: list[list[str]]) -> list[list[str]]:
+    """Drop the titles, and label the row of names, whatever its corner cell holds."""
+    top = next((i for i, row in enumerate(rows) if column_of(row[0]) not in (None, "name")), 0)
+    width = len(rows[top])
+    for i in reversed(range(top)):
+        label, *cells = rows[i]
+        if column_of(label) == "name" or not label:
+            return [["name", *cells], *rows[i + 1 :]]
+        if not any(map(is_numeric, cells)):
+            # Spaces cannot show an empty corner.
+            names = rows[i] if len(rows[i]) == width - 1 else cells
+            return [["name", *names]] * (len(names) >= width - 1) + rows[i + 1 :]
+    return rows

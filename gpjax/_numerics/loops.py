@@ -8,13 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gpjax._numerics.programs import tracing
+
 T = TypeVar("T")
-
-
-def tracing(*trees: Any) -> bool:
-    """Whether values are out of Python's reach: under `jit`, or inputs of a transform."""
-    leaves = [*jax.tree.leaves(trees), lax.stop_gradient(0.0)]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 def loop(go_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:

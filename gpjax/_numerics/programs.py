@@ -1,13 +1,114 @@
 """Compilation: quick at first, and thorough once a program has run long enough to repay it."""
 
-from collections.abc import Callable
+import contextlib
+import functools
+import time
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import jax
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# XLA's older CPU emitters compile in half the time. JAX 0.10 is the last to have them.
+_THOROUGH = {"xla_cpu_use_fusion_emitters": False}
+_QUICK = {"xla_backend_optimization_level": 0}
+
+# Given a description of a traced program and a way to export it, gives the `jax.export.Exported`,
+# or None. The command keeps them between runs; the library sets none.
+Store = Callable[[str, Callable[[], Any]], Any]
+store: ContextVar[Store | None] = ContextVar("store", default=None)
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """Float64 and NumPy's promotion, whatever the caller has chosen."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+def tracing(*trees: Any) -> bool:
+    """Whether values are out of Python's reach: under `jit`, or inputs of a transform."""
+    leaves = [*jax.tree.leaves(trees), jax.lax.stop_gradient(0.0)]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+@functools.cache
+def _options(quick: bool) -> dict[str, Any]:
+    """The options that this XLA knows. They concern the CPU alone."""
+    known: dict[str, Any] = {}
+    if jax.default_backend() == "cpu":
+        for name, value in (_THOROUGH | _QUICK if quick else _THOROUGH).items():
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                jax.jit(lambda: None, compiler_options={name: value})()
+                known[name] = value
+    return known
+
+
+class _Tiers:
+    """One function for one shape of arguments.
+
+    Thorough compilation takes about twice as long as quick, and gives code several times as
+    fast. So it comes once the quick code has run for as long as its own first call took.
+    """
+
+    def __init__(self, function: Callable[..., Any], quick: bool) -> None:
+        self.function, self.quick = function, quick
+        self.compiled = jax.jit(function, compiler_options=_options(quick))
+        self.credit: float | None = None
+
+    def __call__(self, *leaves: Any) -> Any:
+        if self.quick and self.credit is not None and self.credit < 0:
+            self.quick, self.compiled = (
+                False,
+                jax.jit(self.function, compiler_options=_options(False)),
+            )
+        if not self.quick:
+            return self.compiled(*leaves)
+        start = time.perf_counter()
+        out = jax.block_until_ready(self.compiled(*leaves))
+        took = time.perf_counter() - start
+        self.credit = max(took, 0.5) if self.credit is None else self.credit - took
+        return out
+
 
 def program(*static: str, quick: bool = True) -> Callable[[F], F]:
-    """`jax.jit`, for a function or a pytree's method. `static` names keyword-only arguments."""
-    return lambda function: cast(F, jax.jit(function, static_argnames=static))
+    """`jax.jit`, for a function or a pytree's method. `static` names keyword-only arguments.
+
+    A function that runs for longer than it compiles should not be `quick`.
+    """
+
+    def decorate(function: F) -> F:
+        plain = jax.jit(function, static_argnames=static)
+        shapes: dict[Any, _Tiers] = {}
+
+        @functools.wraps(function)
+        def run(*arguments: Any, **keywords: Any) -> Any:
+            settings = {name: keywords.pop(name) for name in static if name in keywords}
+            leaves, tree = jax.tree.flatten((arguments, keywords))
+            if tracing(leaves):
+                return plain(*arguments, **keywords, **settings)
+            types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
+            key = tree, types, tuple(settings.items())
+            if key not in shapes:
+
+                def flat(*leaves: Any) -> Any:
+                    arguments, keywords = jax.tree.unflatten(tree, leaves)
+                    return function(*arguments, **keywords, **settings)
+
+                flat.__name__ = function.__name__
+                kept = (keep := store.get()) and keep(
+                    f"{function.__module__}.{function.__qualname__}{key}",
+                    lambda: jax.export.export(jax.jit(flat))(*leaves),
+                )
+                shapes[key] = _Tiers(kept.call if kept else flat, quick)
+            return shapes[key](*leaves)
+
+        return cast(F, run)
+
+    return decorate

@@ -1,0 +1,247 @@
+"""Count toy experiments of any statistic, in chunks and across devices."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from gpjax._methods.calculator import FEWEST_TOYS, PValue, Tails, Thresholds
+from gpjax._numerics.loops import loop
+from gpjax._numerics.programs import program, tracing
+from gpjax._numerics.quadrature import log_phi
+from gpjax._numerics.status import Status
+
+# A pass of the quantile search settles this many bits of its float.
+_BITS = 14
+# Quantiles this many standard deviations to either side show how firm the middle one is.
+_SIDESTEP = 2.5
+# Costly toys are kept between passes, up to this many: 16 MB.
+_MOST_KEPT = 2**20
+_MOST_BETWEEN_REDRAWS = 2**22
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stream:
+    """Toys number `start` up to `stop` of those that `seed` makes, and where to run them.
+
+    `room` is a power of two that holds them all if they are few enough to keep, or else None.
+    """
+
+    seed: Array
+    start: Any
+    stop: Any
+    room: int | None = field(metadata={"static": True})
+    mesh: Mesh | None = field(metadata={"static": True})
+    progress: bool = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, seed: Array, n: int, mesh: Mesh | None = None, progress: bool = False) -> "Stream":
+        room = 1 << (n - 1).bit_length() if n <= _MOST_KEPT else None
+        return cls(seed, np.int64(0), np.int64(n), room, mesh, progress)
+
+
+class Source(Protocol):
+    """A pytree that makes toys of a statistic y, which is low for background-like outcomes."""
+
+    @property
+    def chunk(self) -> int:
+        """How many toys one call of `values` makes: under 2²⁰."""
+
+    def values(self, seed: Array, start: Array) -> tuple[Array, Array]:
+        """y - observed y, under the background and with signal, for toys from `start` on.
+
+        A toy depends on the seed and its own number alone. One that failed is NaN.
+        """
+
+
+class Counts(NamedTuple):
+    """Toys up to each threshold, and the toys that failed."""
+
+    background: Array
+    signal: Array
+    both: Array
+    failed: Array
+
+
+def tails(source: Source, stream: Stream, thresholds: Thresholds, tie: Any, costly: bool) -> Tails:
+    """Count the toys with y up to each threshold; values within `tie` of it count too.
+
+    A quantile takes several passes, between which `costly` toys are kept if there is room.
+    """
+    if costly and stream.room:
+        kept = _total(_keep, source, np.zeros(max(stream.room, source.chunk)), stream)
+        source, stream = _Kept(kept), replace(stream, mesh=None, progress=False)
+
+    def narrow(search: _Search) -> _Search:
+        return _narrow(search, _total(_histogram, source, search, stream), tie)
+
+    search = loop(lambda search: search.open, narrow, _open(thresholds, stream.stop, tie))
+    return _estimate(_total(_count, source, search.cuts, stream), thresholds, stream.stop)
+
+
+def p_value(source: Source, stream: Stream, tie: Any) -> PValue:
+    """The background's toys with y up to `tie`. Here y must be low for signal-like outcomes."""
+    observed = Thresholds(np.False_, np.zeros(1))
+    return _background_tail(tails(source, stream, observed, tie, costly=False))
+
+
+@program()
+def _background_tail(tails: Tails) -> PValue:
+    return PValue(tails.log_clb[0], tails.tail_error[0], tails.status[0])
+
+
+class _Kept(NamedTuple):
+    toys: Array  # [2, room]
+
+    @property
+    def chunk(self) -> int:
+        return min(self.toys.shape[1], 2**15)
+
+    def values(self, seed: Array, start: Array) -> tuple[Array, Array]:
+        background, signal = lax.dynamic_slice_in_dim(self.toys, start, self.chunk, axis=1)
+        return background, signal
+
+
+class _Search(NamedTuple):
+    """Each quantile lies among the 2^bits floats from `low` on. Arrays are [thresholds, 3]."""
+
+    rank: Array
+    low: Array
+    bits: Array
+    cuts: Array
+    open: Array
+
+
+def _flip(bits: Array) -> Array:
+    """Between a float's bits and an integer that sorts as the float does."""
+    return bits ^ ((bits >> 63) & (2**63 - 1))
+
+
+@program()
+def _open(thresholds: Thresholds, n: Array, tie: Array) -> _Search:
+    p = jnp.exp(log_phi(thresholds.sigmas))[:, None]
+    sidestep = _SIDESTEP * jnp.sqrt(n * p * (1 - p)) * jnp.array([[0, -1, 1]])
+    rank = jnp.clip(jnp.ceil(n * p + sidestep), 1, n)
+    low, cuts = jnp.full(rank.shape, -(2**63)), jnp.full(rank.shape, tie, float)
+    return _Search(rank, low, jnp.int64(64), cuts, thresholds.expected)
+
+
+@program()
+def _narrow(search: _Search, histograms: Array, tie: Array) -> _Search:
+    """Keep the bin that holds each rank. Stop once its toys tie, or are too few to matter."""
+    bits = search.bits - _BITS
+    short = jnp.cumsum(histograms, axis=-1) < search.rank[..., None]
+    index = jnp.clip(jnp.sum(short, axis=-1), 1, 2**_BITS)
+    crowd = jnp.take_along_axis(histograms, index[..., None], axis=-1)[..., 0]
+    low = search.low + ((index - 1) << bits)
+    bottom, top = (lax.bitcast_convert_type(_flip(x), float) for x in (low, low + (1 << bits) - 1))
+    scatter = (search.rank[:, 2:] - search.rank[:, 1:2]) / (2 * _SIDESTEP)
+    crowded = jnp.any((top - bottom > tie) & (crowd > 1 + scatter / 20))
+    return _Search(search.rank, low, bits, jnp.fmax(top, bottom) + tie, crowded & (bits > _BITS))
+
+
+def _keep(y: tuple[Array, Array], start: Array, real: Array, room: Array) -> Array:
+    toys = jnp.where(real[None, :], jnp.stack(y), 0.0)
+    return jnp.zeros((2, len(room))).at[:, start + jnp.arange(len(real))].add(toys, mode="drop")
+
+
+def _histogram(y: tuple[Array, Array], start: Array, real: Array, search: _Search) -> Array:
+    """Background toys in each range's bins, with one more bin at either end."""
+    bits = search.bits - _BITS
+    place = _flip(lax.bitcast_convert_type(y[0], jnp.int64)) >> bits
+    weight = (real & ~jnp.isnan(y[0])).astype(int)
+
+    def one(low: Array) -> Array:
+        index = jnp.clip(place - (low >> bits) + 1, 0, 2**_BITS + 1)
+        return jnp.zeros(2**_BITS + 2, int).at[index].add(weight)
+
+    return jax.vmap(jax.vmap(one))(search.low)
+
+
+def _count(y: tuple[Array, Array], start: Array, real: Array, cuts: Array) -> Counts:
+    first, second = ((x[None, None, :] <= cuts[..., None]) & real[None, None, :] for x in y)
+    # One sum of packed fields is a single pass over the toys.
+    packed = first + (second.astype(int) << 20) + ((first & second).astype(int) << 40)
+    background, signal, both = (
+        (jnp.sum(packed, axis=-1) >> shift) & (2**20 - 1) for shift in (0, 20, 40)
+    )
+    return Counts(background, signal, both, jnp.sum((jnp.isnan(y[0]) | jnp.isnan(y[1])) & real))
+
+
+def _total(tally: Callable[..., Any], source: Source, marks: Any, stream: Stream) -> Any:
+    """Sum `tally(y, start, real, marks)` over the stream's chunks, showing the progress."""
+    if not stream.progress or tracing(source, marks, stream):
+        return _spread(source, marks, stream, tally=tally)
+    n, turn = int(stream.stop), source.chunk * (stream.mesh.size if stream.mesh else 1)
+    block = turn * (min(n // 30, _MOST_BETWEEN_REDRAWS) // turn + 1)
+    total = None
+    for start in range(0, n, block):
+        stop = min(start + block, n)
+        part = replace(stream, start=np.int64(start), stop=np.int64(stop))
+        more = jax.device_get(_spread(source, marks, part, tally=tally))
+        total = more if total is None else jax.tree.map(np.add, total, more)
+        _show(f"toys [{'#' * (30 * stop // n):<30}] {100 * stop // n:3d}% of {n:,}")
+    _show("")
+    return total
+
+
+def _show(line: str) -> None:
+    if jax.process_index() == 0:
+        print(f"\r{line:<70}\r", end="", file=sys.stderr, flush=True)
+
+
+@program("tally", quick=False)
+def _spread(source: Source, marks: Any, stream: Stream, *, tally: Callable[..., Any]) -> Any:
+    """The mesh's devices take the chunks in turn."""
+    mesh = stream.mesh
+
+    def share(source: Source, marks: Any, stream: Stream) -> Any:
+        device, devices = (lax.axis_index(mesh.axis_names), mesh.size) if mesh else (0, 1)
+        chunks = (stream.stop - stream.start + source.chunk - 1) // source.chunk
+
+        def add(turn: Array, total: Any) -> Any:
+            start = stream.start + (turn * devices + device) * source.chunk
+            real = jnp.arange(source.chunk) < stream.stop - start
+            more = tally(source.values(stream.seed, start), start, real, marks)
+            return jax.tree.map(jnp.add, total, more)
+
+        one = jnp.zeros(1)
+        shapes = jax.eval_shape(tally, (one, one), stream.start, one > 0, marks)
+        zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        total = lax.fori_loop(0, (chunks - device + devices - 1) // devices, add, zero)
+        return lax.psum(total, mesh.axis_names) if mesh else total
+
+    if mesh:
+        whole = PartitionSpec()
+        share = jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    return share(source, marks, stream)
+
+
+@program()
+def _estimate(counts: Counts, thresholds: Thresholds, n: Array) -> Tails:
+    background, signal = jnp.maximum(counts.background, 1), jnp.maximum(counts.signal, 1)
+    log_cls = jnp.log(signal / background)
+    background, signal = background[:, 0], signal[:, 0]
+    # The hypotheses share their random numbers, so the two counts are correlated.
+    variance = 1 / signal + 1 / background - 2 * counts.both[:, 0] / (signal * background)
+    variance += jnp.max((log_cls - log_cls[:, :1]) ** 2, axis=1) / _SIDESTEP**2
+    error = jnp.sqrt(jnp.maximum(variance, 0.0))
+    p = jnp.exp(log_phi(-jnp.abs(thresholds.sigmas)))
+    rarest = jnp.where(thresholds.expected, n * p, counts.background[:, 0])
+    return Tails.of(
+        jnp.log(counts.background[:, 0] / n),
+        jnp.log(counts.signal[:, 0] / n),
+        # A toy that failed may belong to either tail.
+        error=error + counts.failed / signal,
+        tail_error=jnp.sqrt(jnp.maximum(1 / background - 1 / n, 0.0)) + counts.failed / background,
+        noise=0.05 * error,
+        grain=1 / background,
+        status=jnp.where(rarest < FEWEST_TOYS, Status.TOO_FEW_TOYS, Status.OK),
+    )

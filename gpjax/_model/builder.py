@@ -1,5 +1,6 @@
 """Collects processes, parameters and their effects, and lays them out as a `Joint`."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,10 +12,12 @@ import numpy as np
 
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.yields import Blend, Polynomials, Templates, Yields
-from gpjax._model.constraints import PADDING, Constraint, bucket, parameters
+from gpjax._model.constraints import PADDING, Constraint, Room, bucket, parameters
 from gpjax._numerics.arrays import constant, namespace
 
 MAX_CHANNELS = MAX_NUISANCES = 2_000
+# 2 GB. A block is dense in nuisances, processes and channels: this is 60 processes at the limits.
+_MOST_ENTRIES = 250_000_000
 # Random directions in θ that gauge the yields' spread to about a fifth.
 _PROBES = 16
 # HistFactory's coefficients of θ¹, θ³, θ⁵ and of θ², θ⁴, θ⁶, from the odd and the even parts of
@@ -125,14 +128,16 @@ class Builder:
     def pool(self, column: Column, variance: Any) -> None:
         self._put("pooled", (column.row, column.channels), variance)
 
-    def build(self, correlation: Any = None) -> Joint:
+    def build(self, correlation: Any = None, room: Room | None = None) -> Joint:
         """`correlation` is between all of the shared parameters, which then get no padding."""
-        shared = bucket(self.count) if correlation is None else self.count
-        layers = int(self._layers.max())
+        room = self._room = Room() if room is None else room
+        self.rows = room.size("rows", self.rows)
+        shared = room.size("shared", bucket(self.count) if correlation is None else self.count)
+        layers = room.size("layers", self._layers.max())
         given = self._constraints(shared, layers)
         yields = self._yields(shared, layers)
         blank: Any = np.zeros(self.channels)
-        joint = Joint(yields, parameters(given, correlation), blank, blank, blank, layers)
+        joint = Joint(yields, parameters(given, room, correlation), blank, blank, blank, layers)
         return _with_totals(joint)
 
     def _put(self, name: str, index: Index, value: Any) -> None:
@@ -148,7 +153,8 @@ class Builder:
             self._put(f"{block} even", index, (up + down) / 2)
 
     def _array(self, name: str, shape: tuple[int, ...], fill: float | None = None) -> Any:
-        return _scatter(shape, self._entries[name], fill) if name in self._entries else None
+        used = self._room.size(name, bool(self._entries.get(name)))
+        return _scatter(shape, self._entries[name], fill) if used else None
 
     def _constraints(self, shared: int, layers: int) -> Constraint:
         blocks = (((shared,), self._shared), ((layers, self.channels), self._local))
@@ -168,22 +174,24 @@ class Builder:
         blocks = {name: self._array(name, cells) for name in ("base", "is_signal", "pooled")}
         for name in ("local_shifts", "local_logs", "local_factors"):
             blocks[name] = self._array(name, (layers, *cells))
-        for name, terms in self._terms.items():
-            padded = list(terms) + [(0, 1.0)] * (bucket(len(terms)) - len(terms))
+        for name in ("scales", "shapes", "log_shapes"):
+            terms = list(self._terms[name])
+            padded = terms + [(0, 1.0)] * (self._room.size(name, bucket(len(terms))) - len(terms))
+            if not padded:
+                continue
             shape = (len(padded), *(regions if name == "scales" else cells))
             odd, even = (self._array(f"{name} {part}", shape) for part in ("odd", "even"))
             index, steepness = (np.array(x) for x in zip(*padded, strict=True))
             blocks[name] = Blend(index, steepness, odd, even)  # type: ignore[arg-type]
         if len(self.sizes) < self.channels:
             blocks["regions"] = np.repeat(np.eye(len(self.sizes)), self.sizes, axis=1)
-        if "floor" in self._entries:
-            floor = self._array("floor", cells, -np.inf)
+        if (floor := self._array("floor", cells, -np.inf)) is not None:
             blocks["templates"] = Templates(floor, self._array("total", regions))
-        if self._factors.any():
-            index = self._array("factors", (self._factors.max(), *cells), -1)
+        if count := self._room.size("factors of a cell", self._factors.max()):
+            index = self._array("factors", (count, *cells), -1)
             blocks["factors"] = namespace(index).where(index < 0, shared, index)
-        if self._polynomials.any():
-            shape = (bucket(int(self._polynomials.max()), 2), *regions)
+        if count := self._room.size("polynomials", bucket(int(self._polynomials.max()), 2)):
+            shape = (count, *regions)
             up, down = (self._array(f"polynomial {side}", shape, 1.0) for side in ("up", "down"))
             blocks["polynomials"] = _polynomials(
                 self._array("polynomial index", shape, 0), up, down
@@ -200,6 +208,11 @@ def _next(used: np.ndarray, index: Index) -> Index:
 
 def _scatter(shape: tuple[int, ...], entries: list[tuple[Index, Any]], fill: Any) -> Any:
     """An array of `fill`'s type that holds the entries. Without a fill, they add up from zero."""
+    if math.prod(shape) > _MOST_ENTRIES:
+        raise ValueError(
+            f"the model needs a table of {' × '.join(f'{size:,}' for size in shape)} effects, by"
+            f" nuisance, process and channel; the limit is {_MOST_ENTRIES:,}, so merge processes"
+        )
     out = np.zeros(shape) if fill is None else np.full(shape, fill)
     places, values = [], []
     for index, value in entries:

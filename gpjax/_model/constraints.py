@@ -1,7 +1,7 @@
 """One parameter's constraint as a nuisance states it, and all of them as arrays."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -69,18 +69,25 @@ def bucket(size: int, step: int = 4) -> int:
     return -(-size // step) * step
 
 
-def parameters(given: Constraint, correlation: Any = None) -> Parameters:
+class Room(dict[str, int]):
+    """The largest size that each axis has had. Models built in one room have the same shapes."""
+
+    def size(self, name: str, needed: int) -> int:
+        self[name] = max(self.get(name, 0), int(needed))
+        return self[name]
+
+
+def parameters(given: Constraint, room: Room, correlation: Any = None) -> Parameters:
     """From a constraint whose fields are [N]. Its `kind` and `skew` must be known."""
     xp = namespace(given)
-    poisson, two_sided = given.kind == POISSON, given.skew.any()
+    poisson, two_sided = given.kind == POISSON, room.size("two-sided", given.skew.any())
     kept = xp.stack([_gaussian_below(given, bound) for bound in (given.lower, given.upper)])
     gammas = None
-    if poisson.any():
-        index = np.flatnonzero(poisson)
-        index = np.resize(index, bucket(len(index), 2))
-        shape, rank = given.auxiliary[index] + 1, np.maximum(np.cumsum(poisson) - 1, 0)
+    if count := room.size("gammas", bucket(int(poisson.sum()), 2)):
+        index, rank = np.resize(np.flatnonzero(poisson), count), np.cumsum(poisson) - poisson
+        shape, rank = xp.where(poisson, given.auxiliary + 1, 1.0)[index], rank % count
         mean = shape * given.width[index]
-        gammas = Gammas(index, rank, mean, gamma.quantile_table(shape))
+        gammas = Gammas(*cast(Any, (index, rank, mean, gamma.quantile_table(shape))))
         # Only a file bounds a gamma prior, so traced bounds are 0 and infinity.
         cuts = np.repeat([[0.0], [1.0]], len(index), axis=1)
         if namespace(mean, given.lower, given.upper) is np:
@@ -91,6 +98,7 @@ def parameters(given: Constraint, correlation: Any = None) -> Parameters:
     whole = ((given.kind >= UNIFORM) | given.fixed)[None, :]
     kept = xp.where(whole, np.array([[0.0], [1.0]]), kept)
     cut = namespace(kept) is jnp or np.maximum(kept[0], 1 - kept[1]).max(initial=0) > _NEGLIGIBLE
+    cut = room.size("kept", cut or two_sided or (given.kind == UNIFORM).any())
     return Parameters(
         nominal=given.nominal,
         start=given.nominal + given.lift,
@@ -105,7 +113,7 @@ def parameters(given: Constraint, correlation: Any = None) -> Parameters:
         auxiliary=xp.where(poisson & (given.auxiliary < 0), 0.0, given.auxiliary),
         width=given.width,
         width_below=given.width + given.skew if two_sided else None,
-        kept=kept if cut or two_sided or (given.kind == UNIFORM).any() else None,
+        kept=kept if cut else None,
         gammas=gammas,
         correlation=None if correlation is None else _factorised(correlation),
     )

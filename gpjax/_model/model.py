@@ -1,8 +1,8 @@
 """The model that the user builds."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +21,11 @@ Numbers = ArrayLike | Sequence[Any]
 
 ARRAYS = ("signal", "background", "background_sigma", "signal_sigma")
 _LEAVES = (*ARRAYS, "correlation")
-_STATIC = ("prior", "names", "max_count", "_width", "_smeared")
+_STATIC = ("prior", "names", "max_count", "_width", "_smeared", "_binning")
 
 
 @jax.tree_util.register_pytree_with_keys_class
-@dataclass(frozen=True, init=False, eq=False)
+@dataclass(frozen=True, init=False, eq=False, repr=False)
 class Model:
     """Channels that each expect s × `signal` plus `background` ± `background_sigma`.
 
@@ -46,7 +46,8 @@ class Model:
     prior: str
     names: tuple[str, ...] | None
     max_count: int | None
-    correlation: Any = field(repr=False)
+    correlation: Any
+    _binning: ClassVar[histograms.Binning | None] = None
 
     def __init__(
         self,
@@ -86,7 +87,9 @@ class Model:
 
         Flow bins are left out. `options` are `Model`'s, and may replace either error.
         """
-        return cls(**histograms.model_arguments(signal, background, options))
+        model = cls(**histograms.model_arguments(signal, background, options))
+        vars(model).update(_binning=histograms.binning(signal))
+        return model
 
     @staticmethod
     def from_processes(
@@ -131,6 +134,11 @@ class Model:
         yield from checks.model_faults({name: getattr(self, name) for name in ARRAYS}, self.prior)
         if self.correlation is not None:
             yield from correlations.faults(self.correlation)
+
+    def __repr__(self) -> str:
+        shown = [*ARRAYS, "prior", "names", "max_count"] + ["correlation"] * self._shared
+        listed = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
+        return f"{type(self).__qualname__}({listed})"
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES]

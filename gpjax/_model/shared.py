@@ -28,6 +28,15 @@ class Outline(NamedTuple):
     free: tuple[str, ...]
 
 
+def bin_names(regions: Sequence[str], sizes: Sequence[int]) -> tuple[str, ...]:
+    """A name for each bin of each of a file's channels."""
+    return tuple(
+        name if size == 1 else f"{name}[{i}]"
+        for name, size in zip(regions, sizes, strict=True)
+        for i in range(size)
+    )
+
+
 class Processes(NamedTuple):
     """The arguments of `Model.from_processes`, with every yield [channels]."""
 
@@ -85,6 +94,7 @@ class SharedModel(Model):
     background_sigma = signal_sigma = correlation = max_count = None
     prior = None  # type: ignore[assignment]
     _shared = True
+    _binning = None
     _content: Processes | Joint
     _outline: Outline
 

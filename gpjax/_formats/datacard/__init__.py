@@ -1,0 +1,1 @@
+"""Combine's text datacards, and their histograms."""

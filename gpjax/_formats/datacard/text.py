@@ -1,0 +1,81 @@
+"""A card's lines, and the numbers and patterns in them. No text is ever evaluated."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+import numpy as np
+
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+# A regular expression can take a time exponential in its choices. A repeat counts as three.
+_MOST_CHOICES = 14
+
+
+class Line(NamedTuple):
+    number: int
+    words: list[str]
+
+    def error(self, reason: str) -> ValueError:
+        return ValueError(f"line {self.number}: {reason}")
+
+    def brief(self) -> "Line":
+        """The line without its words, of which there may be millions in a card."""
+        return Line(self.number, [])
+
+    def real(self, word: str, what: str) -> float:
+        if not (is_number(word) and math.isfinite(float(word))):
+            raise self.error(f"{what} is {word!r:.60}; give a number")
+        return float(word)
+
+    def whole(self, word: str, what: str) -> int:
+        if not re.fullmatch(r"[+-]?[0-9]{1,15}(\.0*)?", word):
+            raise self.error(f"{what} is {word!r:.60}; give a whole number")
+        return int(float(word))
+
+    def bounds(self, words: Sequence[str]) -> tuple[float, float]:
+        """A range such as [0,5]."""
+        text = "".join(words)
+        ends = text[1:-1].split(",")
+        if text[0] + text[-1] != "[]" or len(ends) != 2:
+            raise self.error(f"{' '.join(words)!r:.60} is not a range; write it as [low,high]")
+        low, high = (self.real(end, "an end of the range") for end in ends)
+        if low > high:
+            raise self.error(f"the range {text} runs backwards")
+        return low, high
+
+    def matches(self, pattern: str, names: Sequence[str]) -> np.ndarray:
+        """Which names a regular expression matches in full. `*` matches all."""
+        if pattern == "*" or pattern in names and "." not in pattern:
+            return np.array([pattern in ("*", name) for name in names], bool)
+        choices = sum(3 if c in "*+{" else c in "?(" for c in pattern)
+        if choices > _MOST_CHOICES or re.search(r"\)[*+{]", pattern):
+            raise self.error(
+                f"the pattern {pattern!r:.60} could take for ever to match;"
+                " use fewer repeats, and none of a group"
+            )
+        try:
+            regex = re.compile(pattern)
+        except (re.error, OverflowError) as error:
+            raise self.error(f"{pattern!r:.60} is not a regular expression: {error}") from None
+        found = {name: name == pattern or bool(regex.fullmatch(name)) for name in set(names)}
+        return np.array([found[name] for name in names], bool)
+
+
+def is_number(word: str) -> bool:
+    return len(word) < 400 and bool(_NUMBER.fullmatch(word))
+
+
+def globbed(pattern: str, names: Sequence[str]) -> np.ndarray:
+    """Which names match. A pattern with a `*` is the shell's, and any other a plain name."""
+    if "*" not in pattern:
+        return np.array([name == pattern for name in names], bool)
+    found = {name: fnmatchcase(name, pattern) for name in set(names)}
+    return np.array([found[name] for name in names], bool)
+
+
+def lines(text: str) -> Iterator[tuple[int, str]]:
+    """The lines that are not blank, with their numbers."""
+    numbered = enumerate(re.split(r"\r{0,2}\n|\r", text), 1)
+    return ((number, line) for number, line in numbered if line and not line.isspace())

@@ -1,5 +1,7 @@
 """Seeded random pyhf workspaces that use every modifier. All have the same channels."""
 
+import json
+
 import numpy as np
 
 BINS = {"search": 3, "control": 2, "fakes": 2}
@@ -55,9 +57,11 @@ def random_workspace(seed, free=True):
         observations.append({"name": name, "data": rng.poisson(top + other).tolist()})
     settings = {"auxdata": [1.0], "sigmas": [rng.uniform(0.01, 0.05)], "bounds": [[0.5, 1.5]]}
     parameters = [{"name": "lumi", "inits": [1.0], **settings}]
-    return {
+    workspace = {
         "channels": channels,
         "observations": observations,
         "measurements": [{"name": "first", "config": {"poi": "mu", "parameters": parameters}}],
         "version": "1.0.0",
     }
+    # As from a file: no object stands in two places.
+    return json.loads(json.dumps(workspace))

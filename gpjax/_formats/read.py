@@ -95,7 +95,7 @@ def read_alike(
         with np.errstate(all="ignore"):
             joint = builder.build(room=rooms.setdefault(tuple(builder.sizes), Room()))
         model: Model = SharedModel(joint, outline)
-        checks.failures(model._faults(), model.names)
+        model._check()
         if not joint.size and (model.signal >= 0).all():
             model = Model(model.signal, model.background, names=model.names)
     except ValueError as error:

@@ -48,6 +48,7 @@ class Model:
     max_count: int | None
     correlation: Any
     _binning: ClassVar[histograms.Binning | None] = None
+    _settled: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -80,6 +81,7 @@ class Model:
         vars(self).update(
             _width=own_width(self), _smeared=checks.traced(smear) or bool(smear.any())
         )
+        self._settle()
 
     @classmethod
     def from_histograms(cls, signal: Any, background: Any, **options: Any) -> "Model":
@@ -128,9 +130,28 @@ class Model:
 
     def _joint(self) -> Joint:
         """In NumPy where the values are known. Traced ones need JAX's 64-bit mode to be on."""
-        return independent.joint(self._channels(), in_float64(self.correlation))
+        if not self._settled:
+            return self._build()
+        if "_built" not in vars(self):
+            vars(self).update(_built=self._build())
+        return vars(self)["_built"]
 
     def _faults(self) -> Iterator[checks.Fault]:
+        """The checks that the model's values have yet to pass."""
+        return iter(()) if self._settled else self._find_faults()
+
+    def _check(self) -> None:
+        checks.failures(self._find_faults(), self.names)
+        self._settle()
+
+    def _settle(self) -> None:
+        """Known values that have passed their checks cannot change, so they need no more work."""
+        vars(self).update(_settled=not any(map(checks.traced, jax.tree.leaves(self))))
+
+    def _build(self) -> Joint:
+        return independent.joint(self._channels(), in_float64(self.correlation))
+
+    def _find_faults(self) -> Iterator[checks.Fault]:
         yield from checks.model_faults({name: getattr(self, name) for name in ARRAYS}, self.prior)
         if self.correlation is not None:
             yield from correlations.faults(self.correlation)

@@ -11,7 +11,7 @@ from gpjax._model import checks
 from gpjax._model.builder import Builder, Column, check_size
 from gpjax._model.model import Model, channel_names
 from gpjax._model.nuisance import Named, Nuisance, Process, amount, by_process
-from gpjax._numerics.arrays import in_float64, namespace
+from gpjax._numerics.arrays import in_float64, namespace, renewed
 from gpjax.nuisances import Free, PerChannel, Scale, Sideband
 
 # A longer list of names is cut short when a model is printed.
@@ -46,11 +46,11 @@ class Processes(NamedTuple):
 
     @property
     def signal(self) -> Any:
-        return sum(self.signals.values())
+        return sum(renewed(self.signals).values())
 
     @property
     def background(self) -> Any:
-        return sum(self.backgrounds.values(), namespace(self.signals).zeros_like(self.signal))
+        return sum(renewed(self.backgrounds).values(), np.zeros(self.signal.shape))
 
     def faults(self) -> Iterator[checks.Fault]:
         for side, processes in (("signal", self.signals), ("background", self.backgrounds)):
@@ -117,14 +117,13 @@ class SharedModel(Model):
     def _free(self) -> tuple[str, ...]:
         return self._outline.free
 
-    def _joint(self) -> Joint:
+    def _build(self) -> Joint:
         content = in_float64(self._content)
         return content if isinstance(content, Joint) else content.joint()
 
-    def _faults(self) -> Iterator[checks.Fault]:
-        content = self._content
-        if isinstance(content, Processes):
-            yield from content.faults()
+    def _find_faults(self) -> Iterator[checks.Fault]:
+        if isinstance(self._content, Processes):
+            yield from renewed(self._content).faults()
         signal, background = self.signal, self.background
         for name, x in (("signal", signal), ("background", background)):
             yield checks.Fault(name, x, ~(abs(x) < np.inf), "it must be finite")
@@ -189,7 +188,7 @@ def from_processes(signal: Any, background: Any, nuisances: Any, names: Any) -> 
         tuple(name for name, nuisance in nuisances.items() if isinstance(nuisance, Free)),
     )
     model = SharedModel(Processes(signals, backgrounds, nuisances), outline)
-    checks.failures(model._faults(), model.names)
+    model._check()
     return model
 
 

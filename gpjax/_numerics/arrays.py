@@ -30,6 +30,14 @@ def constant(x: Any) -> Any:
     return x if namespace(x) is np else lax.stop_gradient(x)
 
 
+def renewed(tree: Any) -> Any:
+    """The tree with new views of its NumPy arrays.
+
+    A trace remembers an array by its identity, and fails if it meets one in both precisions.
+    """
+    return jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, tree)
+
+
 def in_float64(tree: Any) -> Any:
     """The tree with its real leaves in float64. As arguments of a 32-bit `jit` they are not."""
 
@@ -37,4 +45,4 @@ def in_float64(tree: Any) -> Any:
         x = x if isinstance(x, jax.core.Tracer) else np.asarray(x)
         return x.astype(float) if x.dtype.kind not in "biu" and x.dtype != float else x
 
-    return jax.tree.map(widen, tree)
+    return jax.tree.map(widen, renewed(tree))

@@ -1,0 +1,22 @@
+"""The formats' interpolations as their manuals state them, and a look at a model's yields."""
+
+import numpy as np
+
+
+def blend(x, up, down, width):
+    t = x / width
+    step = (15 * t - 10 * t**3 + 3 * t**5) / 8 if abs(t) < 1 else np.sign(t)
+    return x / 2 * ((up - down) + (up + down) * step)
+
+
+def log_normal(theta, down, up):
+    return np.exp(blend(theta, np.log(up), np.log(down), 0.5))
+
+
+def rates(model, s, shared=(), local=()):
+    """With the shared parameters in the order of their first lines, and `local` by layer."""
+    joint = model._joint()
+    theta = np.array(joint.parameters.nominal)
+    theta[: len(shared)] = shared
+    theta[joint.shared : joint.shared + np.size(local)] = np.ravel(local)
+    return joint.rates(s, theta)

@@ -1,0 +1,317 @@
+import codecs
+import re
+
+import jax
+import numpy as np
+import pytest
+from by_hand import log_normal, rates
+from numpy.testing import assert_allclose, assert_array_equal
+
+from gpjax._formats.read import read, read_alike
+
+HEADER = """A title, with words
+imax 2 bins
+jmax 2
+kmax *
+----
+bin a b
+observation 3 8
+bin      a  a    a    b  b
+process  S  B    C    S  B
+process  0  1    2    0  1
+rate     1  2.0  0.5  3  6
+----
+"""
+LUMI = "lumi lnN 1.1 1.1 - 1.1 1.2\n"
+
+
+@pytest.fixture
+def card(tmp_path):
+    def written(block="", *changes, header=HEADER, **options):
+        for old, new in zip(changes[::2], changes[1::2], strict=True):
+            assert old in header
+            header = header.replace(old, new)
+        (tmp_path / "card.txt").write_text(header + block)
+        return read(tmp_path / "card.txt", **options)
+
+    return written
+
+
+def test_the_columns_add_up_by_bin(card):
+    model, observed = card(LUMI)
+    assert model.names == ("a", "b") and model._shared and not model._free
+    assert_allclose([model.signal, model.background], [[1, 3], [2.5, 6]])
+    assert_array_equal(observed, [3, 8], strict=True)
+    assert all(word in str(model) for word in ("a, b", "S", "B, C", "lumi (lnN)"))
+
+
+def test_a_card_without_nuisances_is_an_independent_model(card):
+    model, _ = card("idle lnN - 1 0 --- 1.0\n", "kmax *", "kmax 1")
+    assert not model._shared and not model.background_sigma.any()
+    assert_allclose(model.background, [2.5, 6])
+
+
+@pytest.mark.parametrize("theta", [(0.3, -0.2, 0.5), (-1.0, 1.0, -1.0), (2.5, -3.0, 0.9)])
+def test_log_normals(card, theta):
+    model, _ = card(
+        LUMI + "jets lnN - 0.9/1.4 0.8 - -  and a description\n"
+        "flat lnU - - 2 - - # a comment\nword\nlumi lnN - - 1.5 - 1.05\n"
+    )
+    lumi, jets, flat = theta
+    first = 1.1**lumi * (2 + 2 * log_normal(jets, 0.9, 1.4))
+    first += 0.5 * 0.8**jets * 2**flat * 1.5**lumi
+    assert_allclose(rates(model, 2, theta), [first, 6 * 1.1**lumi + 6 * (1.2 * 1.05) ** lumi])
+    assert log_normal(0.3, 0.9, 1.4) == pytest.approx(1.1017787)
+
+
+def test_gammas_and_rate_parameters(card):
+    model, _ = card(
+        "side gmN 4 - 0.5 - - 1.5\nnone gmN 0 - - 0.7 - -\nscale gmM 0.3 0 - 0.3 -\n"
+        "free rateParam * B 2 [0, 10]\nheld rateParam b S* 1\nheld param 1.5 -0.1/+0.2\n",
+        *("0.5  3", "0  3"),
+    )
+    assert model._free == ("free",)
+    assert_allclose([model.signal, model.background], [[1, 4.5], [4, 12]])
+    expected = [1.2 + 0.5 * 6 * 3 + 0.7 * 2, 3 * 1.2 * 0.9 + 1.5 * 6 * 3]
+    assert_allclose(rates(model, 1, [6, 2, 1.2, 3, 0.9]), expected)
+    p = model._joint().parameters
+    assert_allclose(p.start[:5], [5, 1, 1, 2, 1.5])
+    assert_allclose([p.lower[2:5], p.upper[2:5]], [[0.01, 0, 1.1], [2.5, 10, 2.3]])
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        ("bin a b\n", "", "observation", "Observation"),
+        ("process  0  1    2    0  1\n", "", "process  S", "process -1 1 7 0 2\nprocess  S"),
+        ("imax 2 bins\njmax 2\nkmax *\n", ""),
+        ("bin a b", "bin 1 2j", "a  a    a    b  b", "1 1 1 2j 2j"),
+        ("rate  ", "#rate 9 9 9 9 9\n\trate\t"),
+    ],
+)
+def test_other_spellings_of_the_header(card, changes):
+    model, observed = card(LUMI, *changes)
+    assert_allclose([model.signal, model.background, observed], [[1, 3], [2.5, 6], [3, 8]])
+
+
+def test_observations_follow_their_bin_line_and_may_be_fractional_or_absent(card):
+    model, observed = card(LUMI, "bin a b", "bin b a", "3 8", "8.5 3")
+    assert model.names == ("b", "a")
+    assert_allclose([model.signal, observed], [[3, 1], [8.5, 3]])
+    assert card(LUMI, "observation 3 8\n", "")[1] is None
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        lambda text: text.replace("\n", "\r\n").encode(),
+        lambda text: text.replace("\n", "\r").encode(),
+        lambda text: codecs.BOM_UTF8 + text.partition("\n")[2].encode(),
+        lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+        lambda text: text.replace(" ", "\xa0").encode() + b"\x1a",
+    ],
+)
+def test_cards_as_windows_saves_them(card, tmp_path, saved):
+    (tmp_path / "saved.txt").write_bytes(saved(HEADER + LUMI))
+    model, observed = read(tmp_path / "saved.txt")
+    assert_allclose([rates(model, 1, [1]), observed], [rates(card(LUMI)[0], 1, [1]), [3, 8]])
+
+
+@pytest.mark.parametrize(
+    ("edits", "same"),
+    [
+        ("add C a lumi lnN 1.3", "lumi lnN 1.1 1.1 1.3 1.1 1.2"),
+        ("add B * lumi lnN 0.8/1.3 overwrite", "lumi lnN 1.1 0.8/1.3 - 1.1 0.8/1.3"),
+        ("add S b lumi lnN 1.1 addq", f"lumi lnN 1.1 1.1 - {1.1 ** np.sqrt(2)} 1.2"),
+        ("add B|C a new lnU 1.5", LUMI + "new lnU - 1.5 1.5 - -"),
+        ("drop B [ab] lu.*", "lumi lnN 1.1 - - 1.1 -"),
+        ("drop B a other ifexists", LUMI),
+        ("rename S * lumi eff", "lumi lnN - 1.1 - - 1.2\neff lnN 1.1 - - 1.1 -"),
+        ("rename lumi eff\nlumi lnN - - 2 - -", "eff lnN 1.1 1.1 - 1.1 1.2\nlumi lnN - - 2 - -"),
+    ],
+)
+def test_an_edit_is_the_card_written_out(card, edits, same):
+    edited, _ = card(f"{LUMI}nuisance edit {edits}\n", "kmax *", "kmax 7")
+    plain, _ = card(same)
+    assert str(edited) == str(plain)
+    assert_allclose(rates(edited, 2, [0.7, -0.4]), rates(plain, 2, [0.7, -0.4]))
+
+
+def test_renaming_joins_two_parameters(card):
+    model, _ = card(LUMI + "1c lnN - - 2 - -\nnuisance edit rename 1c lumi\n")
+    assert_allclose(rates(model, 0, [1]), [2.2 + 1, 7.2])
+
+
+def test_frozen_nofloat_and_groups(card):
+    model, _ = card(
+        "lumi[nofloat] lnN 1.1 - - - -\n7 lnN - 1.1 - - -\nfree rateParam a C 3\n"
+        "g group = lumi 7\ng group += free\nnuisance edit freeze fr.*\n",
+        *("kmax *", "kmax 2"),
+    )
+    p = model._joint().parameters
+    assert not model._free and "theta7" in str(model)
+    assert_array_equal([p.nofloat[:3], p.fixed[:3]], [[1, 0, 0], [0, 0, 1]])
+    assert_allclose(model.background, [3.5, 6])
+
+
+@pytest.mark.parametrize(
+    ("block", "words"),
+    [
+        ("x lnN 1.1 1.1", "2 entries for 5 columns"),
+        ("x lnN 1.1 -1.1 - - -", "negative"),
+        ("x lnN 1,1 - - - -", "'1,1'; give a number"),
+        ("x lnN nan - - - -", "give a number"),
+        ("x lnN 1e999 - - - -", "give a number"),
+        ("x lnN 0/1.1 - - - -", "above zero"),
+        ("x gmM 0.9/1.1 - - - -", "pair"),
+        ("x gmM 0.2 0.3 - - -", "must be equal"),
+        ("x gmN 2.5 - 0.8 - - -", "whole number"),
+        ("x gmN -2 - 1 - - -", "count is -2"),
+        ("x gmN 10 - 0.5 - - -", "predicts 10 × 0.5"),
+        ("x gmN 4 - 0.5 - - -\ny gmN 2 - 1 - - -", "gmN already"),
+        ("x gmN 4 - 0.5 - - -\nx gmN 2 - - - - 3", "another prior"),
+        ("lumi shape 1 - - - -", "one name has one type"),
+        ("lumi rateParam a B 1", "one name has one type"),
+        ("some free text", "'free' is not a type"),
+        ("shapes * * f.root $PROCESS", "before the rate line"),
+        *((f"x {kind} 0.1 - - - -", f"type {kind}") for kind in ("trG", "unif", "dFD", "shapeN2")),
+        *(
+            (f"x {kind} 1", f"type {kind}")
+            for kind in ("extArg", "constr", "flatParam", "discrete")
+        ),
+        ("x rateParam a B (@0*@1) y,z", "a formula"),
+        ("x rateParam a B __import__('os').abort()", "a formula"),
+        ("x rateParam a B f.root:w", "a RooWorkspace"),
+        ("x rateParam a B", "write this as"),
+        ("x rateParam a Z 1", "no column"),
+        ("x rateParam a B 5 [0,2]", "outside its range"),
+        ("x rateParam a B 1 [2,0]", "backwards"),
+        ("x rateParam a B 1 0,2", "not a range"),
+        ("x rateParam a B 1 [0,2]\nx param 3 1", "outside the range"),
+        ("x param 1 0", "above zero"),
+        ("x param 1", "write this as"),
+        ("c autoMCStats 0", "no bin"),
+        ("* autoMCStats 0 0 3", "hist-mode"),
+        ("g group = lumi\ng group = lumi", "defined already"),
+        ("g group += lumi", "not defined yet"),
+        ("g group = lumi other", "'other'"),
+        *(
+            (f"nuisance edit {verb} * * lumi", f"{verb} is not modelled")
+            for verb in ("merge", "split", "flip", "changepdf")
+        ),
+        ("nuisance edit add S a lumi lnN 1.2", "overwrite"),
+        ("nuisance edit add S a lumi lnN 0.9 addq", "opposite ways"),
+        ("nuisance edit add S a x trG 0.2", "'trG'"),
+        ("nuisance edit add S a", "write this as"),
+        ("nuisance edit drop S a other", "matches nothing"),
+        ("nuisance edit rename other new", "matches nothing"),
+        ("nuisance edit freeze other", "matches nothing"),
+        ("nuisance edit freeze (", "not a regular expression"),
+        ("nuisance edit freeze (.*)*x", "for ever"),
+        ("x lnU 2 - - - -\nnuisance edit rename x lumi", "another prior"),
+    ],
+)
+def test_a_bad_nuisance_is_refused_with_its_line(card, block, words):
+    number = (HEADER + LUMI + block).count("\n") + 1
+    with pytest.raises(ValueError, match=rf"card\.txt: line {number}: .*{re.escape(words)}"):
+        card(LUMI + block)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("imax 2", "imax 3", "line 2: imax is 3"),
+        ("imax 2 bins", "imax", "line 2: imax is ''"),
+        ("jmax 2", "jmax 1", "line 3: jmax is 1"),
+        ("kmax *", "kmax 2", "line 4: kmax is 2"),
+        ("bin a b", "bin a a", "line 6: a bin is named twice"),
+        ("bin a b", "bin a c", "line 8: the bin 'b' is not among"),
+        ("bin a b", "bin a b # two", "line 6: .*# comment"),
+        ("3 8", "3", "line 7: there are 1 observations for 2"),
+        ("3 8", "3 -2", "line 7: .*negative"),
+        ("3 8", "3 -1", "line 7: .*needs a histogram"),
+        ("3 8", "3 8\nobservation 3 8", "line 8: .*too many"),
+        ("S  B    C", "S  B    B", "line 9: .*two columns"),
+        ("2    0  1", "2    1  1", "line 10: 'S' is signal in one bin"),
+        ("0  1    2    0", "3  1    2    3", "line 10: there is no signal"),
+        ("0  1    2", "0  1    x", "line 10: .*whole number"),
+        ("process  0  1    2    0  1\n", "", "line 10: .*two process lines"),
+        ("3  6", "3  6 # note", "line 8: .*# comment"),
+        ("3  6", "3  0", "line 11: the bin 'b' has no background"),
+        ("3  6", "3  -1", "line 11: .*no histogram"),
+        ("3  6", "3  -6", "line 11: .*negative"),
+        ("3  6", "3  6e9", "background in channel 1 .*limit"),
+        ("1  2.0  0.5  3", "0  2.0  0.5  0", "line 11: there is no signal"),
+        ("rate ", "Rate ", "the datacard has no rate line"),
+        ("kmax *", "shapes * a FAKE", "line 4: no shapes line covers"),
+        ("kmax *", "shapes * * f.root", "line 4: write this as"),
+        ("kmax *", "shapes * * f.root w:$PROCESS", "line 4: .*RooWorkspace"),
+        ("kmax *", "shapes * * f.csv $PROCESS", "line 4: .*data frame"),
+        ("kmax *", "shapes * * missing.root $PROCESS", "line 4: there is no file missing.root"),
+        ("kmax *", "shapes * * f$MASS.root $PROCESS", "line 4: .*--mass"),
+    ],
+)
+def test_a_bad_header_is_refused_with_its_line(card, old, new, words):
+    with pytest.raises(ValueError, match=rf"card\.txt: {words}"):
+        card(LUMI, old, new)
+
+
+@pytest.mark.parametrize(
+    ("block", "changes"),
+    [
+        ("x param 0 1", ()),
+        ("nuisance edit add Z * x lnN 1.1", ()),
+        ("", ("kmax *", "x lnN 1.1 - - - -")),
+    ],
+)
+def test_a_line_that_does_nothing_warns(card, block, changes):
+    with pytest.warns(UserWarning, match=r"card\.txt: line \d+: .*(no effect|nothing)"):
+        card(LUMI + block, *changes)
+
+
+def wide(bins, *block):
+    names = " ".join(f"c{i} c{i}" for i in range(bins))
+    rows = [f"process{' S B' * bins}", f"process{' 0 1' * bins}", f"rate{' 1 4' * bins}"]
+    return "\n".join([f"bin {names}", *rows, *block])
+
+
+def own_lines(bins, name, kind, entry):
+    return [f"{name}{i} {kind}{' -' * (2 * i + 1)} {entry}{' - -' * bins}" for i in range(bins)]
+
+
+def test_many_nuisances_of_one_channel_each_are_per_channel(card):
+    lines = own_lines(40, "x", "lnN", 1.5) + own_lines(40, "y", "gmN 8", 0.5)
+    model, _ = card(header=wide(40, f"lumi lnN{' 1.1 1.1' * 40}", *lines))
+    assert (model._joint().shared, model._joint().layers) == (4, 2)
+    x, y = np.linspace(-1, 1, 40), np.linspace(5, 9, 40)
+    assert_allclose(rates(model, 2, [1], [x, y]), 1.1 * (2 + 1.5**x * 0.5 * y))
+
+
+def test_the_stated_limits(card, tmp_path):
+    with pytest.raises(ValueError, match="2,001 channels.*2,000"):
+        card(header=wide(2001))
+    with pytest.raises(ValueError, match="2,001 nuisances.*2,000"):
+        card(header=wide(2, *(f"x{i} lnN - 1.1 - 1.1" for i in range(2001))))
+    with open(tmp_path / "large.txt", "w") as file:
+        file.write(HEADER)
+        file.truncate(50_000_001)
+    with pytest.raises(ValueError, match="large.txt: .*50 MB"):
+        read(tmp_path / "large.txt")
+
+
+def test_the_points_of_a_scan_have_one_shape(tmp_path):
+    full = "".join(f"x{i} lnN 1.1 0.9/1.2 1.3 - 1.1\n" for i in range(5)) + "y gmN 4 - 0.5 - - -\n"
+    texts = [HEADER + full + "z lnU - 2 - - -", "bin a a b b\nprocess S B S B\nprocess 0 1 0 1\n"]
+    texts[1] += "rate 1 2 3 4\nx lnN 1.5 - - 1.2\n"
+    rooms, joints = {}, []
+    for text in texts:
+        (tmp_path / "card.txt").write_text(text)
+        model, _ = read_alike(rooms, tmp_path / "card.txt")
+        joints.append(model._joint())
+    first, second = (
+        jax.tree.map(lambda x: (x.shape, x.dtype), vars(j) | {"layers": ()}) for j in joints
+    )
+    assert first == second
+    with jax.enable_x64(True):
+        theta = joints[1].parameters.from_normals(np.ones(joints[1].size))
+        assert_allclose(joints[1].rates(1.0, theta), [3.5, 7.8])

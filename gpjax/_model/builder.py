@@ -61,7 +61,6 @@ class Builder:
         self._entries: dict[str, list[tuple[Index, Any]]] = defaultdict(list)
         self._terms: dict[str, dict[tuple[int, float], int]] = defaultdict(dict)
         self._layers = np.zeros(self.channels, int)
-        self._polynomials = np.zeros((self.rows, len(sizes)), int)
         self._factors = np.zeros((self.rows, self.channels), int)
 
     def process(self, column: Column, base: Any, is_signal: Any) -> None:
@@ -113,9 +112,10 @@ class Builder:
 
     def polynomial(self, theta: int, column: Column, up: float, down: float) -> None:
         """HistFactory's factor, from its values at θ = ±1."""
-        place = _next(self._polynomials, (column.row, column.regions))
-        for name, value in (("index", theta), ("up", up), ("down", down)):
-            self._put(f"polynomial {name}", place, value)
+        terms = self._terms["polynomials"]
+        place = (terms.setdefault((theta, 1.0), len(terms)), column.row, column.regions)
+        self._put("polynomial up", place, up)
+        self._put("polynomial down", place, down)
 
     def factor(self, theta: Any, column: Column) -> None:
         """θ itself as a factor. `theta` may differ between channels, and is -1 for none."""
@@ -190,12 +190,12 @@ class Builder:
         if count := self._room.size("factors of a cell", self._factors.max()):
             index = self._array("factors", (count, *cells), -1)
             blocks["factors"] = namespace(index).where(index < 0, shared, index)
-        if count := self._room.size("polynomials", bucket(int(self._polynomials.max()), 2)):
+        thetas = [theta for theta, _ in self._terms["polynomials"]]
+        if count := self._room.size("polynomials", bucket(len(thetas), 2)):
             shape = (count, *regions)
             up, down = (self._array(f"polynomial {side}", shape, 1.0) for side in ("up", "down"))
-            blocks["polynomials"] = _polynomials(
-                self._array("polynomial index", shape, 0), up, down
-            )
+            index = np.array(thetas + [0] * (count - len(thetas)))
+            blocks["polynomials"] = _polynomials(index, up, down)
         return Yields(**blocks)
 
 

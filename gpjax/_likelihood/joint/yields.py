@@ -1,11 +1,15 @@
 """The expected yields as a function of θ: a few blocks of arrays, each None where it is unused.
 
 The axes are P for a channel's processes, C for channels, and R for regions: runs of channels that
-share their normalisations, as the bins of one histogram do. θ may have leading axes.
+share their normalisations, as the bins of one histogram do. B is a batch of θ. It comes last
+because a CPU vectorises the last axis alone, and the others may be very short.
 """
 
+import math
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
 
 from gpjax._likelihood.channels import TINY
@@ -21,6 +25,15 @@ def pick(theta: Any, index: Any) -> Any:
     return namespace(theta, index).take(theta, index, axis=-1, mode="clip")
 
 
+def rows(x: Any, index: Any) -> Any:
+    return namespace(x, index).take(x, index, axis=0, mode="clip")
+
+
+def weigh(table: Any, weights: Any) -> Any:
+    """Σₜ table[t, ...] · weights[t, B], as [..., B]."""
+    return dot(table.reshape(len(table), -1).T, weights).reshape(*table.shape[1:], -1)
+
+
 def smooth_sign(x: Any) -> Any:
     """sign(x), rounded off within |x| < 1 so that it has two continuous derivatives."""
     x = namespace(x).clip(x, -1.0, 1.0)
@@ -30,46 +43,47 @@ def smooth_sign(x: Any) -> Any:
 class Blend(NamedTuple):
     """A sum over terms of θ·odd + θ·smooth_sign(steepness·θ)·even: two lines, smoothly joined.
 
-    `index` [terms] gives each term's θ. `odd` and `even` are [terms, P, R or C].
+    `theta` [terms] gives each term's θ. `odd` and `even` are [terms, P, R or C].
     """
 
-    index: Array
+    theta: Array
     steepness: Array
     odd: Array
     even: Array | None
 
-    def __call__(self, theta: Array) -> Array:
-        x = pick(theta, self.index)
+    def __call__(self, shared: Array) -> Array:
+        x = rows(shared, self.theta)
         if self.even is None:
-            return dot(x, self.odd)
-        return dot(x, self.odd) + dot(x * smooth_sign(along(self.steepness, x) * x), self.even)
+            return weigh(self.odd, x)
+        return weigh(self.odd, x) + weigh(self.even, x * smooth_sign(self.steepness[:, None] * x))
 
 
 class Polynomials(NamedTuple):
     """HistFactory's factors: up^θ above 1, down^-θ below -1, and a sixth-order polynomial between.
 
-    `index`, `log_up` and `log_down` are [factors, P, R], and `coefficients` has θ¹ to θ⁶ first.
+    `theta` [terms] gives each term's θ. `log_up` and `log_down` are [terms, P, R], and
+    `coefficients` has θ¹ to θ⁶ before those axes.
     """
 
-    index: Array
+    theta: Array
     log_up: Array
     log_down: Array
     coefficients: Array
 
-    def __call__(self, theta: Array) -> Array:
-        xp = namespace(self, theta)
-        x = pick(theta, self.index)
-        inner, inside = xp.zeros_like(x), abs(x) < 1
-        for power in reversed(range(len(self.coefficients))):
-            inner = (inner + along(self.coefficients[power], x, 3)) * x
-        slope = xp.where(x > 0, along(self.log_up, x, 3), -along(self.log_down, x, 3))
-        outer = xp.exp(xp.sum(xp.where(inside, 0.0, slope * x), axis=-3))
-        return outer * product(xp.where(inside, 1 + inner, 1.0))
+    def inner(self, x: Array, order: int = 0) -> Array:
+        """The polynomials at x [terms, B], or their derivative of some order: [terms, P, R, B]."""
+        total: Any = 0.0
+        for power in range(len(self.coefficients), order - 1, -1):
+            coefficient = self.coefficients[power - 1][..., None] if power else 1.0
+            total = total * x[:, None, None, :] + math.perm(power, order) * coefficient
+        return total
 
-
-def product(factors: Array) -> Array:
-    """Over the axis before [P, R or C]."""
-    return namespace(factors).prod(factors, axis=-3)
+    def __call__(self, shared: Array) -> Array:
+        xp = namespace(self, shared)
+        x = rows(shared, self.theta)
+        above, below = xp.where(x >= 1, x, 0.0), xp.where(x <= -1, -x, 0.0)
+        outer = xp.exp(weigh(self.log_up, above) + weigh(self.log_down, below))
+        return outer * xp.prod(self.inner(xp.where(abs(x) < 1, x, 0.0)), axis=0)
 
 
 class Templates(NamedTuple):
@@ -82,6 +96,19 @@ class Templates(NamedTuple):
     total: Array
 
 
+class Morph(NamedTuple):
+    """The yields before any factor, and what their slopes need. All broadcast to [P, C, B].
+
+    A yield moves `by_shape` per unit of `Yields.shapes`, and `by_log` per unit of `log_shapes`.
+    Where a histogram's total is restored, each bin then gives back its `share` of the gain.
+    """
+
+    yields: Array
+    by_shape: Any
+    by_log: Array
+    share: Array | None
+
+
 class Parts(NamedTuple):
     """The yields at one θ, per channel: `signal` per unit of s, and `background`.
 
@@ -92,14 +119,19 @@ class Parts(NamedTuple):
     background: Array
     pooled: tuple[Array, Array, Array] | None
 
-    def at(self, s: Array | float) -> Array:
-        """The Poisson rates, never negative. `s` is a scalar, or has the yields' rank."""
+    def total(self, s: Array | float) -> Array:
+        """The sum, which may be negative. `s` is a scalar, or has the yields' rank."""
         xp = namespace(self, s)
         total = s * self.signal + self.background
         if self.pooled is not None:
             deviate, of_signal, of_background = self.pooled
             total = total + deviate * xp.sqrt(s**2 * of_signal + of_background + TINY)
-        return xp.where(total < 0, 0.0, total) + TINY
+        return total
+
+    def at(self, s: Array | float) -> Array:
+        """The Poisson rates, never negative."""
+        total = self.total(s)
+        return namespace(total).where(total < 0, 0.0, total) + TINY
 
 
 class Yields(NamedTuple):
@@ -130,56 +162,82 @@ class Yields(NamedTuple):
     local_factors: Array | None = None
     pooled: Array | None = None
 
-    def per_channel(self, per_region: Array) -> Array:
-        return per_region if self.regions is None else dot(per_region, self.regions)
+    def per_channel(self, x: Array) -> Array:
+        """[..., R, B] as [..., C, B]."""
+        xp = namespace(self, x)
+        if self.regions is None or len(self.regions) == 1:
+            return xp.broadcast_to(x, (*x.shape[:-2], self.base.shape[1], x.shape[-1]))
+        region = dot(np.arange(float(len(self.regions))), self.regions).astype(int)
+        return xp.take(x, region, axis=-2, mode="clip")
 
-    def morphed(self, shared: Array) -> Array:
-        """The yields before any factor: [..., P, C]."""
+    def per_region(self, x: Array) -> Array:
+        """The sums of [..., C, B] over each region: [..., R, B]."""
+        xp = namespace(self, x)
+        if self.regions is None:
+            return x
+        if len(self.regions) == 1:
+            return xp.sum(x, axis=-2, keepdims=True)
+        return xp.moveaxis(dot(self.regions, xp.moveaxis(x, -2, 0)), 0, -2)
+
+    def morph(self, shared: Array) -> Morph:
         xp = namespace(self, shared)
-        yields = along(self.base, shared)
+        raw, stretch = self.base[..., None], np.ones((1, 1, 1))
         if self.shapes is not None:
-            yields = yields + self.shapes(shared)
+            raw = raw + self.shapes(shared)
         if self.log_shapes is not None:
-            yields = yields * xp.exp(self.log_shapes(shared))
-        if self.templates is not None:
-            floor, total = (along(x, shared) for x in self.templates)
-            yields = xp.where(yields < floor, floor, yields)
-            sums = yields if self.regions is None else dot(yields, self.regions.T)
-            scale = xp.where(total > 0, total / xp.where(total > 0, sums, 1.0), 1.0)
-            yields = yields * self.per_channel(scale)
-        return yields
+            stretch = xp.exp(self.log_shapes(shared))
+            raw = raw * stretch
+        if self.templates is None:
+            return Morph(raw, stretch, raw, None)
+        floor, total = (x[..., None] for x in self.templates)
+        floored = xp.where(raw < floor, floor, raw)
+        inverse = xp.where(total > 0, 1 / xp.where(total > 0, self.per_region(floored), 1.0), 0.0)
+        scale = self.per_channel(xp.where(total > 0, total * inverse, 1.0))
+        passed = xp.where(raw < floor, 0.0, scale)
+        share = floored * self.per_channel(inverse)
+        return Morph(floored * scale, stretch * passed, raw * passed, share)
+
+    def free_factors(self, shared: Array) -> Array:
+        """[factors, P, C, B]. None is quite zero, so that a yield over its factor is its slope."""
+        xp = namespace(self, shared)
+        return rows(xp.concatenate([shared + TINY, np.ones((1, shared.shape[1]))]), self.factors)
 
     def normalisation(self, shared: Array) -> Array:
-        """The product of the factors that the shared parameters set: [..., P, C]."""
+        """The product of the factors that the shared parameters set: [P, C, B]."""
         xp = namespace(self, shared)
-        factor = along(xp.ones_like(self.base), shared)
+        factor = xp.ones((*self.base.shape, shared.shape[1]))
         if self.scales is not None:
             factor = factor * self.per_channel(xp.exp(self.scales(shared)))
         if self.polynomials is not None:
             factor = factor * self.per_channel(self.polynomials(shared))
         if self.factors is not None:
-            values = xp.concatenate([shared, xp.ones_like(shared[..., :1])], axis=-1)
-            factor = factor * product(pick(values, self.factors))
+            factor = factor * xp.prod(self.free_factors(shared), axis=0)
         return factor
 
-    def parts(self, shared: Array, local: Array) -> Parts:
-        """At the parameters `shared` [..., G] and `local` [..., layers, C]."""
-        xp = namespace(self, shared, local)
-        yields, factor = self.morphed(shared), self.normalisation(shared)
-        own = local[..., None, :]
+    def assemble(self, morphed: Array, factor: Array, local: Array) -> Parts:
+        """The totals [C, B], each from its own channel of the three arguments alone."""
+        xp = namespace(self, morphed, factor, local)
+        yields, own = morphed, local[:, None]
         if self.local_shifts is not None:
-            yields = yields + xp.sum(own * along(self.local_shifts, shared), axis=-3)
+            yields = yields + xp.sum(own * self.local_shifts[..., None], axis=0)
         if self.local_logs is not None:
-            yields = yields * xp.exp(xp.sum(own * along(self.local_logs, shared), axis=-3))
+            yields = yields * xp.exp(xp.sum(own * self.local_logs[..., None], axis=0))
         if self.local_factors is not None:
-            yields = yields * product(xp.where(along(self.local_factors, shared) > 0, own, 1.0))
+            yields = yields * xp.prod(xp.where(self.local_factors[..., None] > 0, own, 1.0), axis=0)
 
         def totals(x: Array) -> tuple[Array, Array]:
-            is_signal = along(self.is_signal, shared)
-            x = xp.broadcast_to(x, (*shared.shape[:-1], *self.base.shape))
-            return xp.sum(x * is_signal, axis=-2), xp.sum(x * (1 - is_signal), axis=-2)
+            is_signal = self.is_signal[..., None]
+            return xp.sum(x * is_signal, axis=0), xp.sum(x * (1 - is_signal), axis=0)
 
         pooled = None
         if self.pooled is not None:
-            pooled = (local[..., 0, :], *totals(factor**2 * along(self.pooled, shared)))
+            pooled = (local[0], *totals(factor**2 * self.pooled[..., None]))
         return Parts(*totals(yields * factor), pooled)
+
+    def parts(self, shared: Array, local: Array) -> Parts:
+        """At the parameters `shared` [..., G] and `local` [..., layers, C]: totals [..., C]."""
+        xp, outer = namespace(self, shared, local), shared.shape[:-1]
+        shared = shared.reshape(math.prod(outer), shared.shape[-1]).T
+        local = xp.moveaxis(local.reshape(math.prod(outer), *local.shape[-2:]), 0, -1)
+        parts = self.assemble(self.morph(shared).yields, self.normalisation(shared), local)
+        return jax.tree.map(lambda x: x.T.reshape(*outer, len(x)), parts)

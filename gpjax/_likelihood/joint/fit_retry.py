@@ -1,0 +1,130 @@
+"""The careful way to a minimum, for the fits that plain Newton steps do not settle.
+
+Those steps leave out how the yields bend in two parameters at once, and know nothing of the kink
+where a template meets its floor. Here BFGS updates learn both from the gradients, and a step that
+does not pay is taken back.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gpjax._likelihood.joint import newton
+from gpjax._likelihood.joint.joint import Joint
+from gpjax._likelihood.joint.newton import Fit, Point, Problem, choose
+from gpjax._likelihood.joint.objective import expand
+
+# A rise in cost under this may be rounding.
+ROUNDING = 1e-10
+_MOST_STEPS = 500
+# A step along a curved valley first climbs its side, so this many in a row may go uphill.
+_UPHILL = 2
+# On a kink the steps shrink slowly. A fit ends there once so many have gained under so much.
+_PATIENCE, _PROGRESS = 30, 1e-7
+# It has then converged if a step since has been as short as this.
+_NEAR = 1e-4
+# The share of the known curvature that is renewed at each step; the rest is learned.
+_KNOWN = 0.1
+
+
+class _Secant(NamedTuple):
+    """The learned curvature [1 + G, 1 + G, B], and the last point with its gradient [1 + G, B]."""
+
+    matrix: Array
+    x: Array
+    gradient: Array
+
+
+class _Search(NamedTuple):
+    """The `point` to try next, and the `best` so far with the `change` that it asked for."""
+
+    point: Point
+    best: Fit
+    change: Array
+    length: Array  # of the way along `change`
+    uphill: Array  # steps since the best
+    secant: _Secant
+    mark: Array  # the cost at the last progress,
+    idle: Array  # the steps since,
+    nearest: Array  # and the shortest of them
+
+
+def retry(joint: Joint, problem: Problem, start: Point) -> Fit:
+    edge, zero = 1 + joint.shared, jnp.zeros_like(problem.tolerance)
+
+    def running(search: _Search) -> Array:
+        return ~search.best.converged & (search.idle < _PATIENCE)
+
+    def advance(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
+        search, steps = state
+        new = _advance(joint, problem, search, steps == 0)
+        return choose(running(search), new, search), steps + 1
+
+    def go_on(state: tuple[_Search, Array]) -> Array:
+        return jnp.any(running(state[0])) & (state[1] < _MOST_STEPS)
+
+    never, unknown = zero > 0, zero + jnp.inf
+    secant = _Secant(jnp.zeros((edge, edge, len(zero))), start.x[:edge], start.x[:edge])
+    best = Fit(start.x, start.ratio, unknown, never)
+    search = _Search(start, best, 0 * start.x, zero + 1, zero, secant, unknown, zero, unknown)
+    search, steps = lax.while_loop(go_on, advance, (search, 0))
+    stalled = (search.idle >= _PATIENCE) & (search.nearest < _NEAR)
+    return search.best._replace(converged=search.best.converged | stalled)
+
+
+def _advance(joint: Joint, problem: Problem, search: _Search, first: Array) -> _Search:
+    point, edge = search.point, 1 + joint.shared
+    at = expand(joint, problem.data, point.x, 1 - point.ratio)
+    known = newton.diagonal(at.curvature[:edge])
+    if at.coupling is not None:
+        known += at.coupling
+    learned = _learn(search.secant, point.x[:edge], at.gradient[:edge], _KNOWN * known)
+    learned = jnp.where(first, (1 - _KNOWN) * known, learned)
+    rest = _KNOWN * known + learned - newton.diagonal(_KNOWN * at.curvature[:edge])
+    curvature = at.curvature.at[:edge].multiply(_KNOWN)
+    step = newton.step(problem, point, at._replace(curvature=curvature, coupling=rest))
+
+    sound = step.distance < jnp.inf
+    better = sound & (at.cost <= search.best.cost + ROUNDING)
+    done = better & step.final
+    here = Fit(point.x, step.ratio, at.cost, done)
+    best, change = choose(better, (here, step.change), (search.best, search.change))
+
+    # A step is taken back to a third of its length, or to the first bound in its way.
+    onward = better | (sound & (search.uphill < _UPHILL) & (search.length == 1))
+    room = jnp.where(change < 0, problem.lower - best.x, problem.upper - best.x) / change
+    room = jnp.min(jnp.where(change != 0, room, jnp.inf), axis=0) * (1 + 1e-9) + ROUNDING
+    length = jnp.where(onward, 1.0, jnp.minimum(search.length / 3, room))
+    back = best.x, length[None] * change, best.ratio
+    target = newton.moved(joint, problem, *choose(onward, (point.x, step.change, step.ratio), back))
+    best = choose(done, Fit(target.x, target.ratio, at.cost - step.gain, done), best)
+
+    # The two gradients of a pair must have the same multipliers.
+    shift = jnp.sum(at.slopes.shared * (point.ratio - target.ratio)[None], axis=1)
+    secant = _Secant(learned, point.x[:edge], at.gradient[:edge] + shift)
+    progress = best.cost < search.mark - _PROGRESS
+    return _Search(
+        point=target,
+        best=best,
+        change=change,
+        length=length,
+        uphill=jnp.where(better, 0, search.uphill + 1),
+        secant=secant,
+        mark=jnp.where(progress, best.cost, search.mark),
+        idle=jnp.where(progress, 0, search.idle + 1),
+        nearest=jnp.fmin(jnp.where(progress, jnp.inf, search.nearest), step.distance),
+    )
+
+
+def _learn(secant: _Secant, x: Array, gradient: Array, known: Array) -> Array:
+    """The BFGS update, damped as Powell did to keep the matrix positive definite."""
+    step = x - secant.x
+    expected = jnp.sum(secant.matrix * step[None], axis=1)
+    seen = gradient - secant.gradient - jnp.sum(known * step[None], axis=1)
+    old, new = jnp.sum(step * expected, axis=0), jnp.sum(step * seen, axis=0)
+    trust = jnp.where(new < 0.2 * old, 0.8 * old / (old - new), 1.0)
+    seen = expected + trust[None] * (seen - expected)
+    gained = seen[:, None] * (seen / jnp.sum(step * seen, axis=0)[None])[None]
+    matrix = secant.matrix + gained - expected[:, None] * (expected / old[None])[None]
+    return choose(jnp.all(jnp.isfinite(matrix), axis=(0, 1)), matrix, secant.matrix)

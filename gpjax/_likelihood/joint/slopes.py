@@ -1,0 +1,117 @@
+"""The yields with their derivatives, written out: autodiff would take a pass for each channel."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gpjax._likelihood.joint.yields import Blend, Polynomials, Yields, rows, smooth_sign
+from gpjax._numerics.arrays import dot
+
+
+class Slopes(NamedTuple):
+    """The totals [C, B], which may be negative, and their derivatives in x = (s, θ).
+
+    shared   [1 + G, C, B]: in s and the shared parameters
+    local    [layers, C, B]: in each channel's own
+    bend     [1 + N, B]: a weighted sum over channels of the second derivative in each parameter
+    """
+
+    totals: Array
+    shared: Array
+    local: Array
+    bend: Array
+
+
+def slopes(yields: Yields, x: Array, layers: int, weights: Array) -> Slopes:
+    """At x [1 + N, B]. `bend` takes its `weights` [C, B], and leaves out products of two blocks."""
+    channels, batch = weights.shape
+    edge = len(x) - layers * channels
+    shared, local = x[1:edge], x[edge:].reshape(layers, channels, batch)
+    morph, factor = yields.morph(shared), yields.normalisation(shared)
+
+    # Each channel has inputs of its own here, so one reverse pass serves them all.
+    totals, backward = jax.vjp(
+        lambda s, *inputs: yields.assemble(*inputs).total(s),
+        jnp.broadcast_to(x[:1], weights.shape),
+        jnp.broadcast_to(morph.yields, factor.shape),
+        factor,
+        local,
+    )
+    by_s, by_yield, by_factor, by_local = backward(jnp.ones_like(totals))
+    by_log_factor = by_factor * factor
+
+    terms: list[tuple[Array, Array, Array]] = []
+    for block, gain in ((yields.shapes, morph.by_shape), (yields.log_shapes, morph.by_log)):
+        if block is not None:
+            weighted = weights[None] * by_yield
+            slope = _blend_slope(block, shared) * gain[None]
+            if morph.share is not None:
+                slope -= morph.share[None] * yields.per_channel(yields.per_region(slope))
+                weighted -= yields.per_channel(yields.per_region(weighted * morph.share))
+            bend = _blend_bend(block, shared, weighted * gain, block is yields.log_shapes)
+            terms.append((block.theta, jnp.sum(slope * by_yield[None], axis=1), bend))
+
+    weighted = weights[None] * by_log_factor
+    for scale in (yields.scales, yields.polynomials):
+        if scale is not None:
+            slope, bend = _log_slope(scale, shared, yields.per_region(weighted))
+            slope = jnp.sum(yields.per_channel(slope) * by_log_factor[None], axis=1)
+            terms.append((scale.theta, slope, bend))
+
+    by_shared, bend = jnp.zeros((edge, channels, batch)).at[0].set(by_s), jnp.zeros_like(x)
+    if terms:
+        theta, slope, bends = (jnp.concatenate(field) for field in zip(*terms, strict=True))
+        by_shared, bend = by_shared.at[1 + theta].add(slope), bend.at[1 + theta].add(bends)
+    if yields.factors is not None:
+        place = 1 + yields.factors, jnp.arange(channels)[None, None, :]
+        slope = by_log_factor[None] / yields.free_factors(shared)
+        by_shared = by_shared.at[place].add(slope, mode="drop")
+    if yields.local_logs is not None:
+        own = jnp.sum(yields.local_logs[..., None] ** 2 * weighted[None], axis=1)
+        bend = bend.at[edge:].set(own.reshape(-1, batch))
+    return Slopes(totals, by_shared, by_local, bend)
+
+
+def _rounded(block: Blend, shared: Array) -> tuple[Array, Array]:
+    """The first two derivatives of θ·smooth_sign(steepness·θ): [terms, B]."""
+    steepness = block.steepness[:, None]
+    u = jnp.clip(steepness * rows(shared, block.theta), -1.0, 1.0)
+    first = smooth_sign(u) + 15 / 8 * u * (1 - u**2) ** 2
+    return first, 15 / 4 * steepness * (1 - u**2) * (1 - 3 * u**2)
+
+
+def _blend_slope(block: Blend, shared: Array) -> Array:
+    """Each term's derivative: [terms, P, R or C, B or 1]."""
+    if block.even is None:
+        return block.odd[..., None]
+    first, _ = _rounded(block, shared)
+    return block.odd[..., None] + block.even[..., None] * first[:, None, None, :]
+
+
+def _blend_bend(block: Blend, shared: Array, weights: Array, exponential: bool) -> Array:
+    """Σ weights × each term's second derivative, or that of its exponential over itself."""
+
+    def summed(table: Array) -> Array:
+        return dot(table.reshape(len(table), -1), weights.reshape(-1, weights.shape[-1]))
+
+    bend = summed(block.odd**2) if exponential else jnp.zeros((len(block.odd), shared.shape[1]))
+    if block.even is None:
+        return bend
+    first, second = _rounded(block, shared)
+    if exponential:
+        bend += first * (2 * summed(block.odd * block.even) + first * summed(block.even**2))
+    return bend + second * summed(block.even)
+
+
+def _log_slope(scale: Blend | Polynomials, shared: Array, weights: Array) -> tuple[Array, Array]:
+    """For each term's factor F: F′/F [terms, P, R, B or 1], and Σ weights × F″/F [terms, B]."""
+    if isinstance(scale, Blend):
+        return _blend_slope(scale, shared), _blend_bend(scale, shared, weights, exponential=True)
+    x = rows(shared, scale.theta)
+    each, inverse = x[:, None, None, :], 1 / scale.inner(x)
+    outer = jnp.where(each > 0, scale.log_up[..., None], -scale.log_down[..., None])
+    first = jnp.where(abs(each) < 1, scale.inner(x, 1) * inverse, outer)
+    second = jnp.where(abs(each) < 1, scale.inner(x, 2) * inverse, outer**2)
+    return first, jnp.sum(second * weights[None], axis=(1, 2))

@@ -13,6 +13,8 @@ from gpjax._numerics.arrays import dot, erf, namespace
 GAUSSIAN, POISSON, UNIFORM, FREE = range(4)
 # A bound with less of the prior beyond it (5σ) only clips the draws, which is far quicker.
 _NEGLIGIBLE = 3e-7
+# A yield or an error this small is a stand-in for zero, and its ratios would overflow.
+_NOTHING = 1e-30
 # Added to the eigenvalues of a correlation matrix, so that a singular one has an inverse.
 _JITTER = 1e-8
 
@@ -53,7 +55,7 @@ def sideband(count: Any) -> Constraint:
 def bin_factor(total: Any, variance: Any) -> Constraint:
     """A Gaussian factor on a yield of this variance. It is fixed where either is zero."""
     xp = namespace(total, variance)
-    moves = (total > 0) & (variance > 0)
+    moves = (total > _NOTHING) & (variance > _NOTHING**2)
     width = xp.sqrt(xp.where(moves, variance, 1.0)) / xp.where(moves, total, 1.0)
     return BIN_FACTOR._replace(width=width, fixed=~moves)
 

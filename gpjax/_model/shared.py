@@ -124,6 +124,10 @@ class SharedModel(Model):
     def _find_faults(self) -> Iterator[checks.Fault]:
         if isinstance(self._content, Processes):
             yield from renewed(self._content).faults()
+        else:
+            spread = self._content.spread.sum(axis=0)
+            mend = "a nuisance's effect there is so large that it overflows"
+            yield checks.Fault("the uncertainty", spread, ~(spread < np.inf), mend)
         signal, background = self.signal, self.background
         for name, x in (("signal", signal), ("background", background)):
             yield checks.Fault(name, x, ~(abs(x) < np.inf), "it must be finite")

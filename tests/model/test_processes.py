@@ -1,4 +1,6 @@
 import pickle
+import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +52,13 @@ def test_what_a_model_shows():
     for word in ("0 jets, 1 jet", "ggH", "WW, top", "top sideband (Sideband)"):
         assert word in str(model)
     assert str(pickle.loads(pickle.dumps(model))) == str(model)
+
+
+def test_the_manual(capsys):
+    page = (Path(__file__).parents[2] / "docs/models.md").read_text()
+    for code in re.findall(r"```python\n(.*?)```", page, re.S):
+        exec(code, {})
+    assert capsys.readouterr().out == re.search(r"```text\n(.*?)```", page, re.S)[1]
 
 
 def test_a_model_is_immutable():

@@ -16,6 +16,8 @@ from gpjax._model.constraints import Constraint
 _UNIFORM = Constraint(constraints.UNIFORM, lower=-1.0, upper=1.0)
 # Combine bounds a gmM at this many σ, and above this least factor.
 _GAMMA_SIGMAS, _LEAST_GAMMA = 5, 0.01
+# A smaller relative error is lost in rounding.
+_EXACT = 1e-9
 # With fewer one-channel nuisances than this, a dense fit is as quick as one that sets them apart.
 _MANY = 64
 
@@ -102,7 +104,7 @@ def _stated(effect: Effect) -> Constraint:
     if (effect.up != error).any():
         raise effect.line.error("the entries of a gmM line must be equal, or else -")
     low, high = max(_LEAST_GAMMA, 1 - _GAMMA_SIGMAS * error), 1 + _GAMMA_SIGMAS * error
-    return constraints.gamma_factor(error**-2)._replace(lower=low, upper=high)
+    return constraints.gamma_factor(max(error, _EXACT) ** -2)._replace(lower=low, upper=high)
 
 
 def _per_channel(named: dict[str, list[Effect]], columns: Columns) -> dict[str, int]:

@@ -1,6 +1,5 @@
 """A card's lines, and the numbers and patterns in them. No text is ever evaluated."""
 
-import math
 import re
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
@@ -9,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+# Squares and ratios of numbers under this stay finite.
+_LARGEST = 1e100
 # A regular expression can take a time exponential in its choices. A repeat counts as three.
 _MOST_CHOICES = 14
 
@@ -25,7 +26,7 @@ class Line(NamedTuple):
         return Line(self.number, [])
 
     def real(self, word: str, what: str) -> float:
-        if not (is_number(word) and math.isfinite(float(word))):
+        if not (is_number(word) and abs(float(word)) < _LARGEST):
             raise self.error(f"{what} is {word!r:.60}; give a number")
         return float(word)
 

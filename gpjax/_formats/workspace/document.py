@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+# Squares and ratios of numbers under this stay finite.
+_LARGEST = 1e100
+
 
 class Node(NamedTuple):
     """A value, and its JSON pointer."""
@@ -57,14 +60,14 @@ class Node(NamedTuple):
         return self.value
 
     def number(self) -> float:
-        if type(self.value) not in (int, float) or not abs(self.value) < 1e300:
+        if type(self.value) not in (int, float) or not abs(self.value) < _LARGEST:
             raise self.wrong("a finite number")
         return float(self.value)
 
     def numbers(self, size: int | None = None, each: str = "bin") -> np.ndarray:
         values = self.value
         plain = isinstance(values, list) and all(type(x) is float for x in values)
-        if not (plain and values and abs(sum(values)) < 1e300):
+        if not (plain and values and sum(map(abs, values)) < _LARGEST):
             values = [item.number() for item in self.items()]
         if size is not None and len(values) != size:
             raise self.error(f"there are {len(values)} numbers; give {size}, one for each {each}")

@@ -64,7 +64,7 @@ def minimise(
         data, low, high, tolerance, x, ratio = (
             _columns(given, index) if len(index) < size else given
         )
-        problem = _problem(joint, data, low, high, tolerance)
+        problem = pose(joint, data, low, high, tolerance)
         return problem, Point(jnp.clip(x, problem.lower, problem.upper), ratio, x != x)
 
     blocks = jnp.arange(-(-size // block) * block).reshape(-1, block)
@@ -92,7 +92,7 @@ def minimise(
 def log_determinant(joint: Joint, data: Data, fit: Fit) -> Array:
     """Of the cost's second derivative in the nuisances [B], as the fit's steps approximate it."""
     at = expand(joint, data, fit.x, 1 - fit.ratio)
-    problem = _problem(joint, data, fit.x[0], fit.x[0], fit.cost)
+    problem = pose(joint, data, fit.x[0], fit.x[0], fit.cost)
     # An empty channel has no curvature, even where the fit has ended on its kink.
     ratio = jnp.where(data.counts > 0, fit.ratio, jnp.where(at.slopes.totals < 0, 1.0, 0.0))
     return newton.step(problem, Point(fit.x, ratio, fit.x != fit.x), at).log_det
@@ -140,7 +140,8 @@ def _columns(tree: newton.T, index: Array) -> newton.T:
     return jax.tree.map(lambda y: jnp.take(y, index, axis=-1, mode="clip"), tree)
 
 
-def _problem(joint: Joint, data: Data, low: Array, high: Array, tolerance: Array) -> Problem:
+def pose(joint: Joint, data: Data, low: Array, high: Array, tolerance: Array) -> Problem:
+    """With the bounds on s and θ. A fixed parameter's two bounds meet."""
     p = joint.parameters
     if data.auxiliary is None:
         ends = [jnp.full(joint.size, end) for end in (-jnp.inf, jnp.inf)]

@@ -1,16 +1,16 @@
 """What is known of θ beforehand: priors for the paper's Q, and constraints for the profile."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from gpjax._likelihood.channels import TINY
-from gpjax._likelihood.joint.yields import along, pick
+from gpjax._likelihood.joint.yields import along, pick, rows
 from gpjax._numerics import gamma
 from gpjax._numerics.arrays import dot
+from gpjax._numerics.poisson import normal, poisson
 
 # erf rounds to ±1 soon after this, and its inverse would be infinite.
 _LAST_ERF = 1 - 2e-16
@@ -19,7 +19,7 @@ _LAST_ERF = 1 - 2e-16
 class Gammas(NamedTuple):
     """The gamma priors: their places in θ, each θ's place among them, their means and quantiles."""
 
-    index: Array
+    places: Array
     rank: Array
     mean: Array
     table: Array
@@ -101,19 +101,23 @@ class Parameters(NamedTuple):
         """The auxiliary data whose constraint peaks at θ."""
         return jnp.where(along(self.poisson, theta), theta / along(self.width, theta), theta)
 
-    def draw_auxiliary(
-        self, theta: Array, normals: Array, poisson: Callable[[Array], Array]
-    ) -> Array:
-        """Auxiliary data drawn at θ, from standard normals of its shape and a Poisson sampler."""
-        z = self._correlated(normals)
+    def draw_auxiliary(self, theta: Array, uniforms: Array) -> Array:
+        """Auxiliary data [N, B], drawn at θ [N] from uniforms of that shape."""
+        z, width = normal(uniforms), self.width[:, None]
+        if self.correlation is not None:
+            root = self.correlation.root
+            z = jnp.concatenate([dot(root, z[: len(root)]), z[len(root) :]])
         if self.width_below is not None:
             # The datum lies above θ when θ lies below the datum.
-            z = -self._deviate((1 - lax.erf(z / math.sqrt(2))) / 2)
-        drawn = jnp.where(along(self.gaussian, z), theta + z * self._width(z > 0), theta)
+            skewed = -self._deviate(1 - uniforms.T).T
+            z = jnp.where((self.width_below != self.width)[:, None], skewed, z)
+            width = jnp.where(z > 0, self.width_below[:, None], width)
+        drawn = theta[:, None] + jnp.where(self.gaussian[:, None], z * width, 0.0)
         if self.gammas is None:
             return drawn
-        counted = along(self.poisson, z)
-        return jnp.where(counted, poisson(jnp.where(counted, self.asimov(theta), 0.0)), drawn)
+        places, rank, _, _ = self.gammas
+        counts = poisson(rows(self.asimov(theta), places)[:, None], rows(uniforms, places))
+        return jnp.where(self.poisson[:, None], rows(counts, rank), drawn)
 
     def _correlated(self, z: Array) -> Array:
         return z if self.correlation is None else _mix(z, self.correlation.root.T)

@@ -1,0 +1,92 @@
+"""How a finished fit moves with the model, the data and the bounds on s.
+
+Both functions hand back what the fit found, and cost nothing until a derivative is asked for.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gpjax._likelihood.joint.fit import pose
+from gpjax._likelihood.joint.joint import Joint
+from gpjax._likelihood.joint.newton import Fit
+from gpjax._likelihood.joint.objective import EMPTY, Data, constraints, deviance
+from gpjax._numerics.definite import cholesky
+from gpjax._numerics.programs import own_settings
+
+# An empty channel whose ratio is this far inside (0, 1) sits on its kink, and is held there.
+_ON_KINK = 1e-6
+# Keeps the curvature invertible where a free factor has nothing to act on.
+_RIDGE = 1e-13
+
+
+class Question(NamedTuple):
+    """What a fit was asked: the first arguments of `minimise`."""
+
+    joint: Joint
+    data: Data
+    low: Array
+    high: Array
+
+
+@jax.custom_jvp
+def least_cost(question: Question, fit: Fit) -> Array:
+    return fit.cost
+
+
+@least_cost.defjvp
+def _cost_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """At a minimum, the parameters' own motion leaves the cost alone."""
+    question, fit = primals
+    with own_settings():
+        x = best_point(question, fit)
+        _, change = jax.jvp(lambda asked: _cost(asked, fit, x), (question,), tangents[:1])
+    return least_cost(question, fit), change
+
+
+@jax.custom_jvp
+def best_point(question: Question, fit: Fit) -> Array:
+    return fit.x
+
+
+@best_point.defjvp
+def _point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The gradient stays zero: the implicit function theorem."""
+    question, fit = primals
+    x = best_point(question, fit)
+
+    def gradient(asked: Question, y: Array) -> Array:
+        return jax.grad(lambda y: jnp.sum(_cost(asked, fit, y)))(y)
+
+    def column(direction: Array) -> Array:
+        every = jnp.broadcast_to(direction[:, None], x.shape)
+        return jax.jvp(lambda y: gradient(question, y), (x,), (every,))[1]
+
+    with own_settings():
+        identity = jnp.eye(len(x))
+        hessians = jnp.moveaxis(lax.map(column, identity, batch_size=64), -1, 0)
+        diagonal = jnp.sum(hessians * identity[None], axis=2, keepdims=True)
+        hessians += identity[None] * jnp.where(diagonal > 0, _RIDGE * diagonal, 1.0)
+        _, push = jax.jvp(lambda asked: gradient(asked, x), (question,), tangents[:1])
+        shift = lax.map(lambda one: cholesky(*one)[0], (hessians, -push.T)).T
+        _, change = jax.jvp(_placed, (question, x), (tangents[0], shift))
+    return x, change
+
+
+def _placed(question: Question, x: Array) -> Array:
+    """x, with the parameters that are at a bound tied to it."""
+    _, lower, upper, _ = pose(*question, tolerance=question.low)
+    return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+
+
+def _cost(question: Question, fit: Fit, x: Array) -> Array:
+    """A function with the cost's derivatives at the fit, also where that lies on a kink."""
+    joint, (counts, auxiliary), x = question.joint, question.data, _placed(question, x)
+    assert auxiliary is not None
+    totals = joint.parts(x[1:].T).total(x[0][:, None]).T
+    held = jnp.where(fit.ratio * (1 - fit.ratio) > _ON_KINK, 1 / EMPTY, 0.0)
+    kink = (1 - fit.ratio) * totals + held * (totals - lax.stop_gradient(totals)) ** 2 / 2
+    terms = jnp.where(counts > EMPTY, deviance(totals, counts), kink)
+    return jnp.sum(terms, axis=0) + constraints(joint.parameters, x[1:], auxiliary)[0]

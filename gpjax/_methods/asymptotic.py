@@ -1,0 +1,85 @@
+"""The large-sample distributions of the profile statistic (Cowan et al., arXiv:1007.1727)."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gpjax._likelihood.joint.joint import Joint
+from gpjax._methods import Method
+from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
+from gpjax._methods.profile.statistic import Baseline, Tested, baseline, tested
+from gpjax._numerics.programs import program
+from gpjax._numerics.quadrature import log_phi
+
+# What the fits' tolerance leaves in log CLs.
+_NOISE = 1e-8
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Asymptotic(Method):
+    """The profile statistic q̃ by the Asimov formulae, as pyhf and Combine's AsymptoticLimits.
+
+    It is smooth and has gradients, and counts may be fractional. `error` is None: the formulae
+    are off at a few events, where `Toys(n, key, statistic="profile")` is the safer choice.
+
+    >>> model = gpjax.Model(1, 100, 15)
+    >>> print(f"{gpjax.upper_limit(model, 100, method=gpjax.Asymptotic()).value:.1f}")
+    35.9
+    """
+
+    def _calculators(self, model: Any, observed: Any) -> tuple[Calculator]:
+        return (Asimov(model._joint()),)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Asimov(Calculator):
+    joint: Joint
+    together: ClassVar[int] = 5
+
+    def estimate(self, observed: Array, thresholds: Thresholds) -> Estimate:
+        return _estimate(self.joint, baseline(self.joint, observed), thresholds)
+
+    def prepare(self, observed: Array, thresholds: Thresholds) -> tuple[Baseline, Thresholds]:
+        return baseline(self.joint, observed), thresholds
+
+    def tails(self, prepared: tuple[Baseline, Thresholds], s: Array) -> tuple[Tails, Any]:
+        base, thresholds = prepared
+        return _tails(tested(self.joint, base, s), thresholds), prepared
+
+    def p_value(self, observed: Array, s: Array) -> PValue:
+        return _p_value(baseline(self.joint, observed))
+
+
+def _root(q: Array) -> Array:
+    """The square root, with no slope at zero in place of an infinite one."""
+    return jnp.where(q > 0, jnp.sqrt(jnp.where(q > 0, q, 1.0)), 0.0)
+
+
+@program()
+def _estimate(joint: Joint, base: Baseline, thresholds: Thresholds) -> Estimate:
+    value = jnp.where(thresholds.expected, 0.0, base.x[0, 0])
+    return Estimate(value, joint.resolution(value + 2 * joint.resolution(value)), base.status)
+
+
+@program()
+def _tails(at: Tested, thresholds: Thresholds) -> Tails:
+    """Both tails of q̃, from how many deviations the best fit lies above zero."""
+    separation = _root(at.asimov_q)
+    # Past its Asimov value q̃ has the best fit stuck at zero, and is linear in the deficit.
+    deficit = (at.asimov_q - at.q) / (2 * jnp.where(separation > 0, separation, jnp.inf))
+    observed = jnp.where(at.q <= at.asimov_q, separation - _root(at.q), deficit)
+    sigmas = jnp.where(thresholds.expected, thresholds.sigmas, observed)
+    log_clb, log_clsb = log_phi(jnp.stack([sigmas, sigmas - separation]))
+    return Tails.of(log_clb, log_clsb, noise=_NOISE, status=at.status)
+
+
+@program()
+def _p_value(base: Baseline) -> PValue:
+    proof = base.q0 == jnp.inf
+    log_p = log_phi(-_root(jnp.where(proof, 0.0, base.q0)))
+    return PValue(jnp.where(proof, -jnp.inf, log_p), jnp.zeros(()), base.status)

@@ -1,0 +1,121 @@
+"""q̃ₛ and q₀ on the observed and the Asimov data (Cowan et al., arXiv:1007.1727).
+
+Every fit here is one of a pair, so that they all share one compiled program.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gpjax._likelihood.joint.fit import minimise, nominal
+from gpjax._likelihood.joint.fit_derivatives import Question, best_point, least_cost
+from gpjax._likelihood.joint.joint import Joint
+from gpjax._likelihood.joint.newton import Fit, choose
+from gpjax._likelihood.joint.objective import LEAST_RATE, Data
+from gpjax._numerics.programs import program
+from gpjax._numerics.status import Status
+
+# The fitted θ is then good to 1e-7 of a deviation, and so is the Asimov data set.
+_TOLERANCE = 1e-14
+# Only events where the yield is negative cost this much.
+_IMPOSSIBLE = 1e15
+# How far above its least value s may go in each fit of a pair.
+FIXED, FIRST_FREE = np.zeros(2), np.array([np.inf, 0.0])
+
+
+class Baseline(NamedTuple):
+    """What the fits that are not tied to a tested s have found. The last axes are pairs.
+
+    data     the observed data, and the Asimov data of the background fitted to them
+    x        (s, θ) at the best fit to each: the first has s ≥ 0, and the second is the background
+    cost     the least cost of each
+    q0       the statistic for discovery
+    """
+
+    data: Data
+    x: Array
+    cost: Array
+    q0: Array
+    blind: Array
+    status: Array
+
+
+class Tested(NamedTuple):
+    """At one s: q̃ₛ of the observed and of the Asimov data, and the (s, θ) fitted to the first."""
+
+    q: Array
+    asimov_q: Array
+    x: Array
+    status: Array
+
+
+@program()
+def fit_pair(joint: Joint, data: Data, start: Array, s: Array, reach: Array) -> Fit:
+    """Two fits, with the strength from s to s + `reach`. Their costs have derivatives.
+
+    One-sided variations can make several minima, so each fit also runs from the nominal θ.
+    """
+    low, high = jnp.full(2, s, float), s + reach
+    counts, auxiliary, lows, highs = (jnp.concatenate([y, y], -1) for y in (*data, low, high))
+    starts = jnp.concatenate([start, nominal(joint, data, low)], -1)
+    fits = minimise(joint, Data(counts, auxiliary), lows, highs, starts, tolerance=_TOLERANCE)
+    given, cold = (Fit._make(y[..., half] for y in fits) for half in (slice(2), slice(2, 4)))
+    fit = choose(given.converged & ~(cold.converged & (cold.cost < given.cost)), given, cold)
+    cost = least_cost(Question(joint, data, low, high), fit)
+    return fit._replace(cost=cost, converged=fit.converged & (fit.cost < _IMPOSSIBLE))
+
+
+def baseline(joint: Joint, observed: Array) -> Baseline:
+    """Where `observed` is NaN, the nominal background stands in for it."""
+    data, start = _opening(joint, observed)
+    return _baseline(joint, observed, data, fit_pair(joint, data, start, np.float64(0), FIRST_FREE))
+
+
+def tested(joint: Joint, base: Baseline, s: Array) -> Tested:
+    return _tested(base, s, fit_pair(joint, base.data, base.x, s, FIXED))
+
+
+def status_of(converged: Array) -> Array:
+    return jnp.where(jnp.all(converged), Status.OK, Status.NOT_CONVERGED)
+
+
+def _asimov(joint: Joint, theta: Array) -> Data:
+    total = joint.parts(theta).total(0.0)
+    return Data(jnp.where(total > 0, total, 0.0), joint.parameters.asimov(theta))
+
+
+@program()
+def _opening(joint: Joint, observed: Array) -> tuple[Data, Array]:
+    p, blind = joint.parameters, jnp.isnan(observed[0])
+    data = choose(blind, _asimov(joint, p.nominal), Data(observed, p.auxiliary))
+    data = Data._make(jnp.stack([y, y], -1) for y in data)
+    return data, nominal(joint, data, jnp.full(2, 2 * joint.resolution(0.0)))
+
+
+@program()
+def _baseline(joint: Joint, observed: Array, data: Data, fit: Fit) -> Baseline:
+    x = best_point(Question(joint, data, jnp.zeros(2), FIRST_FREE), fit)
+    blind = jnp.isnan(observed[0])
+    # With several minima, the fit at s = 0 may be the better of the two.
+    none = (fit.cost[1] < fit.cost[0]) | (x[0, 0] <= 0) | blind
+    best, cost = choose(none, (x[:, 1], fit.cost[1]), (x[:, 0], fit.cost[0]))
+    asimov = _asimov(joint, x[1:, 1])
+    # An event where only the signal can make one is proof of it.
+    unexplained = (data.counts[:, 0] > 0) & (asimov.counts < LEAST_RATE)
+    proof = jnp.any(unexplained & (joint.rates(best[0], best[1:]) > LEAST_RATE))
+    return Baseline(
+        data=Data._make(jnp.stack([y[:, 0], z], -1) for y, z in zip(data, asimov, strict=True)),
+        x=jnp.stack([best, x[:, 1]], -1),
+        cost=jnp.stack([cost, 0.0]),
+        q0=jnp.where(proof, jnp.inf, 2 * (fit.cost[1] - cost)),
+        blind=blind,
+        status=status_of(fit.converged),
+    )
+
+
+@program()
+def _tested(base: Baseline, s: Array, fit: Fit) -> Tested:
+    q = jnp.where((base.x[0] < s) & (fit.cost > base.cost), 2 * (fit.cost - base.cost), 0.0)
+    return Tested(q[0], q[1], fit.x[:, 0], jnp.maximum(base.status, status_of(fit.converged)))

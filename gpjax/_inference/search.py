@@ -1,20 +1,25 @@
-"""The limit search that all methods share: secant steps in log s, kept inside a bracket."""
+"""The limit search that all methods share: secant steps in log s, kept inside a bracket.
 
-from collections.abc import Callable
-from typing import NamedTuple
+It follows g(x) = log(-log CLs) against x = log s, which is nearly straight. Where a calculator
+gives several thresholds at once, it takes them in turn, and each learns from the others' steps.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gpjax._likelihood.channels import Channels
-from gpjax._methods.independent.statistic import FEWEST_TOYS, Tails
-from gpjax._numerics.loops import loop
+from gpjax._methods.calculator import FEWEST_TOYS, Calculator, Estimate, Tails, Thresholds
+from gpjax._numerics.loops import first_true, loop
+from gpjax._numerics.programs import program
 from gpjax._numerics.roots import MAX_STEPS, Bracket
 from gpjax._numerics.status import Status
 
 # The tolerance on ties moves a jump by up to this much.
 _JUMP_ERROR = 1e-7
+# Past this, exp(x) and exp(g) leave the range of a float.
+_HUGE = 600.0
 
 
 class Crossing(NamedTuple):
@@ -24,101 +29,131 @@ class Crossing(NamedTuple):
     status: Array
 
 
-class _State(NamedTuple):
-    """The search follows g(x) = log(-log CLs) against x = log s, which is nearly straight."""
-
+class _Point(NamedTuple):
     x: Array
+    g: Array
+
+
+class _Track(NamedTuple):
+    """One threshold's search."""
+
+    x: Array  # where it would look next
     bracket: Bracket
     slope: Array  # as the Gaussian estimate has it
-    last: Array  # the last finite (x, g)
-    far: Array  # the nearest (x, g) that is well clear of the level; it gives the error's slope
+    last: _Point  # the last finite one
+    far: _Point  # the nearest that is well clear of the level; it gives the error's slope
     steps: Array
     done: Array
     crossing: Crossing
 
 
-@jax.jit
-def _begin(channels: Channels, best_fit: Array, sigma: Array, log_level: Array) -> _State:
-    """Start from the Gaussian estimate of the limit, some deviations above the best fit."""
-    z = 0.8 * jnp.sqrt(-2 * log_level) * jnp.exp(0.32 * jnp.nan_to_num(sigma))
-    s = best_fit
-    for _ in range(2):
-        s = best_fit + z * channels.resolution(s)
-    unknown, zero = jnp.full(2, jnp.nan), jnp.zeros(())
-    crossing = Crossing(zero, zero, jnp.bool(False), jnp.int64(Status.OK))
-    slope = 1.4 * s / (s - best_fit)
-    return _State(
-        jnp.log(s),
-        Bracket.open(1.0),
-        slope,
-        unknown,
-        unknown,
-        jnp.int64(0),
-        jnp.bool(False),
-        crossing,
-    )
+class _State(NamedTuple):
+    s: Array
+    tracks: _Track
+    searching: Array
 
 
-@jax.jit
-def _advance(state: _State, tails: Tails, log_level: Array) -> _State:
-    x, g = state.x, jnp.log(jnp.minimum(tails.log_clsb - tails.log_clb, -1e-300) / log_level)
+def _state(tracks: _Track) -> _State:
+    return _State(jnp.exp(tracks.x[first_true(~tracks.done)]), tracks, ~jnp.all(tracks.done))
+
+
+@program()
+def _begin(estimate: Estimate, thresholds: Thresholds, cl: Array, guess: Array) -> _State:
+    """Start from a positive `guess`, or else from a Gaussian's limit."""
+    # For 95% this is 1.96 deviations, and 1.03 to 3.7 across the band, where it is 1.05 to 3.7.
+    z = 0.8 * jnp.sqrt(-2 * jnp.log1p(-cl)) * jnp.exp(0.32 * thresholds.sigmas)
+    s = estimate.value + z * estimate.resolution
+    slope = 1.4 * s / (z * estimate.resolution)
+    zero, no = jnp.zeros_like(s), jnp.zeros(s.shape, bool)
+    unknown, bracket = _Point(zero + jnp.nan, zero + jnp.nan), jax.vmap(Bracket.open)(zero + 1)
+    crossing = Crossing(zero, zero, no, zero.astype(int))
+    x = jnp.log(jnp.where(guess > 0, guess, s))
+    # Without data, every threshold is a different one. With them, the first stands for all.
+    spare = ~thresholds.expected & (jnp.arange(len(s)) > 0)
+    return _state(_Track(x, bracket, slope, unknown, unknown, zero.astype(int), spare, crossing))
+
+
+def _follow(track: _Track, x: Array, own: Array, tails: Tails, log_level: Array) -> _Track:
+    """Take in the tails at x. Unless this track asked for them, they count only if they help."""
+    g = jnp.log(jnp.minimum(tails.log_clsb - tails.log_clb, -1e-300) / log_level)
     error, noise = tails.error / -log_level, jnp.maximum(tails.noise / -log_level, 1e-11)
-    here, finite = jnp.stack([x, g]), jnp.abs(g) < 600
+    here, finite = _Point(x, g), jnp.abs(g) < _HUGE
 
-    def secant(other: Array) -> Array:
-        slope = (g - other[1]) / (x - other[0])
-        return jnp.where(finite & (slope > 0) & (slope < jnp.inf), slope, state.slope)
+    def secant(other: _Point) -> Array:
+        slope = (g - other.g) / (x - other.x)
+        return jnp.where(finite & (slope > 0) & (slope < jnp.inf), slope, track.slope)
 
-    slope = secant(state.last)
-    clear = jnp.maximum(4 * error, 0.02)
+    slope = secant(track.last)
+    clear = jnp.clip(4 * error, 0.02, 0.5)
     # A lucky first guess says nothing of the slope, so the search steps aside to measure it.
-    lucky = (state.steps == 0) & (jnp.abs(g) < clear) & (error > 1e-3)
-    target, bracket = state.bracket.advance(x, g, slope)
+    lucky = (track.steps == 0) & (jnp.abs(g) < clear) & (error > 1e-3)
+    target, bracket = track.bracket.advance(x, g, slope)
     target = jnp.where(lucky, x - jnp.where(g < 0, -2.0, 2.0) * clear / slope, target)
     bracket = bracket._replace(residual=jnp.where(lucky, jnp.inf, bracket.residual))
 
     # Across a jump the secant is as steep as the bracket is narrow, and would hide the error.
-    broad_slope = secant(state.far)
-    broad_slope = jnp.where(broad_slope < 2 * state.slope, broad_slope, state.slope)
+    broad_slope = secant(track.far)
+    broad_slope = jnp.where(broad_slope < 2 * track.slope, broad_slope, track.slope)
     width = bracket.high - bracket.low
     smooth = (jnp.abs(g) < noise) & ~lucky
     # A derivative at a jump needs the outcome that causes it, which only a tight bracket shows.
-    jump = ~jnp.isnan(tails.gap) & (jnp.abs(g) > 100 * noise)
+    jump = (jnp.abs(tails.gap) < jnp.inf) & (jnp.abs(g) > 100 * noise)
     closed = width < jnp.where(
         jump, 2e-14 * (1 + jnp.abs(x)), jnp.maximum(noise / broad_slope, 1e-9)
     )
-    root = jnp.clip(x - g / slope, bracket.low, bracket.high)
-    doubt = (error + noise) / broad_slope + jnp.where(smooth, 0.0, width + _JUMP_ERROR)
+    root = jnp.exp(jnp.clip(x - g / slope, bracket.low, bracket.high))
+    relative = (error + noise) / broad_slope + jnp.where(smooth, 0.0, width + _JUMP_ERROR)
 
     status = jnp.where(
         FEWEST_TOYS * tails.grain > jnp.exp(log_level), Status.TOO_FEW_TOYS, Status.OK
     )
     status = jnp.where(smooth | closed, status, Status.NOT_CONVERGED)
     status = jnp.where(tails.status == Status.OK, status, tails.status)
-    # Tables that fail far from the limit still point the right way, unless they give no number.
+    # Tails that fail far from the limit still point the right way, unless they give no number.
     hopeless = jnp.isnan(g) | ((tails.status != Status.OK) & (jnp.abs(g) < 0.1))
-    nearer = finite & (jnp.abs(g) >= clear) & ~(jnp.abs(g) > jnp.abs(state.far[1]))
-    return _State(
+    nearer = finite & (jnp.abs(g) >= clear) & ~(jnp.abs(g) > jnp.abs(track.far.g))
+    moved = _Track(
         x=target,
         bracket=bracket,
-        slope=state.slope,
-        last=jnp.where(finite, here, state.last),
-        far=jnp.where(nearer, here, state.far),
-        steps=state.steps + 1,
-        done=smooth | closed | hopeless | (state.steps >= MAX_STEPS) | (jnp.abs(target) > 600),
-        crossing=Crossing(jnp.exp(root), jnp.exp(root) * doubt, jump, status),
+        slope=track.slope,
+        last=_either(finite, here, track.last),
+        far=_either(nearer, here, track.far),
+        steps=track.steps + 1,
+        done=smooth | closed | hopeless | (track.steps >= MAX_STEPS) | ~(jnp.abs(target) < _HUGE),
+        crossing=Crossing(root, root * relative, jump, status),
     )
+    inside = (x > track.bracket.low) & (x < track.bracket.high)
+    helps = inside & finite & (jnp.abs(g) < track.bracket.residual / 2) & (tails.status == 0)
+    return _either(own | (helps & ~track.done), moved, track)
+
+
+def _either(first: Array, a: Any, b: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(first, a, b), a, b)
+
+
+@program()
+def _advance(state: _State, tails: Tails, cl: Array) -> _State:
+    turn = first_true(~state.tracks.done)
+    own = jnp.arange(len(state.tracks.x)) == turn
+    follow = jax.vmap(_follow, (0, None, 0, 0, None))
+    return _state(follow(state.tracks, state.tracks.x[turn], own, tails, jnp.log1p(-cl)))
 
 
 def search(
-    tails: Callable[[Array], Tails], channels: Channels, best_fit: Array, sigma: Array, cl: Array
+    calculator: Calculator,
+    observed: Array,
+    thresholds: Thresholds,
+    cl: Array,
+    estimate: Estimate,
+    guess: Array,
 ) -> Crossing:
-    """Find an s at which CLs falls to 1 - cl."""
-    log_level = jnp.log1p(-cl)
+    """For each threshold, an s at which CLs falls to 1 - cl."""
 
-    def step(state: _State) -> _State:
-        return _advance(state, tails(jnp.exp(state.x)), log_level)
+    def step(carry: tuple[_State, Any]) -> tuple[_State, Any]:
+        state, prepared = carry
+        tails, prepared = calculator.tails(prepared, state.s)
+        return _advance(state, tails, cl), prepared
 
-    return loop(
-        lambda state: ~state.done, step, _begin(channels, best_fit, sigma, log_level)
-    ).crossing
+    start = _begin(estimate, thresholds, cl, guess), calculator.prepare(observed, thresholds)
+    state, _ = loop(lambda carry: carry[0].searching, step, start)
+    return state.tracks.crossing

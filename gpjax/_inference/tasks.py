@@ -1,6 +1,5 @@
-"""CLs, significance and limits at one point, from whichever engines a method supplies."""
+"""CLs, significance and limits at one point, from any calculator."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,144 +8,132 @@ import numpy as np
 from jax import Array, lax
 
 from gpjax._inference.search import search
-from gpjax._likelihood.channels import Channels
-from gpjax._likelihood.layout import Layout
-from gpjax._likelihood.tables import background_table, table
-from gpjax._methods import Engine
-from gpjax._methods.independent.counting import Counting
-from gpjax._methods.independent.statistic import Statistic, Tails, statistic
+from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
+from gpjax._numerics.arrays import constant
+from gpjax._numerics.programs import program, tracing
 from gpjax._numerics.quadrature import deviate
 from gpjax._numerics.roots import implicit
 from gpjax._numerics.status import Status
 
-# The relative errors past which Exact says that it is inaccurate.
-PROBABILITY_ACCURACY = 2e-3
-P_VALUE_ACCURACY = 1e-2
-LIMIT_ACCURACY = 1e-3
-BAND_ACCURACY = 2e-3
 
+class Question(NamedTuple):
+    """What a task is asked. `sigmas` [Calculator.together] is None for the observed outcome."""
 
-class Point(NamedTuple):
-    """One question. Observed and expected limits differ only in `sigma`, and share their code."""
-
-    channels: Channels
     observed: Any
-    s: Any = np.float64(0)  # for a limit, the best fit
-    cl: Any = np.float64(0)
-    sigma: Any = np.float64(np.nan)  # NaN where `observed` is in use
-    data: Any = None
+    s: Any = None
+    cl: Any = None
+    sigmas: Any = None
 
 
-class Plan(NamedTuple):
-    """All that decides what is compiled."""
-
-    layout: Layout
-    engines: tuple[Engine, ...]
-
-    @property
-    def toys(self) -> bool:
-        return isinstance(self.engines[0], Counting)
+class Quality(NamedTuple):
+    error: Array
+    relative: Array  # the relative error by which the accuracy is judged
+    status: Array
 
 
-# A task takes the number of the engine to use, and gives values, and (error, status).
-Answer = tuple[Any, tuple[Any, Any]]
-Task = Callable[[Plan, Point, Any], Answer]
+class Answer(NamedTuple):
+    """Every array has an entry for each threshold. Only `values` have derivatives."""
+
+    values: Any
+    quality: Quality
 
 
-def _tails(plan: Plan, point: Point, engine: Any, sign: float = 1.0) -> Callable[[Array], Tails]:
-    """s -> both tails: the lower ones, or the upper ones if `sign` is -1."""
-    channels = point.channels.pinned()
-    observed = jnp.where(jnp.isnan(point.sigma), point.observed, channels.background)
-    observed = lax.stop_gradient(jnp.where(channels.silent, 0.0, observed))
-    first = lax.stop_gradient(plan.layout.first(channels, 0.0, observed))
-    null = background_table(channels, first, plan.layout.width)
-    with_signal = table(channels, first, plan.layout.width, plan.layout.width)
-
-    def compute(given: Statistic) -> Tails:
-        if len(plan.engines) == 1:
-            return plan.engines[0].tails(given, point.data)
-        return lax.switch(
-            engine, [jax.checkpoint(e.tails) for e in plan.engines], given, point.data
-        )
-
-    def floor(given: Statistic) -> Tails:
-        return Tails.of(given.log_floor if sign > 0 else jnp.zeros(2))
-
-    def at(s: Array) -> Tails:
-        log_p = jnp.stack([null, with_signal(s)])
-        given = statistic(channels, s, log_p, first, observed, point.sigma, jnp.float64(sign))
-        tails = compute(given) if plan.toys else lax.cond(given.on_floor, floor, compute, given)
-        # Rounding, and the counts beyond the tables.
-        rest = lax.stop_gradient(1e-11 + 0.1 * given.tie + 10 * jnp.minimum(given.missing, 1.0))
-        lost = jnp.where(given.missing < jnp.inf, 0.0, jnp.nan)
-        return tails._replace(
-            log_clb=tails.log_clb + lost,
-            error=tails.error + rest * (not plan.toys),
-            tail_error=tails.tail_error + rest * (not plan.toys),
-            status=jnp.where(given.missing < 1e-7, tails.status, Status.TABLE_TOO_SMALL),
-        )
-
-    return at
+class Probabilities(NamedTuple):
+    cls: Array
+    clsb: Array
+    clb: Array
 
 
-def _judge(plan: Plan, status: Array, error: Array, accuracy: Array | float) -> Array:
-    return jnp.where(
-        (status == Status.OK) & ~(error <= accuracy) & (not plan.toys), Status.INACCURATE, status
-    )
+class Discovery(NamedTuple):
+    p: Array
+    z: Array
 
 
-def _resolvable(point: Point) -> Array:
-    """s, or a larger one if rounding would swamp log Q. The order of outcomes is the same."""
-    least = lax.stop_gradient(1e-5 * point.channels.resolution(0.0))
-    return jnp.where(point.s < least, least, point.s)
+class Bound(NamedTuple):
+    limit: Array
+    best_fit: Array  # NaN if the fit failed
+    resolution: Array
 
 
-def cls(plan: Plan, point: Point, engine: Any) -> Answer:
-    """[CLs, CLs+b, CLb] at s."""
-    s = _resolvable(point)
-    tails = _tails(plan, point, engine)(s)
-    value = jnp.exp(jnp.minimum(tails.log_clsb - tails.log_clb, 0.0) * (point.s / s))
+def _thresholds(calculator: Calculator, question: Question) -> Thresholds:
+    if question.sigmas is None:
+        return Thresholds(np.False_, np.zeros(calculator.together))
+    return Thresholds(np.True_, question.sigmas)
+
+
+@program()
+def _resolvable(calculator: Calculator, s: Array) -> Array:
+    least = lax.stop_gradient(calculator.faintest())
+    return jnp.where(s < least, least, s)
+
+
+def cls(calculator: Calculator, question: Question, before: Answer | None) -> Answer:
+    s = _resolvable(calculator, question.s)
+    prepared = calculator.prepare(question.observed, _thresholds(calculator, question))
+    return _probabilities(calculator.tails(prepared, s)[0], question.s, s)
+
+
+@program()
+def _probabilities(tails: Tails, asked: Array, s: Array) -> Answer:
     # At s = 0 every outcome ties.
-    clb = jnp.where(point.s > 0, jnp.exp(tails.log_clb), 1.0)
-    error = jnp.where(value > 0, value * tails.error * (point.s / s), tails.grain)
-    status = _judge(
-        plan, tails.status, jnp.maximum(tails.error, tails.tail_error), PROBABILITY_ACCURACY
-    )
-    return jnp.stack([value, value * clb, clb]), (error, jnp.where(point.s > 0, status, Status.OK))
+    tails = jax.tree.map(lambda x: jnp.where(asked > 0, x, 0), tails)
+    value = jnp.exp(jnp.minimum(tails.log_clsb - tails.log_clb, 0.0) * (asked / s))
+    clb = jnp.exp(tails.log_clb)
+    error = jnp.where(value > 0, value * tails.error * (asked / s), tails.grain)
+    relative = jnp.where(value > 0, jnp.maximum(tails.error, tails.tail_error), 0.0)
+    return Answer(Probabilities(value, value * clb, clb), Quality(error, relative, tails.status))
 
 
-def significance(plan: Plan, point: Point, engine: Any) -> Answer:
-    """[p, z], with p = P(Q ≥ observed Q | 0) and z its one-sided Gaussian equivalent."""
-    tails = _tails(plan, point, engine, sign=-1.0)(_resolvable(point))
-    log_p, channels = tails.log_clb, point.channels
-    proof = jnp.any(channels.empty & ~channels.silent & (point.observed > 0))
-    values = jnp.where(
-        proof, jnp.array([0.0, jnp.inf]), jnp.stack([jnp.exp(log_p), deviate(log_p)])
-    )
-    status = _judge(plan, tails.status, tails.tail_error, P_VALUE_ACCURACY)
-    return values, (
-        jnp.where(proof, 0.0, values[0] * tails.tail_error),
-        jnp.where(proof, Status.OK, status),
-    )
+def significance(calculator: Calculator, question: Question, before: Answer | None) -> Answer:
+    return _discovery(calculator.p_value(question.observed, _resolvable(calculator, question.s)))
 
 
-def limit(plan: Plan, point: Point, engine: Any) -> Answer:
-    """[the s at which CLs = 1 - cl]."""
-    fixed = lax.stop_gradient(point)
-    found = search(_tails(plan, fixed, engine), fixed.channels, fixed.s, fixed.sigma, fixed.cl)
-
-    def residual(s: Array, given: Any) -> Array:
-        point, engine, at_jump = given
-        tails = _tails(plan, point, engine)(s)
-        # At a jump the limit follows the outcome whose Q crosses the observed one there.
-        level = tails.log_clsb - tails.log_clb - jnp.log1p(-point.cl)
-        # Rounding in huge counts can pass for a jump; the nearest outcome is then a true tie.
-        return jnp.where(at_jump & (jnp.abs(tails.gap) > 1e-11), tails.gap, level)
-
-    s = implicit(residual, found.s, (point, jnp.asarray(engine), found.at_jump))
-    accuracy = jnp.where(jnp.isnan(point.sigma), LIMIT_ACCURACY, BAND_ACCURACY)
-    return s[None], (found.error, _judge(plan, found.status, found.error / found.s, accuracy))
+@program()
+def _discovery(found: PValue) -> Answer:
+    p, possible = jnp.exp(found.log_p), found.log_p > -jnp.inf
+    z = jnp.where(possible, deviate(jnp.where(possible, found.log_p, -1.0)), jnp.inf)
+    answer = Answer(Discovery(p, z), Quality(p * found.error, found.error, found.status))
+    return jax.tree.map(jnp.atleast_1d, answer)
 
 
-# How many values each task gives.
-WIDTHS: dict[Task, int] = {cls: 3, significance: 2, limit: 1}
+def limit(calculator: Calculator, question: Question, before: Answer | None) -> Answer:
+    """The s at which CLs = 1 - cl. The search starts from any answer found `before`."""
+    thresholds = _thresholds(calculator, question)
+    if before is None:
+        estimate, guess = calculator.estimate(question.observed, thresholds), np.zeros(1)
+    else:
+        guess, best_fit, resolution = before.values
+        estimate = Estimate(best_fit[0], resolution[0], np.int64(Status.OK))
+    given = calculator, question.observed, thresholds, question.cl, estimate, guess
+    found = search(*_constant(given))
+    s = found.s
+    if tracing(s):
+        s = lax.map(
+            lambda i: implicit(_residual, s[i], (calculator, question, i, found.at_jump[i])),
+            jnp.arange(calculator.together),
+        )
+    return _bound(s, found.error, found.status, estimate)
+
+
+def _constant(tree: Any) -> Any:
+    """The tree without derivatives. Its known leaves stay in Python's sight."""
+    return jax.tree.map(lambda x: constant(x) if isinstance(x, jax.core.Tracer) else x, tree)
+
+
+@program()
+def _bound(s: Array, error: Array, status: Array, estimate: Estimate) -> Answer:
+    fitted = estimate.status == Status.OK
+    best_fit = jnp.full_like(s, jnp.where(fitted, estimate.value, jnp.nan))
+    bound = Bound(s, best_fit, jnp.full_like(s, lax.stop_gradient(estimate.resolution)))
+    return Answer(bound, Quality(error, error / s, jnp.where(fitted, status, estimate.status)))
+
+
+def _residual(s: Array, given: tuple[Calculator, Question, Array, Array]) -> Array:
+    """Zero at the limit for one of the thresholds."""
+    calculator, question, threshold, at_jump = given
+    prepared = calculator.prepare(question.observed, _thresholds(calculator, question))
+    tails = jax.tree.map(lambda x: x[threshold], calculator.tails(prepared, s)[0])
+    level = tails.log_clsb - tails.log_clb - jnp.log1p(-question.cl)
+    # At a jump the limit follows the outcome whose Q crosses the observed one there. Rounding in
+    # huge counts can pass for a jump; the nearest outcome is then a true tie.
+    return jnp.where(at_jump & (jnp.abs(tails.gap) > 1e-11), tails.gap, level)

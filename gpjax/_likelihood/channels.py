@@ -28,6 +28,10 @@ class Channels:
         return self.smeared or self.prior in ("gamma", "lognormal")
 
     @property
+    def signal_prior(self) -> str:
+        return "truncated_normal" if self.prior == "normal" else self.prior
+
+    @property
     def silent(self) -> Array:
         """The channels without signal. They leave Q alone."""
         return self.signal + self.signal_sigma == 0
@@ -45,10 +49,10 @@ class Channels:
         bare = self.silent | self.empty
         return replace(
             self,
-            signal=jnp.where(self.silent, 0.0, self.signal),
-            signal_sigma=jnp.where(self.silent, 0.0, self.signal_sigma),
-            background=jnp.where(bare, 0.0, self.background),
-            background_sigma=jnp.where(bare, 0.0, self.background_sigma),
+            signal=self.signal * ~self.silent,
+            signal_sigma=self.signal_sigma * ~self.silent,
+            background=self.background * ~bare,
+            background_sigma=self.background_sigma * ~bare,
         )
 
     def variance(self, s: Array | float) -> Array:

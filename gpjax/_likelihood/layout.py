@@ -8,32 +8,47 @@ from jax import Array
 
 from gpjax._likelihood.channels import Channels
 
+# Widths come in these few sizes, so that similar models share compiled code.
+WIDTHS = (128, 512, 2048, 8192)
+# The last one stands for any wider: no table of single counts is that wide.
+TOO_WIDE = WIDTHS[-1]
+
 
 class Layout(NamedTuple):
-    """Tables hold `width` counts: from zero if `fixed`, else wherever the counts are."""
+    """A table has `width` entries for each channel.
+
+    If `grouped`, an entry may stand for many counts. Otherwise entries are counts in a row: from
+    zero if `fixed`, else wherever the counts are. If `recursive`, the paper's recursion is stable.
+    """
 
     width: int
     fixed: bool = False
+    grouped: bool = False
+    recursive: bool = False
 
-    def first(self, channels: Channels, s: Array | float, other: Array) -> Array:
-        """Each table's first count, so that it spans the counts expected at `s` and `other`."""
+    @classmethod
+    def of(cls, channels: Channels, width: int, fixed: bool, recursive: bool) -> "Layout":
+        """Single counts where `width` of them take milliseconds, and groups otherwise."""
+        size = len(channels.signal)
+        if channels.convolved:
+            affordable, groups = width <= 256 or size * width**2 <= 2**22, 2**12 // size
+        else:
+            affordable, groups = width <= 512 or size * width <= 2**14, 2**14 // size
+        if affordable and width < TOO_WIDE:
+            return cls(width, fixed, recursive=recursive and not channels.convolved)
+        return cls(1024 if groups >= 1024 else 512 if groups >= 512 else 256, grouped=True)
+
+    def first(self, channels: Channels, anchor: Array) -> Array:
+        """Each table's first count, so that it spans the background's counts and `anchor`."""
         if self.fixed:
-            return jnp.zeros_like(other)
-        mean = channels.background + s * channels.signal
-        centred = (mean + other) / 2 - 0.45 * self.width
-        start = jnp.minimum(centred, mean - 9 * jnp.sqrt(channels.variance(s)))
+            return jnp.zeros_like(anchor)
+        centred = (channels.background + anchor) / 2 - 0.45 * self.width
+        start = jnp.minimum(centred, channels.background - 9 * jnp.sqrt(channels.variance(0.0)))
         return jnp.floor(jnp.maximum(start, 0.0))
-
-    def grown(self) -> "Layout":
-        return Layout(bucket(self.width + 1))
 
 
 def bucket(size: float) -> int:
-    """Round up to one of a few widths, so that similar models share compiled code."""
-    width = 128
-    while width < size:
-        width *= 4 if width < 32768 else 2
-    return width
+    return next((width for width in WIDTHS if width >= size), TOO_WIDE)
 
 
 def width_for(prior: str, mean: np.ndarray, sigma: np.ndarray, other: np.ndarray) -> int:

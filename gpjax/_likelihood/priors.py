@@ -2,45 +2,47 @@
 
 Each takes counts n ≥ 0 and the rate's centre and width, broadcasts them, and stays smooth
 as the width goes to zero. The Gaussian ones also take a known rate that adds to the count.
+Between whole counts they are smooth in n, and their large terms cancel before they are rounded.
 """
 
 import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from gpjax._likelihood.channels import TINY
-from gpjax._numerics.loops import take
+from gpjax._numerics import logarithm
 from gpjax._numerics.quadrature import DEPTH, LOG_ROOT_TWO_PI, integrate
 
-# log(n!) - n log n + n, for n from 1 to 16.
-_SMALL_FACTORIALS = np.array([math.lgamma(n + 1) - n * math.log(n) + n for n in range(1, 17)])
-
-
-def _stirling_series(inverse: Array) -> Array:
-    """log Γ(x) less Stirling's formula, for x ≥ 16, given 1/x so that x may be infinite."""
-    y = inverse**2
-    return inverse * (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y * (1 / 1680 - y / 1188))))
+# Floats hold every whole number up to nine times this.
+LARGEST_COUNT = 1e15
 
 
 def _stirling(inverse: Array) -> Array:
-    """The same for any x > 0, by Γ(x + 1) = x Γ(x). `lgamma`'s derivatives are slow to compile."""
-    small = inverse > 1 / 16
+    """log Γ(x) less Stirling's formula, given 1/x so that x may be infinite.
+
+    Γ(x + 1) = x Γ(x) lifts a small x by eight, to where the series is good to 1e-12.
+    """
+    small = inverse > 1 / 8
     x = 1 / jnp.where(small, inverse, 1.0)
-    climb = (x + 15.5) * jnp.log(x + 16) - (x - 0.5) * jnp.log(x) - 16
-    climb -= jnp.sum(jnp.log(x[..., None] + np.arange(16.0)), axis=-1)
-    return _stirling_series(jnp.where(small, 1 / (x + 16), inverse)) + jnp.where(small, climb, 0.0)
+    pair = x * (x + 7)
+    climb = (x + 7.5) * jnp.log(x + 8) - (x - 0.5) * jnp.log(x) - 8
+    climb -= jnp.log(pair * (pair + 6) * (pair + 10) * (pair + 12))
+    inverse = jnp.where(small, 1 / (x + 8), inverse)
+    y = inverse**2
+    series = inverse * (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y * (1 / 1680 - y / 1188))))
+    return series + jnp.where(small, climb, 0.0)
 
 
 def poisson(n: Array, rate: Array | float) -> Array:
-    """Plain Poisson, arranged so that its large terms cancel before they are rounded."""
-    m = jnp.maximum(n, 1.0)
-    large = _stirling_series(1 / m) + 0.5 * jnp.log(m) + LOG_ROOT_TWO_PI
-    small = take(jnp.asarray(_SMALL_FACTORIALS), jnp.minimum(m, 16).astype(int) - 1)
-    power = m * jnp.log((rate + TINY) / m) - (rate - m)
-    return jnp.where(n > 0, power - jnp.where(m > 16, large, small), -rate)
+    """A rate without uncertainty."""
+    m = jnp.where(n > 0, n, 1.0)
+    excess = (rate - m) / m
+    near = excess > -0.5
+    log_ratio = jnp.where(near, jnp.log1p(excess * near), jnp.log((rate + TINY) / m))
+    factorial = _stirling(1 / m) + jnp.log(m) / 2 + LOG_ROOT_TWO_PI
+    return jnp.where(n > 0, m * (log_ratio - excess) - factorial, -rate)
 
 
 def _ratio(a: Array, b: Array) -> Array:
@@ -50,20 +52,23 @@ def _ratio(a: Array, b: Array) -> Array:
 
 
 def _gaussian(
-    n: Array, mean: Array, sigma: Array, cut: Array, factor: Callable[[Array], Array | float]
+    n: Array, b: Array, sigma: Array, known: Array | float, factor: Callable[[Array], Array | float]
 ) -> Array:
-    """log ∫ Poisson(n; λ) φ(z) factor(λ) dz over z > -cut, with λ = mean + sigma z."""
+    """log ∫ Poisson(n; λ) φ(z) factor(λ) dz over λ = known + b + sigma z > known."""
+    mean, cut = known + b, _ratio(b, sigma)
+    m, width, floor, edge = lax.stop_gradient((mean, sigma, known, -cut))
 
-    def rate(z: Array) -> Array:
-        value = mean + sigma * z
-        return jnp.where(value < 0, 0.0, value) + TINY
-
-    m, width, edge = lax.stop_gradient((mean, sigma, -cut))
+    # The integrand is highest at the rate `top`, where z = `peak`. Whichever of the Gaussian and
+    # the Poisson is narrower fixes its own variable without rounding, and the other follows.
     alpha, pull = m - width**2, 4 * n * width**2
     root = jnp.sqrt(alpha**2 + pull)
     top = jnp.where(alpha > 0, alpha + root, pull / (root - alpha + TINY)) / 2
+    broad, unit = width**2 > top, width + TINY
     peak = jnp.maximum(width * (n / (top + TINY) - 1), edge)
-    top = lax.stop_gradient(rate(peak))
+    top = jnp.maximum(jnp.where(broad, top, m + width * peak), floor)
+    peak = jnp.where(broad, (top - m) / unit, peak)
+    start = jnp.where(broad, (floor - top) / unit, edge - peak) - (cut + edge)
+    top += TINY
 
     # The integrand is log-concave, and curves most on its left. A parabola therefore bounds
     # its reach to the left, and one Newton step from that parabola bounds it to the right.
@@ -72,14 +77,14 @@ def _gaussian(
     reach = 2 * DEPTH / (jnp.sqrt(slope**2 + 2 * DEPTH * curvature) - slope)
     fall = n * jnp.log1p(width * reach / top) - reach * (width + peak + reach / 2)
     reach -= (fall + DEPTH) / (width * (n / (top + width * reach) - 1) - peak - reach)
-    left = peak - jnp.sqrt(2 * DEPTH / curvature)
+    left = -jnp.sqrt(2 * DEPTH / curvature)
 
-    def integrand(z: Array) -> Array:
-        at = rate(z)
-        exponent = n * jnp.log(at / top) - (at - top) - (z - peak) * (z + peak) / 2
-        return jnp.exp(exponent) * factor(at)
+    def integrand(t: Array) -> Array:
+        more = (mean - m) + (sigma - width) * (peak + t) + width * t
+        power = n * logarithm.log1p(jnp.where(more > -top, more / top, 0.0))
+        return jnp.exp(power - more - t * (peak + t / 2)) * factor(top + more)
 
-    area = integrate(integrand, jnp.where(left > edge, left, -cut), peak + reach)
+    area = integrate(integrand, jnp.where(left > start, left, start), reach)
     return jnp.log(area) + poisson(n, top) - peak**2 / 2 - LOG_ROOT_TWO_PI
 
 
@@ -90,8 +95,7 @@ def _log_kept(cut: Array) -> Array:
 
 def truncated_normal(n: Array, b: Array, sigma: Array, known: Array | float = 0.0) -> Array:
     """A Gaussian rate, cut at zero and renormalised."""
-    cut = _ratio(b, sigma)
-    return _gaussian(n, known + b, sigma, cut, lambda _: 1.0) - _log_kept(cut)
+    return _gaussian(n, b, sigma, known, lambda _: 1.0) - _log_kept(_ratio(b, sigma))
 
 
 def truncation_term(n: Array, b: Array, sigma: Array, known: Array, log_unit: Array) -> Array:
@@ -113,54 +117,72 @@ def normal(n: Array, b: Array, sigma: Array, known: Array | float = 0.0) -> Arra
 
     def fold(rate: Array) -> Array:
         mirror = jnp.expm1(-jnp.minimum(steepness * rate, 100.0))
-        return jnp.where(sigma > 0, jnp.where(n % 2 == 1, -mirror, 2 + mirror), 1.0)
+        # Between whole counts, odd and even average out.
+        parity = (sigma > 0) & (n % 1 == 0)
+        return jnp.where(parity, jnp.where(n % 2 == 1, -mirror, 2 + mirror), 1.0)
 
-    return _gaussian(n, known + b, sigma, _ratio(known + b, sigma), fold)
-
-
-def _log1p_over(x: Array) -> Array:
-    """log(1 + x) / x for x ≥ 0."""
-    safe = jnp.where(x > 1e-4, x, 1.0)
-    return jnp.where(x > 1e-4, jnp.log1p(safe) / safe, 1 - x * (1 / 2 - x * (1 / 3 - x / 4)))
+    return _gaussian(n, known + b, sigma, 0.0, fold)
 
 
 def gamma(n: Array, b: Array, sigma: Array) -> Array:
-    """A gamma rate: the negative binomial, written as a correction to Poisson."""
+    """A gamma rate: the negative binomial, as the Poisson at the rate that suits n best."""
     v = (sigma / (b + TINY)) ** 2
-    rising = n * (_log1p_over(n * v) - 1) + (n - 0.5) * jnp.log1p(n * v)
-    rising += _stirling(v / (1 + n * v)) - _stirling(v)
-    return poisson(n, b) + rising - n * jnp.log1p(b * v) - b * (_log1p_over(b * v) - 1)
+    ratio, pull = (1 + n * v) / (1 + b * v), (n - b) / (1 + b * v)
+    # The prior's cost (x - log(1 + x)) / v, where 1 + x is that rate over b.
+    x = v * pull
+    small = jnp.abs(x) < 1e-3
+    near = jnp.where(small, x, 0.0)
+    series = near * pull * (1 / 2 - near * (1 / 3 - near * (1 / 4 - near * (1 / 5 - near / 6))))
+    log_ratio = jnp.where(x > -0.5, jnp.log1p(jnp.maximum(x, -0.6)), jnp.log(ratio))
+    cost = jnp.where(small, series, (x - log_ratio) / jnp.where(small, 1.0, v))
+    spread = _stirling(v / (1 + n * v)) - _stirling(v) - jnp.log1p(n * v) / 2
+    return poisson(n, b * ratio) - cost + spread
 
 
 def lognormal(n: Array, b: Array, sigma: Array) -> Array:
     """A rate b κ^z with z ~ N(0, 1) and κ = 1 + σ/b."""
-    tau = jnp.log1p(sigma / (b + TINY))
-    median, width = lax.stop_gradient((b + TINY, tau + 1e-30))
+    tau, log_b = jnp.log1p(sigma / (b + TINY)), jnp.log(b + TINY)
+    log_median, width = lax.stop_gradient((log_b, tau + 1e-30))
 
     # At the peak y = τ² × rate solves y + log y = level. Newton's method finds log y.
-    level = jnp.log(width**2 * median) + width**2 * n
+    level = 2 * jnp.log(width) + log_median + width**2 * n
     log_y = jnp.where(level > 1, jnp.log(jnp.maximum(level, 1.0)), level)
     for _ in range(5):
         log_y -= (jnp.exp(log_y) + log_y - level) / (jnp.exp(log_y) + 1)
     y = jnp.exp(log_y)
-    top, peak = y / width**2, width * n - y / width
+    top = y / width**2
+    peak = jnp.where(y > 1, (jnp.log(top) - log_median) / width, width * (n - top))
+    top = jnp.where(y > 1, top, lax.stop_gradient(b + TINY) * jnp.exp(width * peak))
 
     def reach(t: Array) -> Array:
         for _ in range(3):
             growth = jnp.expm1(width * t)
             t -= (top * (growth - width * t) + t**2 / 2 - DEPTH) / (top * width * growth + t)
-        return peak + t
+        return t
 
-    def integrand(z: Array) -> Array:
-        rate = (b + TINY) * jnp.exp(tau * z)
-        return jnp.exp(n * jnp.log(rate / top) - (rate - top) - (z - peak) * (z + peak) / 2)
+    def integrand(t: Array) -> Array:
+        log_ratio = (log_b - log_median) + (tau - width) * (peak + t) + width * t
+        return jnp.exp(n * log_ratio - top * jnp.expm1(log_ratio) - t * (peak + t / 2))
 
     parabola = jnp.sqrt(2 * DEPTH / (1 + y))
     # Wide priors fall off a cliff on the right, so each side of the peak gets its own nodes.
     cliff = jnp.log(2 + 2 * DEPTH / top + jnp.sqrt(2 * DEPTH / top)) / width
-    area = integrate(integrand, reach(-parabola), peak)
-    area += integrate(integrand, peak, reach(jnp.minimum(parabola, cliff)))
+    ends = reach(jnp.stack([-parabola, jnp.minimum(parabola, cliff)]))
+    area = jnp.sum(jnp.abs(integrate(integrand, jnp.zeros_like(ends), ends)), axis=0)
     return jnp.log(area) + poisson(n, top) - peak**2 / 2 - LOG_ROOT_TWO_PI
+
+
+def rough_count(prior: str, b: Array, sigma: Array, z: Array) -> Array:
+    """The count z standard deviations into the distribution, or somewhat further out."""
+    spread = sigma / (b + TINY)
+    rate = jnp.maximum(b + z * sigma, 0.0)
+    if prior == "gamma":
+        # Wilson and Hilferty's cube, or the exponential tail where that is longer.
+        cube = b * jnp.maximum(1 + z * jnp.minimum(spread, 1.0) / 3, 0.0) ** 3
+        rate = jnp.maximum(cube, z * jnp.abs(z) * sigma * spread / 2)
+    elif prior == "lognormal":
+        rate = b * jnp.exp(z * jnp.log1p(spread))
+    return jnp.clip(rate + z * jnp.sqrt(rate) + z * jnp.abs(z) / 3, 0.0, LARGEST_COUNT)
 
 
 PRIORS: dict[str, Callable[..., Array]] = {

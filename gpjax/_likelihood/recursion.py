@@ -1,20 +1,20 @@
 """The recursion of L. Lista, arXiv:hep-ex/0305034, as written and as it is run."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from gpjax._likelihood.channels import TINY
 from gpjax._numerics.loops import running_sum
+from gpjax._numerics.programs import program
 
 
-@partial(jax.jit, static_argnames="steps")
-def polynomial(n: Array, alpha: Array, beta: Array, steps: int) -> Array:
-    """p₀ = 1, p₁ = α, pₙ = α pₙ₋₁ + (n - 1) β² pₙ₋₂, for arrays of one shape and n ≤ steps."""
+@program("steps")
+def polynomial(n: Array, alpha: Array, beta: Array, *, steps: int) -> Array:
+    """p₀ = 1, p₁ = α, pₙ = α pₙ₋₁ + (n - 1) β² pₙ₋₂, for n ≤ steps."""
+    n, alpha, beta = jnp.broadcast_arrays(n, alpha, beta)
 
     def step(pair: tuple[Array, Array], k: Array) -> Any:
         before, last = pair

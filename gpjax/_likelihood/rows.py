@@ -1,35 +1,78 @@
 """The likelihood L(s) and the statistic -2 log Q, for rows of counts."""
 
-from functools import partial
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpjax._likelihood import convolution, priors, tables
 from gpjax._likelihood.channels import Channels
-from gpjax._likelihood.tables import table
+from gpjax._likelihood.convolution import Distribution
+from gpjax._likelihood.layout import TOO_WIDE, Layout
 from gpjax._numerics.loops import in_blocks
+from gpjax._numerics.programs import program
 
 
-def _log_probabilities(channels: Channels, counts: Array, s: Array, width: int) -> Array:
+def log_probability(
+    channels: Channels, counts: Array, layout: Layout, size: int = 1
+) -> Callable[[Array], Array]:
+    """s -> log P(n | s) for `size` counts from `counts` on, shaped [channels, size].
+
+    A convolution sums `layout.width` signal counts, unless the layout is grouped.
+    """
+    rates = channels.background, channels.background_sigma
+    if not channels.convolved:
+        n = counts[:, None] + jnp.arange(float(size))
+        return lambda s: tables.fill(priors.PRIORS[channels.prior], n, *rates, s * channels.signal)
+    if not layout.grouped:
+        background = tables.padded_background(channels, counts, size, layout.width)
+        return lambda s: tables.by_convolution(channels, s, background, size)
+
+    def background_at(n: Array) -> Array:
+        return tables.fill(priors.PRIORS[channels.prior], n, *rates)
+
+    before = background_at(counts[:, None] + jnp.arange(-2.0, 1.0))
+
+    def at(s: Array) -> Array:
+        idle, faint = tables.probed(channels, s)
+        mean = faint * channels.signal
+        variance = mean + (faint * channels.signal_sigma) ** 2
+        total = convolution.integrated(
+            Distribution(lambda k: tables.signal_counts(channels, faint, k.T).T, mean, variance),
+            Distribution(lambda n: background_at(n.T).T, rates[0], channels.variance(0.0)),
+            counts,
+        )
+        probe = tables.signal_counts(channels, faint, jnp.zeros_like(before) + jnp.arange(3.0))
+        without = tables.at_zero_signal(channels, s, probe, before)
+        return jnp.where(idle[:, None], without, total[:, None])
+
+    return at
+
+
+def _log_probabilities(channels: Channels, counts: Array, s: Array, layout: Layout) -> Array:
     """log P(n | s), shaped like `counts` [rows, channels]. `s` is a scalar or one per row."""
+    width, index = layout.width, jnp.arange(counts.shape[1])
 
     def each() -> Array:
-        one = jax.vmap(lambda n, s: table(channels, n, 1, width)(s)[:, 0])
+        one = jax.vmap(lambda n, s: log_probability(channels, n, layout)(s)[:, 0])
         cells = counts.shape[1] * (width if channels.convolved else 1)
         rows = counts, jnp.broadcast_to(s, len(counts))
         return in_blocks(one, *rows, block=max(1, 4096 // cells))
 
     if s.ndim or len(counts) < 2 * width:
         return each()
-    # Many toys at one s: fill one table and look them up, if they all fit.
+    # There are many toys at one s, so one table serves them all.
+    if layout.grouped:
+        at = tables.by_splines(channels, tables.background_spline(channels), s)
+        return in_blocks(jax.vmap(lambda n: jax.vmap(at)(index, n[:, None])[:, 0]), counts, block=64)
     first = jnp.min(counts, axis=0)
-    index = (counts - first).astype(int)
+    place = (counts - first).astype(int)
 
     def look_up() -> Array:
-        return table(channels, first, width, width)(s)[jnp.arange(len(first)), index]
+        return log_probability(channels, first, layout, width)(s)[index, place]
 
-    return lax.cond(jnp.max(index) < width, look_up, each)
+    return lax.cond(jnp.max(place) < width, look_up, each)
 
 
 def _impossible(channels: Channels, counts: Array, s: Array) -> Array:
@@ -42,20 +85,29 @@ def _impossible(channels: Channels, counts: Array, s: Array) -> Array:
     return impossible
 
 
-@partial(jax.jit, static_argnames="width")
-def log_likelihood(channels: Channels, counts: Array, s: Array, width: int) -> Array:
+@program("layout")
+def log_likelihood(channels: Channels, counts: Array, s: Array, *, layout: Layout) -> Array:
     """log L = Σᵢ log P(nᵢ | s), of shape [rows]."""
-    terms = _log_probabilities(channels, counts, s, width)
+    terms = _log_probabilities(channels, counts, s, layout)
     return jnp.sum(jnp.where(_impossible(channels, counts, s), -jnp.inf, terms), axis=1)
 
 
-@partial(jax.jit, static_argnames="width")
-def neg2logq(channels: Channels, counts: Array, s: Array, width: int) -> Array:
+@program("layout")
+def neg2logq(channels: Channels, counts: Array, s: Array, *, layout: Layout) -> Array:
     """-2 log Q with Q = Πᵢ P(nᵢ | s) / P(nᵢ | 0), of shape [rows]."""
     zero = jnp.zeros(())
-    terms = _log_probabilities(channels, counts, s, width)
-    terms -= _log_probabilities(channels, counts, zero, width)
+    terms = _log_probabilities(channels, counts, s, layout)
+    terms -= _log_probabilities(channels, counts, zero, layout)
     # Q(0) = 1 to the last bit, however the two tables were rounded.
     terms -= jnp.where(s[..., None] == 0, lax.stop_gradient(terms), 0.0)
     proof = _impossible(channels, counts, zero) & ~_impossible(channels, counts, s)
     return -2 * jnp.sum(jnp.where(proof, jnp.inf, terms), axis=1)
+
+
+def layout_for(channels: Channels, width: int, max_count: int | None) -> Layout:
+    """For a likelihood at counts up to `width`. It needs no table, unless it is a convolution."""
+    if max_count is not None and max_count < TOO_WIDE:
+        return Layout(max(max_count + 1, 4))
+    if width < TOO_WIDE or not channels.convolved:
+        return Layout(min(width, 2048))
+    return Layout(128, grouped=True)

@@ -1,134 +1,182 @@
-"""Tables of log P(n | s): for each channel, `size` counts in a row from `first` on."""
+"""Tables of log P(n | s), with a row for each channel."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from gpjax._likelihood import priors
+from gpjax._likelihood import convolution, groups, priors
 from gpjax._likelihood.channels import Channels
+from gpjax._likelihood.convolution import CHUNK, NEVER, Distribution, Spline
+from gpjax._likelihood.groups import Cells, Focus
+from gpjax._likelihood.layout import Layout
 from gpjax._likelihood.recursion import climb
-from gpjax._numerics.loops import in_blocks
-
-Table = Callable[[Array], Array]
-
-# Stands for log 0 where -inf would turn a derivative into NaN.
-NEVER = -1e30
-_CHUNK = 32
+from gpjax._numerics.loops import in_blocks, in_rows
+from gpjax._numerics.programs import program
 
 
-def table(channels: Channels, first: Array, size: int, reach: int) -> Table:
-    """Return s -> log P(n | s), of shape [channels, size]. What s leaves alone is done once.
+class Tables(NamedTuple):
+    """Each entry's count, and its log probability without and with signal: [channels, width].
 
-    A convolution sums `reach` signal counts, and gives NaN where that is too few.
+    `cells` is None where every entry is a single count.
     """
+
+    counts: Array
+    null: Array
+    signal: Array
+    cells: Cells | None
+
+
+def background(channels: Channels, anchor: Array, layout: Layout) -> Any:
+    """The part of `tabulate`'s work that s leaves alone."""
     if channels.convolved:
-        reach = (reach // _CHUNK + 1) * _CHUNK
-        background = background_table(channels, first - (reach - 1), size + reach - 1)
-        return lambda s: _by_convolution(channels, s, background, size)
-    return lambda s: _by_recursion(channels, s, first, size)
+        return _background_to_convolve(channels, anchor, layout=layout)
+    if layout.grouped:
+        return None
+    return _single_counts(channels, None, np.float64(0), anchor, layout=layout)[1]
 
 
-@partial(jax.jit, static_argnames="size")
-def background_table(channels: Channels, first: Array, size: int) -> Array:
-    """log P(n | 0), of shape [channels, size]."""
-    rates = [channels.background, channels.background_sigma]
-    if not channels.convolved:
-        # A signal of zero, so that this shares its trace with the tables that have one.
-        rates.append(jnp.zeros_like(first))
-    return _fill(priors.PRIORS[channels.prior], first, size, *rates)
+def tabulate(channels: Channels, background: Any, s: Array, focus: Focus, layout: Layout) -> Tables:
+    if layout.grouped:
+        return _groups(channels, background, s, focus, width=layout.width)
+    given = background if channels.convolved else None
+    counts, signal, null = _single_counts(channels, given, s, focus.anchor, layout=layout)
+    return Tables(counts, null if channels.convolved else background, signal, None)
 
 
-@partial(jax.jit, static_argnums=(0, 2))
-def _fill(prior: Callable[..., Array], first: Array, size: int, *rates: Array) -> Array:
-    """A prior's own formula, at every count of the table."""
-    n = first[:, None] + jnp.arange(float(size))
-    cells = [jnp.broadcast_to(rate[:, None], n.shape).ravel() for rate in rates]
-    values = in_blocks(prior, jnp.maximum(n, 0.0).ravel(), *cells, block=4096)
-    return jnp.where(n < 0, NEVER, values.reshape(n.shape))
+@program("layout")
+def _background_to_convolve(channels: Channels, anchor: Array, *, layout: Layout) -> Any:
+    if layout.grouped:
+        return background_spline(channels)
+    return padded_background(channels, layout.first(channels, anchor), layout.width, layout.width)
 
 
-@partial(jax.jit, static_argnames="size")
-def _by_recursion(channels: Channels, s: Array, first: Array, size: int) -> Array:
+@program("layout")
+def _single_counts(
+    channels: Channels, background: Array | None, s: Array, anchor: Array, *, layout: Layout
+) -> tuple[Array, Array, Array | None]:
+    """The counts, their log P at s, and the same at s = 0 if `background` holds it."""
+    first, size = lax.stop_gradient(layout.first(channels, anchor)), layout.width
+    counts = first[:, None] + jnp.arange(float(size))
+    if background is not None:
+        return counts, by_convolution(channels, s, background, size), background[:, -size:]
+    rates = channels.background, channels.background_sigma, s * channels.signal
+    if layout.recursive:
+        return counts, _by_recursion(channels, s, counts), None
+    return counts, fill(priors.PRIORS[channels.prior], counts, *rates), None
+
+
+def fill(prior: Callable[..., Array], counts: Array, *rates: Array) -> Array:
+    """A prior's own formula, at `counts` [channels, entries]."""
+    cells = [jnp.broadcast_to(rate[:, None], counts.shape).ravel() for rate in rates]
+    values = in_blocks(prior, jnp.maximum(counts, 0.0).ravel(), *cells, block=4096)
+    return jnp.where(counts < 0, NEVER, values.reshape(counts.shape))
+
+
+def _by_recursion(channels: Channels, s: Array, counts: Array) -> Array:
+    """For α ≥ 0 only. Otherwise the recursion subtracts, and its rounding errors grow."""
     b, sigma, signal = channels.background, channels.background_sigma, s * channels.signal
+    first = counts[:, 0]
 
-    def integrate(size: int) -> Array:
-        return _fill(priors.PRIORS[channels.prior], first, size, b, sigma, signal)
+    def extra(log_unit: Array) -> Array:
+        if channels.prior == "normal":
+            return jnp.zeros_like(b)
+        return priors.truncation_term(first + 1, b, sigma, signal, log_unit)
 
-    def recur() -> Array:
-        def extra(log_unit: Array) -> Array:
-            if channels.prior == "normal":
-                return jnp.zeros_like(b)
-            return priors.truncation_term(first + 1, b, sigma, signal, log_unit)
-
-        alpha = priors.positive_alpha(signal + b, sigma)
-        return climb(first, integrate(2), alpha, sigma, signal, extra, size)
-
-    if size <= 2:
-        return integrate(size)
-    if channels.prior == "normal":
-        return recur()
-    # For α < 0 the recursion subtracts, and its rounding errors grow without bound.
-    return lax.cond(jnp.all(signal + b >= sigma**2), recur, lambda: integrate(size))
+    seeds = fill(priors.PRIORS[channels.prior], counts[:, :2], b, sigma, signal)
+    alpha = priors.positive_alpha(signal + b, sigma)
+    return climb(first, seeds, alpha, sigma, signal, extra, counts.shape[1])
 
 
-@partial(jax.jit, static_argnames="size")
-def _by_convolution(channels: Channels, s: Array, background: Array, size: int) -> Array:
-    reach, zero = background.shape[1] - size + 1, jnp.zeros(len(background))
+def padded_background(channels: Channels, first: Array, size: int, reach: int) -> Array:
+    """log P(n | 0) for `size` counts from `first`, and as many before as `reach` signal counts need."""
+    counts = first[:, None] + jnp.arange(1.0 - (reach // CHUNK + 1) * CHUNK, size)
+    rates = channels.background, channels.background_sigma
+    return fill(priors.PRIORS[channels.prior], counts, *rates)
+
+
+def signal_counts(channels: Channels, s: Array, counts: Array) -> Array:
+    """log P of `counts` [channels, entries] from the signal alone, at one s or one per channel."""
+    if channels.smeared:
+        rates = s * channels.signal, s * channels.signal_sigma
+        return fill(priors.PRIORS[channels.signal_prior], counts, *rates)
+    return fill(priors.poisson, counts, s * channels.signal)
+
+
+def probed(channels: Channels, s: Array) -> tuple[Array, Array]:
+    """The channels where the signal is zero, and s with a faint signal in those."""
     strength = channels.signal + channels.signal_sigma
     idle = s * strength == 0
-    # An idle channel is probed with a faint signal, which gives the moments of its rate.
-    probe = jnp.where(idle, 1e-20 / lax.stop_gradient(jnp.where(strength > 0, strength, 1.0)), s)
+    return idle, jnp.where(idle, 1e-20 / lax.stop_gradient(jnp.where(strength > 0, strength, 1)), s)
+
+
+def at_zero_signal(channels: Channels, s: Array, probe: Array, background: Array) -> Array:
+    """log P(n | s) in idle channels, given log P of 0, 1 and 2 counts of their faint signal."""
+    idle, faint = probed(channels, s)
     one, two = s * channels.signal, (s * channels.signal) ** 2 / 2
     if channels.smeared:
-        smear = priors.PRIORS["truncated_normal" if channels.prior == "normal" else channels.prior]
-        signal = _fill(smear, zero, reach, probe * channels.signal, probe * channels.signal_sigma)
-        scale = jnp.where(idle, s / probe, 0.0)
-        moments = jnp.exp(jnp.where(idle, signal[:, 1:3].T - signal[:, 0], 0.0))
+        scale = jnp.where(idle, s / faint, 0.0)
+        moments = jnp.exp(jnp.where(idle, probe[:, 1:3].T - probe[:, 0], 0.0))
         one = jnp.where(channels.silent, one, scale * moments[0])
         two = jnp.where(channels.silent, two, scale**2 * moments[1])
+    return convolution.faint(background, one * idle, two * idle)
+
+
+def by_convolution(channels: Channels, s: Array, background: Array, size: int) -> Array:
+    """log P(n | s) for the last `size` counts of a `padded_background`."""
+    reach, (idle, faint) = background.shape[1] - size + 1, probed(channels, s)
+    counts = jnp.broadcast_to(jnp.arange(float(reach)), (len(idle), reach))
+    signal = signal_counts(channels, faint, counts)
+    without = at_zero_signal(channels, s, signal, background[:, reach - 3 :])
+    return jnp.where(idle[:, None], without, convolution.summed(signal, background, size))
+
+
+def background_spline(channels: Channels) -> Spline:
+    rates = channels.background, channels.background_sigma
+    prior = priors.PRIORS[channels.prior]
+    return Spline.of(lambda n: fill(prior, n, *rates), rates[0], channels.variance(0.0))
+
+
+def by_splines(channels: Channels, background: Spline, s: Array) -> Callable[[Array, Array], Array]:
+    """(channel, counts) -> log P(counts | s)."""
+    mean = s * channels.signal
+    variance = mean + (s * channels.signal_sigma) ** 2
+    signal = Spline.of(partial(signal_counts, channels, s), mean, variance)
+
+    def at(i: Array, n: Array) -> Array:
+        rest = channels.background[i], channels.variance(0.0)[i]
+        return convolution.integrated(
+            Distribution(partial(signal.log_p, i), mean[i], variance[i]),
+            Distribution(partial(background.log_p, i), *rest),
+            n,
+        )
+
+    return at
+
+
+@program("width")
+def _groups(
+    channels: Channels, background: Spline | None, s: Array, focus: Focus, *, width: int
+) -> Tables:
+    cells, wanted = groups.cells(channels, s, focus, width)
+    counts, size = cells.counts, len(wanted)
+    if background is not None:
+        null = jax.vmap(background.log_p)(jnp.arange(size), counts)
+        signal = in_rows(by_splines(channels, background, s), counts, wanted, NEVER)
     else:
-        signal = _fill(priors.poisson, zero, reach, probe * channels.signal)
-    faint = _faint(background[:, reach - 3 :], one * idle, two * idle)
-    return jnp.where(idle[:, None], faint, _convolve(signal, background, size))
+        # Both hypotheses go through one copy of the integral.
+        rates = jnp.tile(channels.background, 2), jnp.tile(channels.background_sigma, 2)
+        known = jnp.append(jnp.zeros(size), s * channels.signal)
 
+        def prior(i: Array, n: Array) -> Array:
+            return priors.PRIORS[channels.prior](n, rates[0][i], rates[1][i], known[i])
 
-def _faint(background: Array, one: Array, two: Array) -> Array:
-    """The convolution to second order in the signal, whose rate r has E r and E r²/2 given.
-
-    It serves at zero signal, where a sum of logarithms has lost its derivatives.
-    """
-    here = background[:, 2:]
-    back, further = (jnp.exp(jnp.minimum(background[:, j : j - 2] - here, 300.0)) for j in (1, 0))
-    return here + jnp.log1p(one[:, None] * (back - 1) + two[:, None] * (further - 2 * back + 1))
-
-
-def _convolve(signal: Array, background: Array, size: int) -> Array:
-    """log Σₖ exp(signal[k] + background[j + reach - 1 - k]) for j < size, in each channel."""
-    reach = signal.shape[1]
-    if size == 1:
-        total = jax.nn.logsumexp(signal + background[:, ::-1], axis=1, keepdims=True)
-    else:
-
-        @jax.checkpoint
-        def add(total: Array, k: Array) -> Any:
-            part = lax.dynamic_slice_in_dim(signal, k, _CHUNK, axis=1)
-            rest = lax.dynamic_slice_in_dim(background, reach - _CHUNK - k, size + _CHUNK - 1, 1)
-            terms = [part[:, -1 - i, None] + rest[:, i : i + size] for i in range(_CHUNK)]
-
-            def merge() -> Array:
-                top = lax.stop_gradient(jax.tree.reduce(jnp.maximum, terms, total))
-                return top + jnp.log(sum(jnp.exp(term - top) for term in [total, *terms]))
-
-            # Most chunks of a wide table lie far past the peak of every sum.
-            bound = jnp.max(part, axis=1, keepdims=True) + rest[:, _CHUNK - 1 :]
-            matters = (bound > total - 45) | (terms[0] > total - 45)
-            return lax.cond(jnp.any(matters), merge, lambda: total), None
-
-        start = jnp.full((len(signal), size), NEVER)
-        total = lax.scan(add, start, jnp.arange(0, reach, _CHUNK))[0]
-    cut_short = signal[:, -1:] + background[:, :size] > total - 30
-    return jnp.where(cut_short, jnp.nan, total)
+        both = in_rows(prior, jnp.tile(counts, (2, 1)), jnp.tile(wanted, (2, 1)), NEVER)
+        null, signal = both[:size], both[size:]
+    signal = jnp.where(channels.silent[:, None], null, signal)
+    null, signal = (jnp.where(wanted, x + cells.log_weight, NEVER) for x in (null, signal))
+    return Tables(counts, null, signal, cells)

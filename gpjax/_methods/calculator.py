@@ -81,6 +81,20 @@ class Calculator:
     # How many thresholds one call of `tails` takes.
     together: ClassVar[int] = 1
 
+    @property
+    def batch(self) -> int | None:
+        """How many points a caller's `vmap` should run at once, or None for one at a time."""
+        return None
+
+    @property
+    def attains(self) -> float:
+        """As a fallback: the error to expect of it, as a multiple of the accuracy aimed at."""
+        return 1.0
+
+    def faintest(self) -> Array | float:
+        """Below this s, rounding swamps the statistic, and log CLs is taken to be linear in s."""
+        return 1e-100
+
     def estimate(self, observed: Array, thresholds: Thresholds) -> Estimate:
         """The fit by this method's statistic. For expected thresholds its value is zero."""
         raise NotImplementedError

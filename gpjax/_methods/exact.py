@@ -1,13 +1,19 @@
-"""Exact tails: enumerate where that is affordable, and convolve where it is not."""
+"""Exact tails: list the outcomes where that is affordable, and convolve where it is not."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 
-from gpjax._methods import Engine, Method
+from gpjax._methods.calculator import Calculator
+from gpjax._methods.independent.calculators import Summed
 from gpjax._methods.independent.enumeration import Enumeration
 from gpjax._methods.independent.lattice import Lattice
-from gpjax._methods.independent.thinning import Thinning
+from gpjax._methods.independent.sampling import Sampling
+from gpjax._methods.independent.sizing import sized
+from gpjax._methods.method import Method
+from gpjax._model.checks import known
+from gpjax._model.model import Model
 
 
 @jax.tree_util.register_static
@@ -19,10 +25,17 @@ class Exact(Method):
     0.2336
     """
 
-    def _engines(self, channels: int, width: int, expected: bool) -> tuple[Engine, ...]:
-        if channels <= 2 or (channels == 3 and width <= (128 if expected else 2048)):
-            return (Enumeration(channels, width),)
-        # A lattice suits many light outcomes, and thinning a few heavy ones.
-        engines = Lattice(4096), Lattice(65536), Thinning()
+    def _calculators(self, model: Model, observed: Any) -> tuple[Calculator, ...]:
+        if model._shared:
+            from gpjax._methods import shared
+
+            return (shared.exact(model._joint(), None if observed is None else known(observed)),)
+        tables = sized(model, observed, reorder=True)
+        size, layout = len(tables.picked), tables.layout
         # A quantile takes about twenty sums where an observed tail takes one.
-        return (Enumeration(3, 128), *engines) if channels == 3 and width <= 2048 else engines
+        three = size == 3 and (layout.width <= 128 or observed is not None)
+        if size == 1 or (not layout.grouped and (size == 2 or three)):
+            return (Summed(*tables, Enumeration()),)
+        # A lattice suits many light outcomes, and sampling a few heavy ones.
+        points = 8192 if size <= 8 else 4096 if size <= 16 else 2048
+        return Summed(*tables, Lattice()), Summed(*tables, Sampling(points))

@@ -1,17 +1,21 @@
-"""The paper's estimator, as the user configures it."""
+"""Toy experiments, as the user configures them."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 
-from gpjax._methods import Engine, Method
-from gpjax._methods.independent.counting import Counting, Stream
-from gpjax._methods.independent.draws import seed_from
-from gpjax._model.checks import check_key, whole_number
+from gpjax._methods.calculator import Calculator
+from gpjax._methods.counting import Stream
+from gpjax._methods.independent.calculators import Counted
+from gpjax._methods.independent.sizing import sized
+from gpjax._methods.method import Method
+from gpjax._model.checks import check_key, one_of, whole_number
+from gpjax._model.model import Model
+from gpjax._numerics.random import seed_from
 
+_SETTINGS = ("n", "mesh", "progress", "statistic")
 MAX_TOYS = 10**13  # Each channel has 2⁴⁴ random numbers.
 
 
@@ -21,7 +25,8 @@ class Toys(Method):
     """Count `n` toy experiments per hypothesis and s. `error` is one standard deviation.
 
     `key` is a JAX key or an integer seed. `mesh` spreads the toys over its devices without
-    changing the counts. `progress` draws a bar on standard error, outside `jit`.
+    changing the counts. `progress` draws a bar on standard error, outside `jit`. `statistic` is
+    "marginal" (the paper's Q), "nominal" (TLimit's) or "profile" (the LHC's).
 
     >>> result = gpjax.cls(gpjax.Model(1, 3), 3, s=3, method=gpjax.Toys(100_000, key=0))
     >>> abs(float(result.value) - 0.2336) < 5 * float(result.error)
@@ -33,24 +38,33 @@ class Toys(Method):
     _: KW_ONLY
     mesh: Mesh | None = None
     progress: bool = False
+    statistic: str = "marginal"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n", whole_number("Toys' n", self.n, 1, MAX_TOYS))
         check_key(self.key)
+        one_of("statistic", self.statistic, ("marginal", "nominal", "profile"))
         if self.mesh is not None and not isinstance(self.mesh, Mesh):
             raise ValueError(f"mesh is {self.mesh!r}; pass a jax.sharding.Mesh, or None")
 
-    def _engines(self, channels: int, width: int, expected: bool) -> tuple[Engine, ...]:
-        return (Counting(self.mesh, self.progress, expected),)
+    def _calculators(self, model: Model, observed: Any) -> tuple[Calculator, ...]:
+        stream = Stream.of(seed_from(self.key), self.n, self.mesh, self.progress)
+        if self.statistic == "profile":
+            from gpjax._methods import profile
 
-    def _data(self) -> Stream:
-        return Stream(seed_from(self.key), np.int64(0), np.int64(self.n))
+            return (profile.toys(model._joint(), stream, blind=observed is None),)
+        if model._shared or self.statistic == "nominal":
+            from gpjax._methods import shared
+
+            return (shared.toys(model._joint(), stream, self.statistic),)
+        # These toys are too quick to be worth keeping.
+        return (Counted(*sized(model, observed, reorder=False), replace(stream, room=None)),)
 
     def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
-        return (self.key,), (self.n, self.mesh, self.progress)
+        return (self.key,), tuple(getattr(self, name) for name in _SETTINGS)
 
     @classmethod
     def tree_unflatten(cls, settings: tuple[Any, ...], leaves: tuple[Any]) -> "Toys":
         toys = object.__new__(cls)
-        vars(toys).update(zip(("n", "mesh", "progress", "key"), (*settings, *leaves), strict=True))
+        vars(toys).update(zip((*_SETTINGS, "key"), (*settings, *leaves), strict=True))
         return toys

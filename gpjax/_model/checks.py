@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 MAX_CHANNELS = 10_000
-MAX_EXPECTED = 5e6
+MAX_EXPECTED = 1e9
 MAX_OBSERVED = 2 * MAX_EXPECTED
 MAX_SIGMAS = 8
 
@@ -63,6 +63,11 @@ def whole_number(name: str, value: Any, low: int, high: int) -> int:
     return int(number)
 
 
+def one_of(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} is {value!r:.80}; choose one of {', '.join(choices)}")
+
+
 def check_key(key: Any) -> None:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is None:
@@ -89,11 +94,8 @@ def model_faults(arrays: dict[str, Any], prior: str) -> Iterator[Fault]:
     mend = "there is no signal in any channel, and at least one needs some"
     yield Fault("signal", signal, (signal == 0) & (signal == 0).all(), mend)
     if prior == "normal":
-        # The slack lets sqrt(b) pass, in whatever precision it was taken.
-        slack = 1 + 8 * max(
-            float(jnp.finfo(jnp.result_type(x, 1.0)).eps) if traced(x) else 2.3e-16
-            for x in (b, sigma)
-        )
+        # The slack lets sqrt(b) pass, even if it was taken in float32.
+        slack = 1 + 1e-6
         mend = (
             'its square exceeds the background, where prior="normal" is not a distribution'
             ' (σ² > b); use prior="truncated_normal"'
@@ -108,17 +110,23 @@ def model_faults(arrays: dict[str, Any], prior: str) -> Iterator[Fault]:
             yield Fault(f"{name}_sigma", width, (width > 0) & (arrays[name] == 0), mend)
 
 
-def count_faults(n: Any) -> Iterator[Fault]:
+def count_faults(n: Any, whole: bool = True) -> Iterator[Fault]:
     yield _amount("observed", n)
-    mend = "counts are whole numbers; for the limit that a background predicts, use expected_limit"
-    yield Fault("observed", n, n % 1 != 0, mend)
+    if whole:
+        mend = (
+            "counts are whole numbers, except to Asymptotic(); for the limit that a background"
+            " predicts, use expected_limit"
+        )
+        yield Fault("observed", n, n % 1 != 0, mend)
     yield Fault("observed", n, n > MAX_OBSERVED, f"the limit is {MAX_OBSERVED:,.0f} in a channel")
 
 
-def s_faults(s: Any, signal: Any, positive: bool = False) -> Iterator[Fault]:
+def s_faults(s: Any, signal: Any, background: Any, positive: bool = False) -> Iterator[Fault]:
     yield _amount("s", s, per_channel=False)
+    # A limit on a large, uncertain background is several times that background.
+    most = MAX_EXPECTED + 20 * background.max()
     mend = f"that is over the limit of {MAX_EXPECTED:,.0f} expected events in a channel"
-    yield Fault("s", s, s * signal.max() > MAX_EXPECTED, mend, per_channel=False)
+    yield Fault("s", s, s * signal.max() > most, mend, per_channel=False)
     if positive:
         yield Fault(
             "s", s, s == 0, "Q needs a signal to look for, so give s > 0", per_channel=False

@@ -1,13 +1,18 @@
 """`vmap` as a loop over points, and the derivatives that must then be taken point by point."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+
+from gpjax._numerics.programs import own_settings, tracing
+
+T = TypeVar("T")
 
 
 class Moving:
@@ -35,9 +40,10 @@ def pointwise(f: Callable[[Any], tuple[Any, Any]], batch: int | None) -> Callabl
     A plain `vmap` runs every branch of a `cond` and holds all points in memory at once.
     `f` returns `(values, extras)`; only `values` have derivatives.
     """
+    return lambda point: _transformable(jax.jit(f), batch)(point) if tracing(point) else f(point)
 
-    f = jax.jit(f)  # It is called several times below, and traced once.
 
+def _transformable(f: Callable[[Any], tuple[Any, Any]], batch: int | None) -> Callable[[Any], Any]:
     @jax.custom_batching.custom_vmap
     def mapped(point: Any) -> Any:
         return f(point)
@@ -53,7 +59,7 @@ def pointwise(f: Callable[[Any], tuple[Any, Any]], batch: int | None) -> Callabl
 
         # A vmap round a compiled call gets here after the public function has returned, and a
         # further vmap must get here too.
-        with jax.enable_x64(True):
+        with own_settings():
             out = (pointwise(whole, batch) if batch else whole)(points)
         return out, jax.tree.map(lambda _: True, out)
 
@@ -62,6 +68,7 @@ def pointwise(f: Callable[[Any], tuple[Any, Any]], batch: int | None) -> Callabl
         return mapped(point)
 
     # custom_vmap has no reverse mode, so each point's Jacobian is worked out inside it.
+    @own_settings()
     def tangent(primals: Any, tangents: Any) -> Any:
         moving = Moving(tangents[0])
 
@@ -79,6 +86,23 @@ def pointwise(f: Callable[[Any], tuple[Any, Any]], batch: int | None) -> Callabl
 
     differentiable.defjvp(tangent, symbolic_zeros=True)
     return differentiable
+
+
+def each(f: Callable[[Any, Any], T], shared: Any, points: Any) -> T:
+    """`f(shared, point)` along the points' leading axis: in turn, or by `vmap` if traced.
+
+    `f` must be hashable, and the same from call to call, for its trace to be kept.
+    """
+    if tracing(shared, points):
+        return _mapped(f, shared, points)
+    leaves, tree = jax.tree.flatten(points)
+    answers = [f(shared, jax.tree.unflatten(tree, row)) for row in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *x: np.stack(x), *answers)
+
+
+@partial(jax.jit, static_argnums=0)
+def _mapped(f: Callable[[Any, Any], T], shared: Any, points: Any) -> T:
+    return jax.vmap(f, (None, 0))(shared, points)
 
 
 def _zero(x: Array) -> np.ndarray:

@@ -14,12 +14,22 @@ T = TypeVar("T")
 
 
 def loop(go_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
-    """A while loop, run by Python outside `jit` so that a progress bar can follow it."""
+    """A while loop. Python runs it outside `jit`, so that its steps are compiled apart.
+
+    Calls then share those programs, and a progress bar or Ctrl-C can come between them.
+    """
     if tracing(state):
         return lax.while_loop(go_on, step, state)
     while go_on(state):
         state = step(state)
     return state
+
+
+def revised(wanted: Any, revise: Callable[[T], T], state: T) -> T:
+    """`revise(state)` if that is `wanted`. Outside `jit` it is not even compiled otherwise."""
+    if tracing(wanted):
+        return lax.cond(wanted, revise, lambda state: state, state)
+    return revise(state) if wanted else state
 
 
 def in_blocks(f: Callable[..., T], *rows: Array, block: int) -> T:
@@ -31,6 +41,20 @@ def in_blocks(f: Callable[..., T], *rows: Array, block: int) -> T:
     index = jnp.minimum(jnp.arange(blocks * block), size - 1).reshape(blocks, block)
     out = lax.map(jax.checkpoint(lambda i: f(*(row[i] for row in rows))), index)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], out)
+
+
+def in_rows(f: Callable[[Array, Array], Array], x: Array, wanted: Array, rest: float) -> Array:
+    """`f(i, x[i, j : j + 128])` for the runs that hold a `wanted` entry; the others are `rest`."""
+    runs = x.shape[1] // 128
+
+    @jax.checkpoint
+    def one(run: Any) -> Array:
+        i, x, wanted = run
+        return lax.cond(jnp.any(wanted), f, lambda i, x: jnp.full_like(x, rest), i, x)
+
+    row = jnp.arange(len(x) * runs) // runs
+    values = lax.map(one, (row, x.reshape(-1, 128), wanted.reshape(-1, 128)))
+    return jnp.where(wanted, values.reshape(x.shape), rest)
 
 
 def first_true(mask: Array) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpjax._numerics.batching import Moving
+from gpjax._numerics.programs import own_settings
 
 MAX_STEPS = 200
 
@@ -73,6 +74,7 @@ def implicit(residual: Callable[[Array, Any], Array], root: Array, parameters: A
     return root
 
 
+@own_settings()
 def _implicit_jvp(residual: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
     root, moving = implicit(residual, *primals), Moving(tangents[1])
     # One reverse pass gives the slope in the root and in every parameter.

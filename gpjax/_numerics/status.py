@@ -25,5 +25,8 @@ ADVICE = {
     ),
     Status.TOO_FEW_TOYS: "too few toys fall in the tail; use more toys, or Exact()",
     Status.NOT_CONVERGED: "the search did not converge",
-    Status.INACCURATE: "Exact() cannot reach its stated accuracy on this model; use Toys",
+    Status.INACCURATE: (
+        "the method is too inaccurate here; use Toys in place of Exact(), or Exact() in place of"
+        " Saddlepoint()"
+    ),
 }

@@ -4,45 +4,28 @@ A draw is a function of the seed, the toy's number and the channel alone. So it 
 every s, under both hypotheses, and however toys are shared among chunks and devices.
 """
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpjax._likelihood.channels import Channels
-from gpjax._likelihood.layout import Layout
-from gpjax._likelihood.tables import table
+from gpjax._likelihood.groups import Cells, Drawer
+from gpjax._likelihood.tables import NEVER, Tables
+from gpjax._methods.independent.statistic import Statistic
 from gpjax._numerics.loops import count_up_to, in_blocks, running_sum, take
-from gpjax._numerics.status import Status
+from gpjax._numerics.programs import program
+from gpjax._numerics.random import centred, uniform
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-
-
-def random_bits(seed: Array, counter: Array) -> Array:
-    """SplitMix64 (Steele, Lea and Flood, OOPSLA 2014): 64 random bits for each counter.
-
-    Unlike JAX's generators it fuses with the look-up, so the bits never pass through memory.
-    """
-    z = seed + (counter.astype(jnp.uint64) + 1) * _GOLDEN
-    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> 31)
-
-
-def uniform(seed: Array, channel: Array, start: Array, toys: Array) -> Array:
-    """The u of toys `start + toys` in units of 2⁻⁶⁴: as u below one half, and as u - 1 above it.
-
-    Both ends of the range are then near zero, where floats are finest.
-    """
-    seed = seed + ((channel << 44) + start).astype(jnp.uint64) * _GOLDEN
-    return lax.bitcast_convert_type(random_bits(seed, toys), jnp.int64).astype(float)
+_CHUNK = 32768
+# Guides are built for tables of up to this many entries: 16 times as many cells.
+_MOST_GUIDED = 2**19
 
 
 def invert(cumulative: Array, u: Array | np.ndarray) -> Array:
-    """The entry that each `uniform` draws, by bisection; len(cumulative) if it is past them all."""
+    """The entry that each `centred` u draws, by bisection; len(cumulative) if it is past them all."""
     return count_up_to(cumulative, jnp.asarray(u / 2.0**64 + (u < 0)))
 
 
@@ -85,30 +68,96 @@ class Guide(NamedTuple):
         return take(self.value, ((bits + take(self.offset, cell)) >> shift) & (len(self.value) - 1))
 
 
-@partial(jax.jit, static_argnames=("layout", "n"))
-def sample(
-    channels: Channels, s: Array, seed: Array, layout: Layout, n: int
+class CountToys(NamedTuple):
+    """Toys of the statistic from tables of single counts. Axes are [channels, hypothesis, ...]."""
+
+    cumulative: Array
+    y: Array  # with one more entry, for the counts beyond
+    guide: Guide | None
+    guide_is_sound: Array
+
+    @property
+    def chunk(self) -> int:
+        return _CHUNK
+
+    def values(self, seed: Array, start: Array) -> tuple[Array, Array]:
+        def bisected(row: CountToys, hypothesis: int, u: Array) -> Array:
+            return row.y[invert(row.cumulative[hypothesis], u)]
+
+        def guided(guide: Guide, hypothesis: int, u: Array) -> Array:
+            return Guide(guide.offset[hypothesis], guide.value[hypothesis]).draw(u)
+
+        def total(draw: Callable[..., Array], rows: Any) -> Callable[[], tuple[Array, Array]]:
+            return lambda: _add_up(draw, rows, lambda i: centred(seed, i, start, _toys()))
+
+        slowly = total(bisected, self._replace(guide=None, guide_is_sound=None))
+        if self.guide is None:
+            return slowly()
+        return lax.cond(self.guide_is_sound, total(guided, self.guide), slowly)
+
+
+class CellToys(NamedTuple):
+    """The same from cells of counts. `y` is [channels, cells, 2]."""
+
+    drawers: tuple[Drawer, Drawer]
+    y: Array
+
+    @property
+    def chunk(self) -> int:
+        return _CHUNK
+
+    def values(self, seed: Array, start: Array) -> tuple[Array, Array]:
+        def draw(row: CellToys, hypothesis: int, u: Array) -> Array:
+            index, cell, offset = row.drawers[hypothesis].draw(u)
+            return cell.along(take(row.y, index), offset)
+
+        return _add_up(draw, self, lambda i: uniform(seed, i, start, _toys()))
+
+
+def _toys() -> Array:
+    return jnp.arange(_CHUNK)
+
+
+def _add_up(
+    draw: Callable[[Any, int, Array], Array], rows: Any, random: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
-    """Counts of shape [n, channels], and a status."""
-    first = layout.first(channels, s, channels.background + s * channels.signal)
-    cumulative = running_sum(jnp.exp(table(channels, first, layout.width, layout.width)(s)))
+    """Sum `draw(row, hypothesis, random(channel))` over the channels."""
+
+    # One complex number holds both hypotheses, so that one pass draws for the two.
+    def add(y: Array, item: tuple[Array, Any]) -> tuple[Array, None]:
+        channel, row = item
+        u = random(channel)
+        return y + lax.complex(draw(row, 0, u), draw(row, 1, u)), None
+
+    channels = jnp.arange(len(jax.tree.leaves(rows)[0]))
+    y = lax.scan(add, jnp.zeros(_CHUNK, complex), (channels, rows))[0]
+    return y.real, y.imag
+
+
+def source(statistic: Statistic) -> CountToys | CellToys:
+    beyond = statistic.sign * -NEVER
+    y = jnp.where(statistic.log_p[0] > NEVER, statistic.y, beyond)
+    if statistic.cells is not None:
+        null, signal = (Drawer.of(statistic.cells, log_p) for log_p in statistic.log_p)
+        return CellToys((null, signal), y.reshape(len(y), -1, 2))
+    cumulative = running_sum(jnp.exp(statistic.log_p)).swapaxes(0, 1)
+    y = jnp.pad(y, ((0, 0), (0, 1)), constant_values=beyond)
+    if statistic.y.size > _MOST_GUIDED:
+        return CountToys(cumulative, y, None, jnp.bool(False))
+    guide, misplaced = jax.vmap(jax.vmap(Guide.build, (0, None)))(cumulative, y)
+    return CountToys(cumulative, y, guide, jnp.max(misplaced) < 1e-11)
+
+
+@program("n", quick=False)
+def sample(tables: Tables, seed: Array, *, n: int) -> Array:
+    """Counts [n, channels] with signal, as floats, from tables of cells."""
+    drawers = Drawer.of(cast(Cells, tables.cells), tables.signal)
+
+    def one(drawer: Drawer, channel: Array, toys: Array) -> Array:
+        _, cell, offset = drawer.draw(uniform(seed, channel, jnp.int64(0), toys))
+        return cell.start + offset
 
     def draw(toys: Array) -> Array:
-        u = uniform(seed, jnp.arange(len(first)), jnp.int64(0), toys[:, None])
-        return (first + jax.vmap(invert, (0, 1), 1)(cumulative, u)).astype(jnp.int32)
+        return jax.vmap(one, (0, 0, None), 1)(drawers, jnp.arange(len(tables.counts)), toys)
 
-    counts = in_blocks(draw, jnp.arange(n), block=max(1, 2**18 // len(first)))
-    return counts, jnp.where(
-        jnp.all(cumulative[:, -1] > 1 - 1e-8), Status.OK, Status.TABLE_TOO_SMALL
-    )
-
-
-@jax.jit
-def seed_from(key: Array) -> Array:
-    """64 bits from a JAX key, or from the key that an integer seed makes."""
-    is_seed = key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer)
-    if is_seed:
-        words = key.astype(int) >> jnp.array([32, 0])
-        key = jax.random.wrap_key_data(words.astype(jnp.uint32), impl="threefry2x32")
-    high, low = jax.random.bits(key, (2,), jnp.uint32).astype(jnp.uint64)
-    return high << 32 | low
+    return in_blocks(draw, jnp.arange(n), block=max(1, 2**18 // len(tables.counts)))

@@ -1,46 +1,58 @@
 """Convolve the channels on a lattice in log Q, by FFT."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from gpjax._methods.independent.statistic import Statistic, Tails
+from gpjax._methods.independent.outcomes import Outcomes, of_channel
+from gpjax._methods.independent.statistic import Statistic, Sum, moments
 from gpjax._numerics.loops import first_true, largest, running_sum
+
+_SIZE = 4096
+# The lattice spans this many standard deviations to either side, and more for a skewed sum.
+_REACH = 5.5
+# The density near the threshold is the mean over this many points to either side.
+_NEIGHBOURS = 24
+# A quantile's error also looks this fraction higher, which is about the lattice's own error.
+_LOOK_AHEAD = 5e-4
+# Catmull and Rom's shares of the four nearest points, by the power of the position between them.
+_SHARES = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
 
 
 @dataclass(frozen=True)
 class Lattice:
-    size: int
+    depth = 15.0
+    precision = 1e-6
 
-    def tails(self, statistic: Statistic, data: Any) -> Tails:
+    def __call__(self, statistic: Statistic) -> Sum:
         y, weight, rate = statistic.y, jnp.exp(statistic.log_weight), statistic.rate
         low, high, mean = lax.stop_gradient(_extent(y, weight))
         # A spacing that divides the commonest step keeps equal channels on the lattice points,
         # so that their ties survive. Few divisors are used, to keep CLs smooth in s.
-        step, steps = _steps(y, weight)
-        parts = lax.stop_gradient(step) * (self.size - 64) / (high - low)
+        step = _typical_step(statistic, weight)
+        parts = lax.stop_gradient(step) * (_SIZE - 64) / (high - low)
         parts = 2 ** (jnp.floor(4 * jnp.log2(parts)) / 4)
         parts = jnp.where(parts >= 1, jnp.floor(parts), parts)
         spacing = step / parts
-        origin = jnp.round(self.size / 2 - lax.stop_gradient((low + high) / (2 * spacing)))
-        position = y / spacing
-        mass = _convolve(position, weight, origin, self.size)
-        k = jnp.arange(self.size) - origin
+        origin = jnp.round(_SIZE / 2 - lax.stop_gradient((low + high) / (2 * spacing)))
+        mass = _distribution(statistic, weight, spacing, origin)
+        k = jnp.arange(_SIZE) - origin
 
-        stray = jnp.sum(weight * jnp.minimum(jnp.abs(position - jnp.round(position)), 1e-3))
+        off = lax.stop_gradient(jnp.abs(y / spacing - jnp.round(y / spacing)))
+        stray = jnp.sum(weight * jnp.minimum(off, 1e-3))
         aligned = (stray * spacing < statistic.tie) & (stray < 1e-6) & (parts >= 1)
         # The observed outcome is never split. It ties, so it is taken out and counted whole.
         own = jnp.prod(jnp.sum(jnp.where(jnp.abs(y) <= statistic.tie, weight, 0.0), axis=1))
-        own = jnp.where(statistic.observed, own, 0.0)
+        own = jnp.where(statistic.expected, 0.0, own)
         rest = mass - own * (k == 0)
 
-        cut, beyond = lax.cond(
-            statistic.observed, lambda: jnp.zeros(2), lambda: _quantile(statistic, rest, k, spacing)
+        cuts = lax.cond(
+            statistic.expected, lambda: _quantile(statistic, rest, k, spacing), lambda: jnp.zeros(2)
         )
-        cut = jnp.where(aligned, jnp.ceil(lax.stop_gradient(cut) - 0.5), cut)
+        cut = jnp.where(aligned, jnp.ceil(lax.stop_gradient(cuts[0]) - 0.5), cuts[0])
         below = jnp.clip(cut - k + jnp.where(aligned, 1.0, 0.5), 0.0, 1.0)
         decay = rate[:, None] * spacing
         share = jnp.where(decay >= 0, below, 1 - below)
@@ -50,72 +62,80 @@ class Lattice:
         sums *= jnp.where(aligned, 1.0, jnp.tanh(half) / half)
         logs, gain = statistic.log_tails(sums + own * (rate >= 0), cut * spacing)
 
-        def doubt_at(cut: Array) -> Array:
-            return _doubt(position, weight, rest, origin + cut, parts, steps / spacing)
-
-        doubt = jnp.max(jax.vmap(doubt_at)(jnp.stack([cut, beyond])))
-        doubt = jnp.maximum(doubt, ~statistic.observed * _overshoot(weight, mass, k - cut))
-        wrapped = jnp.abs(jnp.sum(mass * k) - mean / spacing) / self.size
-        local = jnp.where(aligned, 0.0, doubt) * gain
-        bulk = gain * (2 * wrapped + 1e-13 + jnp.where(aligned, 0.0, sums * (half**2 + 1e-6)))
-        error = jnp.abs(local[1] - local[0]) + jnp.sum(bulk)
-        return Tails.of(logs, error=error, tail_error=jnp.max(local + bulk), noise=1e-6 * error)
+        blur = jnp.sum(weight * off**2) ** 0.25
+        unplaced = _unplaced(*lax.stop_gradient((rest, origin + cuts, blur)))
+        # What wraps round the lattice shows as a shift of the mean.
+        wrapped = jnp.abs(jnp.sum(mass * k) - mean / spacing) / _SIZE
+        bulk = gain * (2 * wrapped + 1e-13 + jnp.where(aligned, 0.0, sums * half**2))
+        return Sum(logs, gain, jnp.where(aligned, 0.0, unplaced), jnp.sum(bulk), jnp.max(bulk))
 
 
 def _extent(y: Array, weight: Array) -> tuple[Array, Array, Array]:
     """Bounds that hold all but about 1e-7 of the sum, and its mean."""
-    means = jnp.sum(weight * y, axis=1, keepdims=True)
-    mean, variance = jnp.sum(means), jnp.sum(weight * (y - means) ** 2)
-    skew = 4.5 * jnp.sum(weight * (y - means) ** 3) / variance
-    jumps = jnp.where(weight > 1e-8, y - means, 0.0)
-    reach = 5.5 * jnp.sqrt(variance)
+    means, variances = moments(y, weight)
+    mean, variance, change = jnp.sum(means), jnp.sum(variances), y - means[:, None]
+    # The first term of Cornish and Fisher's series.
+    skew = (_REACH**2 - 1) / 6 * jnp.sum(weight * change**3) / variance
+    jumps = jnp.where(weight > 1e-8, change, 0.0)
+    reach = _REACH * jnp.sqrt(variance)
     low = jnp.minimum(jnp.min(jumps), jnp.minimum(skew, 0.3 * reach) - reach)
     high = jnp.maximum(jnp.max(jumps), jnp.maximum(skew, -0.3 * reach) + reach)
     return jnp.minimum(mean + low, 0.0), jnp.maximum(mean + high, 0.0), mean
 
 
-def _steps(y: Array, weight: Array) -> tuple[Array, Array]:
-    """The change in y for one more event: in a typical channel, and in each."""
-    n = jnp.arange(float(y.shape[1]))
+def _typical_step(statistic: Statistic, weight: Array) -> Array:
+    """The change in y for one more event, in the channel that is most like the others."""
+    y = statistic.y
+    n = jnp.arange(float(y.shape[1])) if statistic.cells is None else statistic.cells.counts
     n = n - jnp.sum(weight * n, axis=1, keepdims=True)
     spread = jnp.sum(weight * n**2, axis=1) + 1e-100
     steps = jnp.abs(jnp.sum(weight * n * y, axis=1)) / spread
     variance = spread * steps**2
     typical = jnp.sum(variance * steps) / jnp.sum(variance)
     matters = variance > 1e-6 * jnp.max(variance)
-    return steps[largest(jnp.where(matters, -jnp.abs(steps - typical), -jnp.inf))], steps
+    return steps[largest(jnp.where(matters, -jnp.abs(steps - typical), -jnp.inf))]
 
 
-def _convolve(position: Array, weight: Array, origin: Array, size: int) -> Array:
-    """The distribution of the sum on a circular lattice, with zero at index `origin`."""
-    channels, width = position.shape
-    blocks = -(-channels // max(1, min(2**15 // size, 2**18 // width)))
+def _distribution(statistic: Statistic, weight: Array, spacing: Array, origin: Array) -> Array:
+    """The tilted distribution of the sum on a circular lattice, with zero at index `origin`."""
+    y = statistic.y
+    if statistic.cells is None:
+        return jnp.fft.irfft(_transform(Outcomes((y / spacing).at[0].add(origin), weight)))
+    # Cutting up the channel with the coarsest cells smooths over the cells of all the others.
+    gaps = (y[:, 1::2] - y[:, ::2]) ** 2 * (statistic.cells.size > 2)
+    lead = largest(jnp.sum(gaps * weight[:, ::2], axis=1))
+    fine = of_channel(statistic, lead)
+    others = Outcomes((y / spacing).at[lead].set(0.0), weight)
+    fine = Outcomes(fine.y[None] / spacing + origin, fine.weight[None])
+    return jnp.fft.irfft(_transform(others) * _transform(fine))
+
+
+def _transform(tables: Outcomes) -> Array:
+    """The product of the rows' Fourier transforms. Here y is in units of the spacing."""
+    channels, width = tables.y.shape
+    blocks = -(-channels // 8)
     rows = -(-channels // blocks)
-    spare = ((0, blocks * rows - channels), (0, 0))
-    position = jnp.pad(position.at[0].add(origin), spare)
-    weight = jnp.pad(weight, spare, constant_values=1 / width)
 
-    def spectrum(position: Array, weight: Array) -> Array:
+    def transform(block: Outcomes) -> Array:
         # Catmull-Rom weights keep each channel's mean and variance, so that thousands of
         # channels do not blur the sum, and they are smooth in the position.
-        left = jnp.floor(position)
-        f, g = position - left, 1 - (position - left)
-        shares = [
-            -f * g * g / 2,
-            g + f * g * (1 - 1.5 * f),
-            f + f * g * (1 - 1.5 * g),
-            -f * f * g / 2,
-        ]
-        index = (left.astype(int)[..., None] + jnp.arange(-1, 3)) & (size - 1)
-        index += size * jnp.arange(rows)[:, None, None]
-        grid = jnp.zeros(rows * size).at[index].add(weight[..., None] * jnp.stack(shares, -1))
-        return jax.tree.reduce(jnp.multiply, list(jnp.fft.rfft(grid.reshape(rows, size))))
+        left = jnp.floor(block.y)
+        f = (block.y - left)[..., None]
+        shares = _SHARES[0] + f * (_SHARES[1] + f * (_SHARES[2] + f * _SHARES[3]))
+        index = (left.astype(int)[..., None] + np.arange(-1, 3)) & (_SIZE - 1)
+        index += _SIZE * np.arange(rows)[:, None, None]
+        grid = jnp.zeros(rows * _SIZE).at[index].add(
+            block.weight[..., None] * shares, mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        return jax.tree.reduce(jnp.multiply, list(jnp.fft.rfft(grid.reshape(rows, _SIZE))))
 
     if blocks == 1:
-        return jnp.fft.irfft(spectrum(position, weight))
-    times = jax.checkpoint(lambda product, block: (product * spectrum(*block), None))
-    tables = position.reshape(blocks, rows, width), weight.reshape(blocks, rows, width)
-    return jnp.fft.irfft(lax.scan(times, jnp.ones(size // 2 + 1, complex), tables)[0])
+        return transform(tables)
+    spare = ((0, blocks * rows - channels), (0, 0))
+    padded = jnp.pad(tables.y, spare), jnp.pad(tables.weight, spare, constant_values=1 / width)
+    times = jax.checkpoint(lambda product, block: (product * transform(block), None))
+    stacked = Outcomes(*(x.reshape(blocks, rows, width) for x in padded))
+    return lax.scan(times, jnp.ones(_SIZE // 2 + 1, complex), stacked)[0]
 
 
 def _quantile(statistic: Statistic, mass: Array, k: Array, spacing: Array) -> Array:
@@ -129,54 +149,22 @@ def _quantile(statistic: Statistic, mass: Array, k: Array, spacing: Array) -> Ar
     # Rounding noise grows along the tilt, so the sum runs from the quiet end.
     p = jnp.where(rate >= 0, p, p[::-1])
     below, above = jnp.exp(statistic.log_quantile), -jnp.expm1(statistic.log_quantile)
-    more = jnp.arange(2.0) * jnp.minimum(5e-4 * below, above / 2)
+    more = jnp.arange(2.0) * jnp.minimum(_LOOK_AHEAD * below, above / 2)
     goal = jnp.where(rate >= 0, below + more, above - more)
     total = running_sum(p)
-    i = jnp.stack([first_true(total >= level) for level in goal])
+    i = first_true(total >= goal[:, None])
     reached = i + 0.5 - (total[i] - goal) / p[i]
     return k[0] + jnp.where(rate >= 0, reached, len(k) - 1 - reached)
 
 
-def _overshoot(weight: Array, mass: Array, offset: Array) -> Array:
-    """The most that the outcome at a quantile can weigh: it counts whole, and the lattice cuts it.
+def _unplaced(mass: Array, cuts: Array, blur: Array) -> Array:
+    """The probability that the lattice cannot assign to a side of the indices `cuts`.
 
-    `_doubt` misses it where a weak channel puts one outcome at every lattice point.
+    It knows nothing of the order within a point, so half of a point is in doubt. So is all of a
+    clump, which stands out from its neighbours and has been spread over about `blur` points.
     """
-    weight, mass = lax.stop_gradient((weight, mass))
-    heaviest = jnp.prod(jnp.max(weight, axis=1))
-    return jnp.minimum(heaviest, jnp.max(jnp.where(jnp.abs(offset) < 2, mass, 0.0)))
-
-
-def _doubt(
-    position: Array, weight: Array, mass: Array, cut: Array, period: Array, steps: Array
-) -> Array:
-    """How much probability the lattice may have put on the wrong side of index `cut`.
-
-    Structure finer than the lattice is judged by the structure just above it: the fourth
-    difference of the cumulative sum near the cut. Two things can look smooth and hide more: a
-    clump of near ties, far denser than a bell curve, and the comb that equal channels make, with
-    teeth `period` apart. Nothing can exceed the probability that lies near the cut.
-    """
-    position, weight, mass, cut = lax.stop_gradient((position, weight, mass, cut))
-    off = position - jnp.round(position)
-    blur = jnp.ceil((jnp.sum(weight * off**2) + 1e-9) ** 0.25)
-    edges = jnp.round(cut) + blur * jnp.arange(-7.0, 8.0)
-    near = jnp.round(cut) + jnp.arange(-56.0, 57.0)
-    inside = (near > edges[:-1, None]) & (near <= edges[1:, None])
-    bins = jnp.sum(inside * mass[near.astype(int) & (len(mass) - 1)], axis=1)
-    rough = 1.5 * jnp.max(jnp.abs(jnp.diff(bins, 3)))
-    means = jnp.sum(weight * position, axis=1, keepdims=True)
-    variances = jnp.sum(weight * (position - means) ** 2, axis=1)
-    clump = jnp.maximum(jnp.max(bins) - 0.8 * blur / jnp.sqrt(jnp.sum(variances)), 0.0)
-    # A clump is smooth after all if many unlike channels spread it over the lattice.
-    spreading = (variances > 1) & (jnp.abs(steps / period - 1) > 0.02)
-    clump *= jnp.prod(jnp.where(spreading, jnp.max(weight, axis=1), 1.0)) > 1e-10
-
-    phase = 2 * jnp.pi * position / period
-    power = (
-        jnp.sum(weight * jnp.cos(phase), axis=1) ** 2
-        + jnp.sum(weight * jnp.sin(phase), axis=1) ** 2
-    )
-    tooth = jnp.max(bins) / blur * period
-    comb = jnp.where(period < 4 * blur, jnp.sqrt(jnp.prod(power)) * tooth, 0.0)
-    return jnp.minimum(rough + 2 * clump + comb, jnp.sum(jnp.abs(bins[4:10])))
+    offsets = np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)
+    near = jnp.abs(mass[(jnp.round(cuts).astype(int)[:, None] + offsets) & (_SIZE - 1)])
+    peak = jnp.max(jnp.where(np.abs(offsets) < 1 + blur, near, 0.0), axis=1)
+    clump = jnp.maximum(peak - jnp.mean(near, axis=1), 0.0)
+    return jnp.max(peak / 2 + jnp.maximum(blur - 0.5, 0.5) * clump)

@@ -6,7 +6,6 @@ centre them on the threshold. One well-scaled distribution then serves both hypo
 far out in their tails the threshold lies.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,35 +13,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpjax._likelihood.channels import Channels
+from gpjax._likelihood.groups import Cells
 from gpjax._likelihood.priors import poisson
-from gpjax._likelihood.tables import NEVER
+from gpjax._likelihood.tables import NEVER, Tables
 from gpjax._numerics.loops import largest
 from gpjax._numerics.quadrature import log_phi
-from gpjax._numerics.roots import newton
-from gpjax._numerics.status import Status
-
-# A tail with fewer toys than this has no meaningful standard deviation.
-FEWEST_TOYS = 5
+from gpjax._numerics.roots import MAX_STEPS, Bracket
 
 
-class Tails(NamedTuple):
-    """A method's answer. Errors are relative: on CLs, and on the worse of the two tails."""
+class Tail(NamedTuple):
+    """Which tail is wanted. `sign` is 1 for the lower tail of Q, and -1 for the upper."""
 
-    log_clsb: Array
-    log_clb: Array
-    error: Array
-    tail_error: Array
-    noise: Array  # the change in log CLs that is not worth resolving by a search
-    gap: Array  # log Q of the outcome nearest to a tie, where the method knows it
-    grain: Array  # the CLs that one toy stands for
-    status: Array
-
-    @classmethod
-    def of(cls, logs: Array, status: Array | Status = Status.OK, **known: Array | float) -> "Tails":
-        """From [log CLb, log CLs+b]. Fields left out are zero, or NaN for `gap`."""
-        known = {"gap": jnp.nan} | known
-        rest = {name: jnp.float64(known.get(name, 0.0)) for name in cls._fields[2:-1]}
-        return cls(logs[1], logs[0], status=jnp.int64(status), **rest)
+    anchor: Array  # [channels]: the observed counts, unless `expected`
+    expected: Array
+    sigma: Array  # if `expected`, the threshold is the background's quantile Φ(sigma)
+    sign: Array
 
 
 class Statistic(NamedTuple):
@@ -51,23 +36,22 @@ class Statistic(NamedTuple):
     Under each hypothesis, P(y) = tilted P(y) × exp(log_scale + rate × y).
     """
 
-    y: Array  # [channels, width]: ±(log Q - log Q at the anchor)
+    y: Array  # [channels, width]: sign × (log Q - log Q at the anchor)
     log_weight: Array  # [channels, width]: tilted, and normalised in each channel
     log_p: Array  # [2, channels, width]: untilted
+    cells: Cells | None
     rate: Array  # [2]
     log_scale: Array  # [2]
     log_total: Array  # [2]: the probability of all outcomes with a finite Q
-    sign: Array  # -1 turns the upper tail of Q into the lower tail of y
-    sigma: Array  # NaN: the threshold is y = 0. Else it is the background's quantile Φ(sigma).
+    sign: Array
+    expected: Array  # otherwise the threshold is y = 0
+    sigma: Array
     log_quantile: Array  # log Φ(sigma)
     tie: Array  # values of y this close are equal
     log_floor: Array  # [2]: the probability of the smallest Q
     on_floor: Array  # whether the threshold is the smallest Q
+    log_added: Array  # a bound on the probability that clipping log Q adds under the signal
     missing: Array  # the tilted probability at the tables' ends, or inf if they do not serve
-
-    @property
-    def observed(self) -> Array:
-        return jnp.isnan(self.sigma)
 
     def log_tails(self, sums: Array, threshold: Array) -> tuple[Array, Array]:
         """log P(y ≤ threshold), and how a small change in `sums` changes it.
@@ -82,121 +66,161 @@ class Statistic(NamedTuple):
         return jnp.minimum(logs, 0.0), jnp.exp(jnp.minimum(log_unit - logs, 700.0))
 
 
+class Sum(NamedTuple):
+    """What a way of summing finds. `logs` and `gain` are as `Statistic.log_tails` gives them."""
+
+    logs: Array
+    gain: Array
+    misplaced: Array | float = 0.0  # tilted probability that may be across the threshold
+    error: Array | float = 0.0  # any other relative error, on CLs
+    tail_error: Array | float = 0.0  # and on the worse tail
+    gap: Array | float = jnp.inf  # y of the outcome nearest to a tie, if known
+
+
 def tilt(y: Array, log_p: Array, theta: Array) -> tuple[Array, Array]:
     """log weights ∝ P exp(θy), normalised in each channel, and the log of the normalisation."""
     raw = log_p + theta * y
-    log_norm = jax.nn.logsumexp(raw, axis=1, keepdims=True)
+    top = lax.stop_gradient(jnp.max(raw, axis=1, keepdims=True))
+    log_norm = top + jnp.log(jnp.sum(jnp.exp(raw - top), axis=1, keepdims=True))
     return raw - log_norm, jnp.sum(log_norm)
 
 
-def _solve_tilt(x: Array, log_p: Array, target: Array, sigma: Array) -> tuple[Array, Array]:
-    """The θ that puts the mean of x ≥ 0 at `target`, or about `sigma` deviations up."""
+def moments(y: Array, weight: Array) -> tuple[Array, Array]:
+    """Each channel's mean and variance."""
+    means = jnp.sum(weight * y, axis=1)
+    return means, jnp.sum(weight * (y - means[:, None]) ** 2, axis=1)
 
-    def residual(theta: Array) -> tuple[Array, Array]:
-        log_weight, log_norm = tilt(x, log_p, theta)
-        weight = jnp.exp(log_weight)
-        means = jnp.sum(weight * x, axis=1, keepdims=True)
-        mean, variance = jnp.sum(means), jnp.sum(weight * (x - means) ** 2)
+
+class _Tilting(NamedTuple):
+    theta: Array
+    slope: Array
+    bracket: Bracket
+    steps: Array
+
+
+def _solve_tilt(x: Array, log_p: Array, target: Array, tail: Tail) -> tuple[Array, Array]:
+    """The θ that puts the mean of x ≥ 0 at `target`, or about `tail.sigma` deviations up."""
+    tolerance = 0.1  # standard deviations
+
+    def step(state: _Tilting) -> _Tilting:
+        log_weight, log_norm = tilt(x, log_p, theta := state.theta)
+        mean, variance = map(jnp.sum, moments(x, jnp.exp(log_weight)))
         deviation = jnp.sqrt(variance)
         # For Poisson counts log(mean) is linear in θ.
         ratio = jnp.log(mean / target)
         # In units of the deviation when close, so that the tolerance means the same for any model.
         unit = jnp.where(jnp.abs(ratio) < 0.1, mean / deviation, 1e3)
-        by_mean = unit * ratio, unit * variance / mean
         z = jnp.sign(theta) * jnp.sqrt(jnp.maximum(2 * (theta * mean - log_norm), 0.0))
-        by_sigma = z - sigma, jnp.where(jnp.abs(z) > 0.1, theta * variance / z, deviation)
-        return jax.tree.map(partial(jnp.where, jnp.isnan(sigma)), by_mean, by_sigma)
+        z_slope = jnp.where(jnp.abs(z) > tolerance, theta * variance / z, deviation)
+        value = jnp.where(tail.expected, z - tail.sigma, unit * ratio)
+        slope = jnp.where(tail.expected, z_slope, unit * variance / mean)
+        theta, bracket = state.bracket.advance(theta, value, slope)
+        return _Tilting(theta, slope, bracket, state.steps + 1)
 
-    # No count changes x by more than the steepest step, which makes it the natural unit of 1/θ.
-    step = jnp.max(jnp.where(log_p[:, 1:] > NEVER, jnp.abs(jnp.diff(x, axis=1)), 0.0))
-    theta, found = newton(residual, jnp.zeros(()), 2 / (step + 1e-300), 0.1)
+    def go_on(state: _Tilting) -> Array:
+        return ~(state.bracket.residual < tolerance) & (state.steps < MAX_STEPS)
+
+    # No entry changes x by more than the steepest step, which makes it the natural unit of 1/θ.
+    steepest = jnp.max(jnp.where(log_p[:, 1:] > NEVER, jnp.abs(jnp.diff(x, axis=1)), 0.0)) + 1e-300
+    zero = jnp.zeros(())
+    last = lax.while_loop(go_on, step, _Tilting(zero, zero, Bracket.open(2 / steepest), jnp.int64(0)))
     # Derivatives treat θ as a constant, and the lattice depends on it slightly. Rounding it, by
     # a fraction of a deviation, makes it one.
-    grid = 2 ** jnp.floor(-2 - jnp.log2(jnp.fmax(residual(theta)[1], step + 1e-300)))
-    return jnp.where(grid > 0, jnp.round(theta / grid) * grid, theta), found
+    grid = 2 ** jnp.floor(-2 - jnp.log2(jnp.fmax(last.slope, steepest)))
+    theta = jnp.where(grid > 0, jnp.round(last.theta / grid) * grid, last.theta)
+    return theta, last.bracket.residual < tolerance
+
+
+def _at(values: Array, index: Array) -> Array:
+    """Each channel's entry at its index, as a column."""
+    return jnp.sum(jnp.where(jnp.arange(values.shape[1]) == index[:, None], values, 0.0), 1)[:, None]
 
 
 def _without_background(
-    log_p: Array, empty: Array, index: Array, signal: Array
+    channels: Channels, s: Array, tables: Tables, index: Array
 ) -> tuple[Array, Array]:
-    """Take the limit b → 0⁺ in `empty` channels. Returns the new tables and `log_total`.
+    """Take the limit b → 0⁺ in channels without background. Returns log P and `log_total`.
 
     An event there outweighs everything else in Q. If none was seen, outcomes that have one lie
     above the threshold and are dropped. Otherwise b is set small enough to act as the limit,
     and no smaller, since it stretches the range of log Q.
     """
-    n = jnp.arange(float(log_p.shape[2]))
-    seen = jnp.any(empty & (index > 0))
-    silent = (signal == 0)[:, None]
-    log_b = jnp.log(jnp.max(jnp.where(empty, signal, 0.0)) + 1e-300)
-    rare = n * log_b + poisson(n, 1.0) + 1
-    fixed = lax.stop_gradient(log_p)
-    x = fixed[1] - jnp.where(empty[:, None], lax.stop_gradient(rare), fixed[0])
-    x = jnp.where(silent, 0.0, x - jnp.take_along_axis(x, index[:, None], axis=1))
-    weight = jnp.exp(fixed[1])
-    means = jnp.sum(weight * x, axis=1, keepdims=True)
-    spread = jnp.abs(jnp.sum(means)) + 10 * jnp.sqrt(jnp.sum(weight * (x - means) ** 2))
-    background = jnp.where(empty[:, None], rare - n * (40 + spread), log_p[0])
-    dropped = empty[:, None] & (n > 0) & (~seen | silent)
-    log_total = jnp.sum(jnp.where(empty & ~seen, log_p[1, :, 0], 0.0))
-    return jnp.where(dropped, NEVER, jnp.stack([background, log_p[1]])), jnp.array([0, log_total])
+    n, empty = tables.counts, channels.empty & ~channels.silent
+    seen = jnp.any(empty & (_at(n, index)[:, 0] > 0))
+    signal = lax.stop_gradient(s * (channels.signal + channels.signal_sigma))
+    rare = n * jnp.log(jnp.max(signal * empty) + 1e-300) + poisson(n, 1.0) + 1
+    if tables.cells is not None:
+        rare += tables.cells.log_weight
+    rare = jnp.where(tables.signal > NEVER, rare, NEVER)
+    x = lax.stop_gradient(tables.signal - jnp.where(empty[:, None], rare, tables.null))
+    means, variances = moments(x - _at(x, index), jnp.exp(lax.stop_gradient(tables.signal)))
+    spread = jnp.abs(jnp.sum(means)) + 10 * jnp.sqrt(jnp.sum(variances))
+    null = jnp.where(empty[:, None], rare - n * (40 + spread), tables.null)
+    log_total = jnp.sum(jnp.where(empty & ~seen, tables.signal[:, 0], 0.0))
+    log_p = jnp.where(empty[:, None] & (n > 0) & ~seen, NEVER, jnp.stack([null, tables.signal]))
+    return log_p, jnp.array([0, log_total])
 
 
-@jax.jit
 def statistic(
-    channels: Channels,
-    s: Array,
-    log_p: Array,
-    first: Array,
-    observed: Array,
-    sigma: Array,
-    sign: Array,
+    channels: Channels, s: Array, tables: Tables, tail: Tail, depth: float, bare: bool
 ) -> Statistic:
-    """Build the statistic from the two hypotheses' tables `log_p`, which start at `first`."""
-    width = log_p.shape[2]
-    by_count = jnp.isnan(sigma)
-    place = jnp.where(by_count, observed - first, 0.0)
-    usable = jnp.all((place >= 0) & (place < width)) & ~jnp.any(jnp.isnan(log_p))
-    index = jnp.clip(place, 0, width - 1).astype(int)
-    signal = s * (channels.signal + channels.signal_sigma)
-    log_p, log_total = _without_background(jnp.nan_to_num(log_p), channels.empty, index, signal)
+    """Build the statistic. `bare` says that a channel with signal may have no background.
 
-    def at(values: Array, index: Array) -> Array:
-        return jnp.take_along_axis(values, index[:, None], axis=1)
+    Counts that the signal all but excludes make log Q plunge, which would stretch any lattice and
+    draw the tilt away. So each channel's log Q is clipped, `depth` below both zero and the
+    threshold. That moves CLs by a part in exp(depth) at most.
+    """
+    counts, width = tables.counts, tables.counts.shape[1]
+    typical = jnp.where(tail.expected, jnp.floor(lax.stop_gradient(channels.background)), tail.anchor)
+    index = jnp.minimum(jnp.sum(counts < typical[:, None] - 0.25, axis=1), width - 1)
+    usable = tail.expected | jnp.all(_at(counts, index)[:, 0] == typical)
+    usable &= ~jnp.any(jnp.isnan(tables.null + tables.signal))
+    log_p, log_total = jnp.stack([tables.null, tables.signal]), jnp.zeros(2)
+    if bare:
+        log_p, log_total = _without_background(channels, s, tables, index)
+    log_p = jnp.where(jnp.isnan(log_p) | (channels.silent[:, None] & (counts > 0)), NEVER, log_p)
 
     # Q is smallest at n = 0, which also stands in for the dropped entries.
     log_q = log_p[1] - log_p[0]
     log_q = jnp.where(log_p[0] > NEVER, log_q, log_q[:, :1])
-    x = lax.stop_gradient(log_q - jnp.min(log_q, axis=1, keepdims=True))
-    null, height = lax.stop_gradient(log_p[0]), jnp.sum(at(x, index))
-    tie = 1e-10 + 1e-12 * len(x) + 1e-14 * (height - by_count * jnp.sum(at(null, index)))
-    log_floor = jnp.sum(jax.nn.logsumexp(jnp.where(x <= tie, log_p[0], NEVER), axis=1))
-    log_quantile = log_phi(jnp.where(by_count, 0.0, sigma))
-    on_floor = jnp.where(by_count, height <= tie, log_floor >= log_quantile)
-    on_floor &= jnp.all((first == 0) | (jnp.max(x, axis=1) <= tie))
+    fixed, null = lax.stop_gradient((log_q, log_p[0]))
+    least, level = jnp.min(fixed, axis=1, keepdims=True), jnp.sum(_at(fixed, index))
+    height = level - jnp.sum(least)
+    tie = 1e-10 + 1e-12 * len(counts) + 1e-14 * (jnp.abs(level) - jnp.sum(_at(null, index)))
+    lowest = fixed - least <= tie
+    log_floor = tilt(fixed, jnp.where(lowest, log_p[0], NEVER), jnp.zeros(()))[1]
+    log_quantile = log_phi(tail.sigma)
+    on_floor = jnp.where(tail.expected, log_floor >= log_quantile, height <= tie)
+    on_floor &= jnp.all((counts[:, 0] == 0) | jnp.all(lowest, axis=1))
 
-    theta, found = _solve_tilt(
-        x, null, height + tie, jnp.where(on_floor, 0.0, lax.stop_gradient(sigma))
-    )
+    clip = jnp.minimum(level, 0.0) - depth - jnp.abs(tail.sigma) * jnp.sqrt(2 * jnp.abs(level))
+    clipped, least = jnp.where(log_q < clip, clip, log_q), jnp.maximum(least, clip)
+    x = lax.stop_gradient(clipped) - least
+    aim = lax.stop_gradient(tail._replace(sigma=tail.sigma * ~on_floor))
+    theta, found = _solve_tilt(x, null, level - jnp.sum(least) + tie, aim)
     theta = jnp.where(on_floor, 0.0, theta)
-    anchor = at(log_q, jnp.where(by_count, index, largest(null + theta * x)))
-    log_weight, log_norm = tilt(log_q - anchor, log_p[0], theta)
+    anchor = jnp.where(tail.expected, _at(clipped, largest(null + theta * x)), _at(log_q, index))
+    log_weight, log_norm = tilt(clipped - anchor, log_p[0], theta)
 
-    rim = max(1, width // 16)
-    weight = jnp.exp(lax.stop_gradient(log_weight))
-    missing = jnp.sum(weight[:, -rim:]) + jnp.sum(weight[:, :rim] * (first > 0)[:, None])
+    missing = jnp.zeros(())
+    if tables.cells is None:
+        rim, weight = max(1, width // 16), jnp.exp(lax.stop_gradient(log_weight))
+        missing = jnp.sum(weight[:, -rim:]) + jnp.sum(weight[:, :rim] * (counts[:, :1] > 0))
     return Statistic(
-        y=sign * (log_q - anchor),
+        y=tail.sign * (clipped - anchor),
         log_weight=log_weight,
         log_p=log_p,
-        rate=sign * (jnp.arange(2.0) - theta),
+        cells=tables.cells,
+        rate=tail.sign * (jnp.arange(2.0) - theta),
         log_scale=log_norm + jnp.arange(2.0) * jnp.sum(anchor),
         log_total=log_total,
-        sign=sign,
-        sigma=sigma,
+        sign=tail.sign,
+        expected=tail.expected,
+        sigma=tail.sigma,
         log_quantile=log_quantile,
         tie=tie,
         log_floor=log_floor + jnp.arange(2.0) * jnp.sum(log_q[:, 0]),
         on_floor=on_floor,
+        log_added=clip + jnp.log(jnp.sum(jnp.where(fixed < clip, jnp.exp(null), 0.0))),
         missing=jnp.where(usable & (found | on_floor), missing, jnp.inf),
     )

@@ -1,0 +1,199 @@
+"""The public calls that need only the likelihood: its values, its fit, and samples of it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from gpjax._api.arguments import Arguments, real, scalar
+from gpjax._api.edge import in_sight, marked, poisoned, public, reported
+from gpjax._api.results import Fit
+from gpjax._likelihood import recursion, rows, tables
+from gpjax._likelihood.fit import fit as fit_channels
+from gpjax._likelihood.groups import Focus
+from gpjax._likelihood.layout import TOO_WIDE, Layout, bucket
+from gpjax._methods.independent import draws, sizing
+from gpjax._model import checks
+from gpjax._model.model import Model, Numbers
+from gpjax._numerics.arrays import namespace
+from gpjax._numerics.random import seed_from
+from gpjax._numerics.status import Status
+
+_MAX_DEGREE, _MAX_TRACED_DEGREE = 5 * 10**6, 2048
+_MAX_SAMPLE = 10**9
+# Past this many expected events, a long-tailed prior's draws may overflow 32 bits.
+_MOST_IN_INT32 = 2e7
+
+
+@public
+def polynomial(n: Numbers, alpha: Numbers, beta: Numbers) -> Array:
+    """The paper's pₙ(α, β), the mean of (α + βz)ⁿ for z ~ N(0, 1). The arguments broadcast.
+
+    It overflows at large n, unlike `log_likelihood`. A traced n may be 2,048 at most.
+
+    >>> print(gpjax.polynomial([0, 1, 2, 3], 2.0, 1.0))
+    [ 1.  2.  5. 14.]
+    """
+    given = {"n": real("n", n), "alpha": real("alpha", alpha), "beta": real("beta", beta)}
+    checks.broadcast_shape({name: x.shape for name, x in given.items()})
+    degrees = checks.known(given["n"])
+    most = _MAX_TRACED_DEGREE if degrees is None else _MAX_DEGREE
+    bad = checks.failures(checks.polynomial_faults(**given, most=most))
+    steps = most if degrees is None else 1 << int(degrees.max(initial=64)).bit_length()
+    return poisoned(bad, recursion.polynomial(*given.values(), steps=steps))
+
+
+def _layout(model: Model, observed: Any) -> Layout:
+    """A likelihood needs no table, except that a convolution sums up to the count."""
+    channels, counts = model._channels(), checks.known(observed)
+    if not channels.convolved:
+        width = vars(model)["_width"] or 1
+    elif counts is not None:
+        width = bucket(counts.max(initial=0) + 1)
+    else:
+        width = sizing.width(model, None)
+    return rows.layout_for(channels, width, model.max_count)
+
+
+def _in_rows(
+    model: Model, observed: Any, s: Any, independent: Callable[..., Array], shared: Any
+) -> tuple[Any, Any]:
+    """A likelihood function of `observed` and `s`, broadcast into rows, and the status."""
+    arguments = Arguments(model)
+    shapes = {"observed's leading axes": np.shape(observed)[:-1], "s": real("s", s).shape}
+    checks.broadcast_shape(shapes)
+    observed, s = arguments.observed(observed, batch=True), arguments.s(s)
+    shape, xp = np.broadcast_shapes(observed.shape[:-1], s.shape), namespace(observed, s)
+    counts = xp.broadcast_to(observed, (*shape, observed.shape[-1])).reshape(-1, observed.shape[-1])
+    strengths = xp.broadcast_to(s, shape).ravel()
+    if not len(counts):
+        values = np.zeros(0)
+    elif model._shared:
+        values = shared(model._joint(), counts, strengths)
+    else:
+        layout = _layout(model, observed)
+        values = independent(model._channels(), counts, strengths if s.ndim else s, layout=layout)
+    values = in_sight(values).reshape(shape)
+    status = marked(0, (values != values) | arguments.past_max_count(observed), _lost(model))
+    return values, marked(status, arguments.bad, Status.BAD_INPUT)
+
+
+def _lost(model: Model) -> Status:
+    return Status.NOT_CONVERGED if model._shared else Status.TABLE_TOO_SMALL
+
+
+def _shared_log_likelihood(joint: Any, counts: Any, s: Any) -> Any:
+    from gpjax._methods import shared
+
+    return in_sight(shared.log_likelihood(joint, counts, s))
+
+
+def _shared_neg2logq(joint: Any, counts: Any, s: Any) -> Any:
+    with_signal, without = (_shared_log_likelihood(joint, counts, x) for x in (s, 0 * s))
+    with np.errstate(invalid="ignore"):
+        return namespace(s, without).where(with_signal == without, 0.0, 2 * (without - with_signal))
+
+
+@public
+def log_likelihood(model: Model, observed: Numbers, s: Numbers) -> Array:
+    """log P(n | s). `observed` is [..., channels], and `s` broadcasts against the "...".
+
+    >>> print(f"{gpjax.log_likelihood(gpjax.Model(1, 100, 15), 100, s=0):.4f}")
+    -3.8125
+    """
+    values, status = _in_rows(model, observed, s, rows.log_likelihood, _shared_log_likelihood)
+    return reported(status, values)
+
+
+@public
+def neg2logq(model: Model, observed: Numbers, s: Numbers) -> Array:
+    """-2 log Q, with Q = L(s) / L(0). Shapes are as for `log_likelihood`.
+
+    >>> print(gpjax.neg2logq(gpjax.Model(1, 3), [[0], [3]], s=3).round(3))
+    [6.    1.841]
+    """
+    values, status = _in_rows(model, observed, s, rows.neg2logq, _shared_neg2logq)
+    return reported(status, values)
+
+
+@public
+def sample(model: Model, s: ArrayLike, key: Any, n: int) -> Array:
+    """`n` toy experiments at one `s`, as integer counts [n, channels]. `key` may be a seed.
+
+    Integers have no NaN, so every count is -1 if traced input is bad or passes `max_count`.
+
+    >>> gpjax.sample(gpjax.Model([1, 2], 3), s=1, key=0, n=1000).shape
+    (1000, 2)
+    """
+    arguments = Arguments(model)
+    strength = arguments.s(scalar("s", s))
+    checks.check_key(key)
+    n = checks.whole_number("n", n, 0, _MAX_SAMPLE // len(model.signal))
+    mean = model.background + strength * model.signal
+    if model._shared:
+        from gpjax._methods import shared
+
+        counts = shared.sample(model._joint(), strength, seed_from(key), n=n)
+    else:
+        channels = model._channels()
+        layout = Layout.of(channels, TOO_WIDE, fixed=False, recursive=False)
+        focus = Focus(mean // 1, mean, channels.variance(strength) ** 0.5)
+        background = tables.background(channels, focus.anchor, layout)
+        found = tables.tabulate(channels, background, strength, focus, layout)
+        counts = draws.sample(found, seed_from(key), n=n)
+    counts, seen = in_sight(counts), checks.known(mean)
+    dtype = jnp.int64 if seen is not None and seen.max() > _MOST_IN_INT32 else jnp.int32
+    most = min(model.max_count or np.inf, jnp.iinfo(dtype).max)
+    status = marked(0, ~(counts <= most).all(), Status.TABLE_TOO_SMALL)
+    status = marked(status, arguments.bad, Status.BAD_INPUT)
+    reported(status, None)
+    return namespace(counts, status).where(status == 0, counts, -1).astype(dtype)
+
+
+@public
+def fit(
+    model: Model, observed: Numbers, *, optimizer: Any = None, statistic: str = "marginal"
+) -> Fit:
+    """Minimise -2 log Q over s ≥ 0. With `statistic="profile"` the nuisances are fitted too.
+
+    For independent channels an optax `optimizer` may take the steps. It sees s in units of its
+    own error, so a learning rate near 0.1 suits any model. Each new optimizer is compiled anew.
+
+    >>> gpjax.fit(gpjax.Model(1, 5.5), 11)
+    Fit(value=5.5, lower=2.50799, upper=9.158, neg2logq=-4.24924, status=OK)
+    """
+    checks.one_of("statistic", statistic, ("marginal", "profile"))
+    arguments = Arguments(model, statistic)
+    observed = arguments.observed(observed, whole=statistic != "profile")
+    _check_optimizer(optimizer, model._shared or statistic == "profile")
+    if statistic == "profile":
+        from gpjax._methods import profile
+
+        found = profile.fit(model._joint(), observed)
+    elif model._shared:
+        from gpjax._methods import shared
+
+        found = shared.fit(model._joint(), observed)
+    else:
+        layout = _layout(model, observed)
+        found = fit_channels(model._channels(), observed, layout=layout, optimizer=optimizer)
+    *values, status = in_sight(found)
+    status = marked(status, arguments.past_max_count(observed), Status.TABLE_TOO_SMALL)
+    status = marked(status, arguments.bad, Status.BAD_INPUT)
+    return Fit(*reported(status, values), status=status)  # type: ignore[misc]
+
+
+def _check_optimizer(optimizer: Any, joint: bool) -> None:
+    if optimizer is None:
+        return
+    import optax  # Slow to import, and only needed here.
+
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise ValueError(f"optimizer is {optimizer!r:.80}; give one such as optax.lbfgs(), or None")
+    if joint:
+        raise ValueError(
+            "an optimizer serves only the marginal fit of independent channels; leave it out"
+        )

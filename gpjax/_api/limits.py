@@ -1,0 +1,169 @@
+"""The public calls that take a method: CLs, significance and limits."""
+
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from gpjax._api.arguments import Arguments
+from gpjax._api.driver import solve
+from gpjax._api.edge import marked, poisoned, public, reported
+from gpjax._api.results import CLs, ExpectedLimit, Limit, Significance
+from gpjax._inference import tasks
+from gpjax._inference.fallback import Task
+from gpjax._inference.tasks import Answer, Question
+from gpjax._methods.exact import Exact
+from gpjax._methods.method import Method
+from gpjax._methods.toys import Toys
+from gpjax._model.model import Model, Numbers
+from gpjax._numerics.arrays import namespace
+from gpjax._numerics.status import Status
+
+_EXACT = Exact()
+_BAND = (-2, -1, 0, 1, 2)
+
+# The relative errors that Exact aims at, and those past which its answer is of no use.
+_CLS, _P_VALUE = Task(tasks.cls, aim=2e-3), Task(tasks.significance, aim=1e-2)
+_LIMIT, _EXPECTED_LIMIT = Task(tasks.limit, aim=1e-3), Task(tasks.limit, aim=2e-3)
+_WORST_PROBABILITY, _WORST_LIMIT = 0.1, 0.03
+# An expected CLs that is surely below this excludes at any level, whatever its relative error.
+_NEGLIGIBLE_CLS = 1e-5
+
+
+def _arguments(model: Model, method: Method) -> Arguments:
+    if not isinstance(method, Method):
+        raise ValueError(
+            f"method is {method!r}; give Exact(), Toys(n, key), Saddlepoint() or Asymptotic()"
+        )
+    return Arguments(model, method.statistic)
+
+
+def _observed(arguments: Arguments, method: Method, value: Any, expected: bool = False) -> Any:
+    """The counts. Of the expected results, only the profile statistic's depend on them."""
+    profile = method.statistic == "profile"
+    if expected and (value is None or not profile):
+        return None
+    return arguments.observed(value, whole=not profile or isinstance(method, Toys))
+
+
+def _status(answer: Answer, arguments: Arguments, method: Method, useless: Any) -> Any:
+    status = answer.quality.status
+    if isinstance(method, Exact):
+        status = marked(status, (status == Status.OK.value) & useless, Status.INACCURATE)
+    return marked(status, arguments.bad, Status.BAD_INPUT)
+
+
+def _error(answer: Answer, method: Method) -> Any:
+    return answer.quality.error if isinstance(method, Exact | Toys) else None
+
+
+def _over(answer: Answer, worst: float) -> Any:
+    return ~(answer.quality.relative <= worst)
+
+
+@public
+def cls(model: Model, observed: Numbers, s: Numbers, *, method: Method = _EXACT) -> CLs:
+    """CLs = P(Q ≤ observed Q | s) / P(Q ≤ observed Q | 0), shaped like `s`.
+
+    >>> gpjax.cls(gpjax.Model(1, 3), 3, s=3)
+    CLs(value=0.233616, clsb=0.151204, clb=0.647232, status=OK)
+    """
+    arguments = _arguments(model, method)
+    question = Question(_observed(arguments, method, observed), s=arguments.s(s))
+    answer = solve(_CLS, model, method, question)
+    status = _status(answer, arguments, method, _over(answer, _WORST_PROBABILITY))
+    return CLs(*reported(status, (*answer.values, _error(answer, method))), status)
+
+
+@public
+def expected_cls(
+    model: Model,
+    s: Numbers,
+    *,
+    sigmas: Numbers = _BAND,
+    observed: Numbers | None = None,
+    method: Method = _EXACT,
+) -> CLs:
+    """CLs for the outcomes of `expected_limit`, shaped [*s.shape, *sigmas.shape].
+
+    >>> print(gpjax.expected_cls(gpjax.Model(1, 5.5), 6.0).value.round(3))
+    [0.005 0.017 0.052 0.236 0.535]
+    """
+    arguments = _arguments(model, method)
+    observed = _observed(arguments, method, observed, expected=True)
+    question = Question(observed, s=arguments.s(s), sigmas=arguments.sigmas(sigmas))
+    answer = solve(_CLS, model, method, question)
+    matters = ~(answer.values.cls + answer.quality.error < _NEGLIGIBLE_CLS)
+    status = _status(answer, arguments, method, _over(answer, _WORST_PROBABILITY) & matters)
+    return CLs(*reported(status, (*answer.values, _error(answer, method))), status)
+
+
+@public
+def significance(
+    model: Model, observed: Numbers, s: Numbers | None = None, *, method: Method = _EXACT
+) -> Significance:
+    """The discovery p-value P(Q ≥ observed Q | 0). Choose `s`, which fixes Q, beforehand.
+
+    The profile statistic needs no `s`.
+
+    >>> gpjax.significance(gpjax.Model(1, 5.5), 11, s=5)
+    Significance(p=0.0252513, z=1.95568, status=OK)
+    """
+    arguments = _arguments(model, method)
+    if s is None and method.statistic != "profile":
+        raise ValueError("s is None; Q needs a signal to look for, unlike the profile statistic")
+    observed = _observed(arguments, method, observed)
+    question = Question(observed, s=arguments.s(1.0 if s is None else s, positive=True))
+    answer = solve(_P_VALUE, model, method, question)
+    status = _status(answer, arguments, method, _over(answer, _WORST_PROBABILITY))
+    return Significance(*reported(status, (*answer.values, _error(answer, method))), status)
+
+
+@public
+def upper_limit(
+    model: Model, observed: Numbers, *, cl: ArrayLike = 0.95, method: Method = _EXACT
+) -> Limit:
+    """The s at which CLs falls to 1 - `cl`, in the units that the model's `signal` gives s.
+
+    >>> gpjax.upper_limit(gpjax.Model(1, 5.5), 6)
+    Limit(value=7.0135, cl=0.95, best_fit=0.5, status=OK)
+    """
+    arguments = _arguments(model, method)
+    question = Question(_observed(arguments, method, observed), cl=arguments.cl(cl))
+    answer = solve(_LIMIT, model, method, question)
+    status = _status(answer, arguments, method, _over(answer, _WORST_LIMIT))
+    value, error = reported(status, (answer.values.limit, _error(answer, method)))
+    return Limit(value, error, question.cl, poisoned(arguments.bad, answer.values.best_fit), status)
+
+
+@public
+def expected_limit(
+    model: Model,
+    *,
+    cl: ArrayLike = 0.95,
+    sigmas: Numbers = _BAND,
+    observed: Numbers | None = None,
+    method: Method = _EXACT,
+) -> ExpectedLimit:
+    """The limits for outcomes `sigmas` standard deviations into the background's distribution.
+
+    The profile statistic first fits the nuisances to `observed`, if given. Others ignore it.
+
+    >>> print(gpjax.expected_limit(gpjax.Model(1, 5.5)).value.round(2))
+    [ 3.42  4.53  6.08  9.16 12.73]
+    """
+    arguments = _arguments(model, method)
+    observed = _observed(arguments, method, observed, expected=True)
+    question = Question(observed, cl=arguments.cl(cl), sigmas=arguments.sigmas(sigmas))
+    answer = solve(_EXPECTED_LIMIT, model, method, question)
+    status = _status(answer, arguments, method, _over(answer, _WORST_LIMIT))
+    value = _ascending(answer.values.limit, status, question.sigmas)
+    value, error = reported(status, (value, _error(answer, method)))
+    return ExpectedLimit(value, error, question.cl, question.sigmas, status)
+
+
+def _ascending(value: Any, status: Any, sigmas: Any) -> Any:
+    """Lift each limit to those below it. Searches on one outcome can end on different crossings."""
+    xp = namespace(value, status, sigmas)
+    lower = (sigmas.ravel() < sigmas[..., None]) & (status.ravel() == Status.OK.value)
+    floor = xp.max(xp.where(lower, value.ravel(), 0.0), axis=-1, initial=0.0)
+    return xp.where(floor > value, floor, value)

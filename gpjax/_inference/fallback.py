@@ -1,0 +1,56 @@
+"""Run a task with a method's calculators in turn, for as long as it misses its accuracy."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gpjax._inference.tasks import Answer, Question
+from gpjax._methods.calculator import Calculator
+from gpjax._numerics.batching import pointwise
+from gpjax._numerics.loops import revised
+from gpjax._numerics.programs import program
+from gpjax._numerics.status import Status
+
+
+class Task(NamedTuple):
+    """One of the functions in `tasks`, and the relative error that it aims at."""
+
+    run: Callable[[Calculator, Question, Answer | None], Answer]
+    aim: float
+
+    def __call__(self, calculators: tuple[Calculator, ...], question: Question) -> Answer:
+        first, *rest = calculators
+        # Plain tuples, since `pointwise` builds new ones for derivatives.
+        attempt = pointwise(lambda given: tuple(self.run(*given, None)), first.batch)  # type: ignore[arg-type,return-value,call-arg]
+        answer = Answer(*attempt((first, question)))
+        for calculator in rest:
+            answer = Answer(*pointwise(self._improve, None)((calculator, question, answer)))
+        return answer
+
+    def _improve(self, given: tuple[Calculator, Question, Answer]) -> Any:
+        calculator, question, answer = given
+
+        def again(before: Answer) -> Answer:
+            return _better(self.run(calculator, question, before), before)
+
+        return tuple(revised(_missed(answer, self.aim * calculator.attains), again, answer))
+
+
+def _score(answer: Answer) -> Array:
+    relative, status = answer.quality.relative, answer.quality.status
+    return jnp.where((status == Status.OK) & (relative >= 0), relative, jnp.inf)
+
+
+@program()
+def _missed(answer: Answer, aim: float) -> Array:
+    """Another way of summing cannot mend tables that are too small."""
+    return jnp.any((_score(answer) > aim) & (answer.quality.status != Status.TABLE_TOO_SMALL))
+
+
+@program()
+def _better(new: Answer, old: Answer) -> Answer:
+    return jax.tree.map(partial(jnp.where, _score(new) < _score(old)), new, old)

@@ -1,0 +1,134 @@
+"""Cells of counts, so that a channel of any width takes a few hundred table entries.
+
+A cell has two entries, at the nodes of Gauss's rule for a sum over its counts. A cell of two
+counts is therefore those very counts, and a narrow channel loses nothing.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gpjax._likelihood.channels import Channels
+from gpjax._likelihood.priors import LARGEST_COUNT, rough_count
+from gpjax._numerics import logarithm
+from gpjax._numerics.loops import count_up_to, running_sum, take
+
+# Cells reach this many standard deviations, past all but 1e-13 of a distribution.
+_REACH = 7.5
+
+
+class Focus(NamedTuple):
+    """Where a tail needs its cells, in each channel.
+
+    The count `anchor` gets an entry to itself. Outcomes near the threshold have counts of about
+    `centre` ± `spread`.
+    """
+
+    anchor: Array
+    centre: Array
+    spread: Array
+
+
+class Cells(NamedTuple):
+    """`size` counts from `start` on. Both are [channels, cells], and even."""
+
+    start: Array
+    size: Array
+
+    @property
+    def half_gap(self) -> Array:
+        """Half the distance between a cell's two entries."""
+        return jnp.sqrt((self.size**2 - 1) / 12)
+
+    @property
+    def counts(self) -> Array:
+        """The counts of the entries, [channels, 2 × cells]."""
+        centre = self.start + (self.size - 1) / 2
+        both = jnp.stack([centre - self.half_gap, centre + self.half_gap], axis=-1)
+        return both.reshape(len(centre), -1)
+
+    @property
+    def log_weight(self) -> Array:
+        """The log of how many counts each entry stands for."""
+        return jnp.repeat(jnp.log(self.size / 2), 2, axis=-1)
+
+    def along(self, values: Array, offset: Array) -> Array:
+        """A cell's two `values` (the last axis), continued to `offset` counts past its start."""
+        share = ((offset - (self.size - 1) / 2) / self.half_gap + 1) / 2
+        return values[..., 0] * (1 - share) + values[..., 1] * share
+
+
+def cells(channels: Channels, s: Array, focus: Focus, width: int) -> tuple[Cells, Array]:
+    """Cells for `width` entries at s, and which of the entries are needed."""
+    channels, s, focus = lax.stop_gradient((channels, s, focus))
+    anchor, centre, spread = (x[:, None] for x in focus)
+    share = width // 32
+
+    def stretched(points: int, stretch: float) -> np.ndarray:
+        """From -1 to 1, closest about zero."""
+        return np.sinh(stretch * np.linspace(-1, 1, points))[None, :] / np.sinh(stretch)
+
+    def background(z: np.ndarray) -> Array:
+        rates = channels.background[:, None], channels.background_sigma[:, None]
+        return rough_count(channels.prior, *rates, jnp.asarray(z))
+
+    def signal(z: np.ndarray) -> Array:
+        rates = s * channels.signal[:, None], s * channels.signal_sigma[:, None]
+        return rough_count(channels.signal_prior, *rates, jnp.asarray(z))
+
+    z = _REACH * stretched(3 * share, 1.5)
+    near = centre + 2 * _REACH * spread * stretched(4 * share + 1, 2.5)
+    bulk = jnp.concatenate([background(z), background(z) + signal(z), near], axis=1)
+    low = jnp.maximum(jnp.minimum(jnp.min(bulk, axis=1, keepdims=True), anchor), 0.0)
+    high = jnp.maximum(jnp.max(bulk, axis=1, keepdims=True), anchor + 2)
+
+    def ladder(first: Array | float, last: Array, points: int) -> Array:
+        return first * (last / first) ** np.linspace(0, 1, points)[None, :]
+
+    # A prior that reaches down to zero makes sharp edges there, and at the signal's own count.
+    own = signal(np.zeros((1, 1)))
+    rungs = ladder(1.0, spread + 1, share)
+    middle = 2 * jnp.floor(anchor / 2) + 1
+    marks = [
+        bulk,
+        ladder(2.0, high, 2 * share),
+        signal(5 * stretched(share, 1.0)),
+        own + ladder(jnp.sqrt(own) + 1, high, share),
+        middle - rungs,
+        middle + rungs,
+    ]
+    pairs = jnp.clip(jnp.concatenate(marks, axis=1), low, jnp.minimum(high, LARGEST_COUNT)) // 2
+    # Marks that fall together spread upwards, into cells of two counts.
+    steps = np.arange(width // 2 + 1.0)[None, :]
+    pairs = lax.cummax(jnp.sort(pairs, axis=1) - steps, axis=1) + steps
+    edges = 2 * jnp.where(high - low < width - 2, low // 2 + steps, pairs)
+    found = Cells(edges[:, :-1], jnp.diff(edges, axis=1))
+    return found, jnp.repeat(found.start <= high, 2, axis=1)
+
+
+class Drawer(NamedTuple):
+    """One channel's distribution over its cells, as draws need it."""
+
+    cells: Cells
+    cumulative: Array  # [cells]
+    growth: Array  # of log P across each cell
+
+    @classmethod
+    def of(cls, cells: Cells, log_p: Array) -> "Drawer":
+        """From the entries' log probabilities, with any leading axes."""
+        pairs = lax.stop_gradient(log_p).reshape(*log_p.shape[:-1], -1, 2)
+        growth = (pairs[..., 1] - pairs[..., 0]) * cells.size / (2 * cells.half_gap)
+        growth = jnp.where(jnp.abs(growth) < 1e-9, 1e-9, jnp.clip(growth, -200.0, 200.0))
+        return cls(cells, running_sum(jnp.sum(jnp.exp(pairs), axis=-1)), growth)
+
+    def draw(self, u: Array) -> tuple[Array, Cells, Array]:
+        """For uniforms `u`: the number of the cell, the cell, and the count past its start."""
+        u = u * self.cumulative[-1]
+        index = jnp.minimum(count_up_to(self.cumulative, u), len(self.cumulative) - 1)
+        below = take(jnp.pad(self.cumulative, (1, 0)), index)
+        share = jnp.clip((u - below) / (take(self.cumulative, index) - below + 1e-300), 1e-17, 1.0)
+        growth, cell = take(self.growth, index), Cells(*(take(x, index) for x in self.cells))
+        place = logarithm.log1p(share * take(jnp.expm1(self.growth), index)) / growth
+        return index, cell, jnp.clip(jnp.floor(place * cell.size), 0.0, cell.size - 1)

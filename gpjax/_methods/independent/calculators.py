@@ -1,0 +1,224 @@
+"""The calculators for independent channels: tabulate P(n | s), and then sum or count toys."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gpjax._likelihood import tables
+from gpjax._likelihood.channels import Channels
+from gpjax._likelihood.fit import best_fit
+from gpjax._likelihood.groups import Focus
+from gpjax._likelihood.layout import Layout
+from gpjax._likelihood.tables import Tables
+from gpjax._methods import counting
+from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
+from gpjax._methods.independent import draws, grouping
+from gpjax._methods.independent.enumeration import Enumeration
+from gpjax._methods.independent.lattice import Lattice
+from gpjax._methods.independent.statistic import Statistic, Sum, Tail, statistic
+from gpjax._numerics.arrays import constant
+from gpjax._numerics.loops import loop
+from gpjax._numerics.programs import program
+from gpjax._numerics.status import Status
+
+# The tables serve if less tilted probability than this lies at their ends.
+_MOST_MISSING = 1e-7
+_MOST_REFOCUSINGS = 8
+
+
+class Summation(Protocol):
+    """Hashable settings, and a way to sum the statistic's distribution."""
+
+    @property
+    def depth(self) -> float:
+        """How far below the threshold log Q is clipped."""
+
+    @property
+    def precision(self) -> float:
+        """The fraction of its error to which a limit is worth locating."""
+
+    def __call__(self, statistic: Statistic) -> Sum: ...
+
+
+class Prepared(NamedTuple):
+    tail: Tail
+    background: Any
+    focus: Focus
+    refocusings: Any  # how many more the cells may have
+
+
+@dataclass(frozen=True)
+class Tabulated(Calculator):
+    """`channels` are the model's at the indices `picked`; `bare` is as for `statistic`."""
+
+    channels: Channels
+    picked: Any
+    layout: Layout = field(metadata={"static": True})
+    bare: bool = field(metadata={"static": True})
+
+    def faintest(self) -> Array:
+        return (1e-2 if self.layout.grouped else 1e-5) * self.channels.resolution(0.0)
+
+    def estimate(self, observed: Array, thresholds: Thresholds) -> Estimate:
+        # A likelihood needs no table, except to convolve.
+        layout = Layout(self.layout.width, grouped=self.layout.grouped)
+        return _estimate(
+            self.channels,
+            None if thresholds.expected else observed[self.picked],
+            layout=layout if self.channels.convolved else Layout(1),
+        )
+
+    def prepare(self, observed: Array, thresholds: Thresholds, sign: float = 1.0) -> Prepared:
+        channels = self.channels
+        anchor = channels.background // 1 if thresholds.expected else observed[self.picked]
+        anchor = constant(anchor * ~channels.silent)
+        spread = constant((anchor + channels.background_sigma**2 + 1) ** 0.5)
+        return Prepared(
+            Tail(anchor, thresholds.expected, thresholds.sigmas[0], np.float64(sign)),
+            tables.background(channels, anchor, self.layout),
+            Focus(anchor, anchor, spread),
+            np.int64(_MOST_REFOCUSINGS),
+        )
+
+    def p_value(self, observed: Array, s: Array) -> PValue:
+        prepared = self.prepare(observed, Thresholds(np.False_, np.zeros(1)), sign=-1.0)
+        return _p_value(self.channels, prepared.tail.anchor, self.tails(prepared, s)[0])
+
+    def _tabulate(self, prepared: Prepared, s: Array) -> tuple[Tables, Prepared]:
+        """The tables at s. Cells are first moved to where the tail needs them, once."""
+        if self.layout.grouped:
+            channels, background, tail, at = constant(
+                (self.channels, prepared.background, prepared.tail, s)
+            )
+
+            def step(state: tuple[Focus, Array]) -> tuple[Focus, Array]:
+                focus, left = state
+                found = tables.tabulate(channels, background, at, focus, self.layout)
+                return _refocus(channels, at, found, tail, focus, left, bare=self.bare)
+
+            state = prepared.focus, prepared.refocusings
+            focus, left = loop(lambda state: state[1].astype(bool), step, state)
+            prepared = prepared._replace(focus=focus, refocusings=left)
+        found = tables.tabulate(self.channels, prepared.background, s, prepared.focus, self.layout)
+        return found, prepared
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Summed(Tabulated):
+    summation: Summation = field(metadata={"static": True})
+
+    @property
+    def batch(self) -> int | None:
+        # An accelerator needs many small points at once. On a CPU one at a time is fastest.
+        small = len(self.channels.signal) * self.layout.width <= 4096
+        return 128 if small and jax.default_backend() != "cpu" else None
+
+    @property
+    def attains(self) -> float:
+        # Quasi-random points lose their edge beyond a few dimensions.
+        return min(max(1.0, len(self.channels.signal) / 5), 8.0)
+
+    def tails(self, prepared: Prepared, s: Array) -> tuple[Tails, Prepared]:
+        found, prepared = self._tabulate(prepared, s)
+        # The prior has done its work, and one program serves them all from here.
+        channels = replace(self.channels, prior="", smeared=False)
+        tails = _summed(channels, s, found, prepared.tail, summation=self.summation, bare=self.bare)
+        return tails, prepared
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Counted(Tabulated):
+    stream: counting.Stream
+
+    def tails(self, prepared: Prepared, s: Array) -> tuple[Tails, Prepared]:
+        found, prepared = self._tabulate(prepared, s)
+        tail, channels = prepared.tail, replace(self.channels, prior="", smeared=False)
+        source, tie, missing, thresholds = _source(channels, s, found, tail, bare=self.bare)
+        tails = counting.tails(source, self.stream, thresholds, tie, costly=False)
+        return _if_tabulated(tails, missing), prepared
+
+
+@program("layout")
+def _estimate(channels: Channels, observed: Array | None, *, layout: Layout) -> Estimate:
+    value, status = jnp.zeros(()), jnp.int64(Status.OK)
+    if observed is not None:
+        value, status = best_fit(channels, observed, layout)
+    return Estimate(value, channels.resolution(value + 2 * channels.resolution(value)), status)
+
+
+@program("bare")
+def _refocus(
+    channels: Channels, s: Array, found: Tables, tail: Tail, focus: Focus, left: Array, *, bare: bool
+) -> tuple[Focus, Array]:
+    assert found.cells is not None
+    given = statistic(channels, s, found, tail, Lattice.depth, bare)
+    moved, coarse = grouping.refocus(given, found.cells, focus)
+    moved = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new), new, old), moved, focus)
+    return moved, (left - 1) * coarse
+
+
+@program("bare")
+def _source(channels: Channels, s: Array, found: Tables, tail: Tail, *, bare: bool) -> Any:
+    given = statistic(channels, s, found, tail, Enumeration.depth, bare)
+    thresholds = Thresholds(tail.expected, tail.sigma[None])
+    return draws.source(given), given.tie, given.missing, thresholds
+
+
+@program("summation", "bare")
+def _summed(
+    channels: Channels, s: Array, found: Tables, tail: Tail, *, summation: Summation, bare: bool
+) -> Tails:
+    given = statistic(channels, s, found, tail, summation.depth, bare)
+
+    def in_float64(total: Sum) -> Sum:
+        return jax.tree.map(jnp.float64, total)
+
+    floor = Sum(jnp.where(given.sign > 0, given.log_floor, 0.0), jnp.zeros(2))
+    total = lax.cond(given.on_floor, lambda: in_float64(floor), lambda: in_float64(summation(given)))
+    log_clb, log_clsb = total.logs
+
+    # The rest only estimates the error: from rounding, the tables' ends, clipping and grouping.
+    given, fixed = lax.stop_gradient((given, total))
+    rest = 1e-11 + 0.1 * given.tie + 10 * jnp.minimum(given.missing, 1.0)
+    added = jnp.where(given.sign > 0, 2 * jnp.exp(given.log_added - fixed.logs[1]), 0.0)
+    rest += jnp.where(given.on_floor, 0.0, added)
+    misplaced, precision = fixed.misplaced, summation.precision
+    if given.cells is not None:
+        misplaced += jnp.where(given.on_floor, 0.0, grouping.misplaced(given, given.cells))
+        rest += grouping.defect(given)
+    error = misplaced * jnp.abs(fixed.gain[1] - fixed.gain[0]) + fixed.error + rest
+    tails = Tails.of(
+        log_clb[None],
+        log_clsb[None],
+        error=error,
+        tail_error=misplaced * jnp.max(fixed.gain) + fixed.tail_error + rest,
+        noise=jnp.minimum(error, 0.1) * (precision if given.cells is None else 0.05),
+        gap=total.gap,
+        status=jnp.where(fixed.error < jnp.inf, Status.OK, Status.INACCURATE),
+    )
+    return _if_tabulated(tails, given.missing)
+
+
+@program()
+def _if_tabulated(tails: Tails, missing: Array) -> Tails:
+    return tails._replace(
+        log_clb=tails.log_clb + jnp.where(missing < jnp.inf, 0.0, jnp.nan),
+        status=jnp.where(missing < _MOST_MISSING, tails.status, Status.TABLE_TOO_SMALL),
+    )
+
+
+@program()
+def _p_value(channels: Channels, observed: Array, upper: Tails) -> PValue:
+    # The background alone cannot give an event where there is none.
+    proof = jnp.any(channels.empty & ~channels.silent & (observed > 0))
+    return PValue(
+        jnp.where(proof, -jnp.inf, upper.log_clb[0]),
+        jnp.where(proof, 0.0, upper.tail_error[0]),
+        jnp.where(proof, Status.OK, upper.status[0]),
+    )

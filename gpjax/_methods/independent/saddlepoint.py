@@ -1,0 +1,119 @@
+"""Smooth tails from the saddlepoint, in Barndorff-Nielsen's form Φ(w + log(u/w) / w)."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gpjax._likelihood.tables import NEVER
+from gpjax._methods.independent.statistic import Statistic, Sum, tilt
+from gpjax._numerics.quadrature import log_phi
+from gpjax._numerics.roots import implicit, newton, with_slope
+
+# Counts skew log Q upwards. A prior that reaches down to zero skews it downwards, towards a
+# second peak of counts that the signal excludes, and the approximation assumes a single one.
+_LEAST_SKEW = -100.0
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """It knows no error, but gives an infinite one where it does not apply."""
+
+    depth = 15.0
+    precision = 0.0
+
+    def __call__(self, statistic: Statistic) -> Sum:
+        statistic = _without_outliers(statistic)
+        fixed = lax.stop_gradient(statistic)
+        stride = 1 / _cumulants(fixed.y, fixed.log_weight)[1]
+        theta, found = newton(
+            with_slope(lambda t: _residual(t, fixed)), jnp.zeros(()), stride, 1e-7
+        )
+        z, _ = _deviates(implicit(_residual, theta, statistic), statistic)
+        log_clb, log_clsb = statistic.log_total + log_phi(z)
+
+        # No outcome has a Q below the smallest, so neither has CLs. A quantile just above the
+        # probability of that outcome is still mostly made of it, and blends into it smoothly.
+        lowest = statistic.log_floor[1] - statistic.log_floor[0]
+        rise = _logit(statistic.log_quantile) - _logit(statistic.log_floor[0])
+        rise = jnp.where(statistic.expected, jnp.clip(rise, 0.0, 1.0), 1.0)
+        log_cls = lowest + rise**2 * (3 - 2 * rise) * (
+            jnp.clip(log_clsb - log_clb, lowest, 0) - lowest
+        )
+        skew = fixed.sign * _cumulants(fixed.y, tilt(fixed.y, fixed.log_weight, theta)[0])[2]
+        error = jnp.where(found & (skew > _LEAST_SKEW), 0.0, jnp.inf)
+        return Sum(jnp.stack([log_clb, log_clb + log_cls]), jnp.zeros(2), error=error)
+
+
+def _without_outliers(statistic: Statistic) -> Statistic:
+    """Fade out counts on the low side that are too rare to matter to the tail.
+
+    A wide prior makes log Q plunge at low counts. The tilt would raise those into a second
+    peak, where the approximation assumes that there is one.
+    """
+    y, null = statistic.y, statistic.log_p[0]
+    single = null if statistic.cells is None else null - statistic.cells.log_weight
+    own = jnp.max(jnp.where(y == 0, single, NEVER), axis=1)
+    rarity = jnp.sum(own - jax.nn.logsumexp(null + single, axis=1))
+    rarity = jnp.where(statistic.expected, -(statistic.sigma**2) / 2, rarity)
+    log_kept = -jax.nn.softplus(3 * (rarity + math.log(1e-5 / len(y)) - null))
+    low = y < jnp.sum(jnp.exp(null) * y, axis=1, keepdims=True)
+    log_kept = jnp.where(low & (null > NEVER), log_kept, 0.0)
+    lost = jnp.sum(jnp.exp(statistic.log_p) * -jnp.expm1(log_kept), axis=2)
+    log_weight, log_norm = tilt(y, statistic.log_weight + log_kept, jnp.zeros(()))
+    return statistic._replace(
+        log_weight=log_weight,
+        log_scale=statistic.log_scale + log_norm,
+        log_total=statistic.log_total + jnp.sum(jnp.log1p(-lost), axis=1),
+    )
+
+
+def _logit(log_p: Array) -> Array:
+    return log_p - jnp.log(-jnp.expm1(jnp.minimum(log_p, -1e-300)))
+
+
+def _cumulants(y: Array, log_weight: Array) -> tuple[Array, ...]:
+    """The sum's mean, its standard deviation, and its standardised cumulants 3 to 5."""
+    weight = jnp.exp(log_weight)
+    means = jnp.sum(weight * y, axis=1, keepdims=True)
+    deviation = jnp.sqrt(jnp.sum(weight * (y - means) ** 2))
+    m2, m3, m4, m5 = (
+        jnp.sum(weight * ((y - means) / deviation) ** k, axis=1) for k in (2, 3, 4, 5)
+    )
+    return (
+        jnp.sum(means),
+        deviation,
+        jnp.sum(m3),
+        jnp.sum(m4 - 3 * m2**2),
+        jnp.sum(m5 - 10 * m2 * m3),
+    )
+
+
+def _deviates(theta: Array, statistic: Statistic) -> tuple[Array, Array]:
+    """Tilt further by θ. Returns each hypothesis's z at the new mean, and that mean's pull."""
+    log_weight, log_norm = tilt(statistic.y, statistic.log_weight, theta)
+    mean, deviation, k3, k4, k5 = _cumulants(statistic.y, log_weight)
+    rate = statistic.rate - theta
+    u = -rate * deviation
+
+    # w²/2 is a small difference near the centre, where even the tables' lost tails would show.
+    # There it is summed from the tables alone, and at the very centre it is a series in u.
+    summed = jax.vmap(lambda r: tilt(statistic.y, log_weight, r)[1])(rate) - rate * mean
+    known = statistic.log_total - statistic.log_scale - log_norm - rate * mean
+    half_w2 = jnp.where(jnp.abs(summed - known) < 1e-6, summed, known)
+    centre = jnp.abs(u) * (1 + jnp.abs(k3)) < 0.01
+    near, far = jnp.where(centre, u, 0.0), jnp.where(centre, 1.0, u)
+    g = -k3 / 3 + near * (k4 / 12 - near * k5 / 60)
+    x = near * g
+    ratio = jnp.sqrt(jnp.where(centre, 1 + x, 2 * jnp.maximum(half_w2, 1e-300) / far**2))
+    series = -g * (1 - x * (1 / 2 - x * (1 / 3 - x / 4))) / 2
+    shift = jnp.where(centre, series, -jnp.log(ratio) / far) / ratio
+    # The correction diverges as the count expected goes to zero; it is eased off at ±1.
+    return u * ratio + shift / (1 + shift**4) ** 0.25, mean / deviation
+
+
+def _residual(theta: Array, statistic: Statistic) -> Array:
+    z, pull = _deviates(theta, statistic)
+    return jnp.where(statistic.expected, z[0] - statistic.sigma, pull)

@@ -1,0 +1,19 @@
+"""What the public calls ask of `Exact`, `Toys`, `Saddlepoint` and `Asymptotic`."""
+
+from typing import Any
+
+from gpjax._methods.calculator import Calculator
+from gpjax._model.model import Model
+
+
+class Method:
+    """A user's choice of statistic, and of the way to its distribution."""
+
+    statistic: str = "marginal"
+
+    def _calculators(self, model: Model, observed: Any) -> tuple[Calculator, ...]:
+        """A calculator for the model, and any that take over if it misses its accuracy.
+
+        `observed` helps to choose sizes. It may be traced, and is None where there are no data.
+        """
+        raise NotImplementedError

@@ -6,22 +6,27 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from gpjax import nuisances as nuisances
     from gpjax import plot as plot
-    from gpjax._api.calls import cls as cls
-    from gpjax._api.calls import expected_limit as expected_limit
-    from gpjax._api.calls import fit as fit
-    from gpjax._api.calls import log_likelihood as log_likelihood
-    from gpjax._api.calls import neg2logq as neg2logq
-    from gpjax._api.calls import polynomial as polynomial
-    from gpjax._api.calls import sample as sample
-    from gpjax._api.calls import significance as significance
-    from gpjax._api.calls import upper_limit as upper_limit
+    from gpjax._api.likelihood import fit as fit
+    from gpjax._api.likelihood import log_likelihood as log_likelihood
+    from gpjax._api.likelihood import neg2logq as neg2logq
+    from gpjax._api.likelihood import polynomial as polynomial
+    from gpjax._api.likelihood import sample as sample
+    from gpjax._api.limits import cls as cls
+    from gpjax._api.limits import expected_cls as expected_cls
+    from gpjax._api.limits import expected_limit as expected_limit
+    from gpjax._api.limits import significance as significance
+    from gpjax._api.limits import upper_limit as upper_limit
     from gpjax._api.results import CLs as CLs
     from gpjax._api.results import ExpectedLimit as ExpectedLimit
     from gpjax._api.results import Fit as Fit
     from gpjax._api.results import Limit as Limit
     from gpjax._api.results import Significance as Significance
+    from gpjax._formats.hepdata import write_hepdata as write_hepdata
+    from gpjax._formats.read import read as read
     from gpjax._formats.table.rows import read_table as read_table
+    from gpjax._methods.asymptotic import Asymptotic as Asymptotic
     from gpjax._methods.exact import Exact as Exact
     from gpjax._methods.saddlepoint import Saddlepoint as Saddlepoint
     from gpjax._methods.toys import Toys as Toys
@@ -30,23 +35,27 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `gpjax --help` does not wait for JAX.
 _HOMES = {
-    "_model.model": "Model",
-    "_api.calls": "polynomial log_likelihood neg2logq sample fit cls"
-    " upper_limit expected_limit significance",
-    "_methods.exact": "Exact",
-    "_methods.toys": "Toys",
-    "_methods.saddlepoint": "Saddlepoint",
-    "_api.results": "Fit CLs Limit ExpectedLimit Significance",
-    "_numerics.status": "Status",
+    "_api.likelihood": "fit log_likelihood neg2logq polynomial sample",
+    "_api.limits": "cls expected_cls expected_limit significance upper_limit",
+    "_api.results": "CLs ExpectedLimit Fit Limit Significance",
+    "_formats.hepdata": "write_hepdata",
+    "_formats.read": "read",
     "_formats.table.rows": "read_table",
+    "_methods.asymptotic": "Asymptotic",
+    "_methods.exact": "Exact",
+    "_methods.saddlepoint": "Saddlepoint",
+    "_methods.toys": "Toys",
+    "_model.model": "Model",
+    "_numerics.status": "Status",
 }
 _HOME = {name: home for home, names in _HOMES.items() for name in names.split()}
-__all__ = [*_HOME, "plot"]
+_MODULES = ("nuisances", "plot")
+__all__ = [*_HOME, *_MODULES]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plot":
-        return importlib.import_module("gpjax.plot")
+    if name in _MODULES:
+        return importlib.import_module(f"gpjax.{name}")
     if name not in _HOME:
         raise AttributeError(f"module 'gpjax' has no attribute {name!r}")
     globals()[name] = getattr(importlib.import_module(f"gpjax.{_HOME[name]}"), name)

@@ -79,5 +79,7 @@ def real(name: str, value: Any) -> Any:
 def scalar(name: str, value: Any) -> Any:
     x = real(name, value)
     if x.ndim:
-        raise ValueError(f"{name} has shape {x.shape}; give one number, and use jax.vmap for several")
+        raise ValueError(
+            f"{name} has shape {x.shape}; give one number, and use jax.vmap for several"
+        )
     return x

@@ -12,8 +12,10 @@ from gpjax._numerics.status import Status
 
 
 def rounded(value: float, error: float | None = None) -> str:
-    """A value to six digits, or to the second digit of its error if that comes sooner."""
-    if error is None or not (math.isfinite(value) and 1e-5 * abs(value) < error < math.inf):
+    """A value to six digits, with its error if that reaches them, and then to its second digit."""
+    if error is None or not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.6g}"
+    if value and error < 10 ** (math.floor(math.log10(abs(value))) - 5) / 2:
         return f"{value:.6g}"
     digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2
     shown = float(f"{value:.{digits}g}")

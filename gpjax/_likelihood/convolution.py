@@ -97,7 +97,9 @@ def integrated(signal: Distribution, background: Distribution, n: Array) -> Arra
         """Newton's step to the integrand's peak, by differences over its width."""
         t, width = peak
         k, rest, log_slope = place(t + width * np.arange(-1.0, 2.0)[:, None])
-        left, middle, right = lax.stop_gradient(signal.log_p(k) + background.log_p(rest)) + log_slope
+        left, middle, right = (
+            lax.stop_gradient(signal.log_p(k) + background.log_p(rest)) + log_slope
+        )
         bend = jnp.maximum(2 * middle - left - right, 1e-9)
         step = jnp.clip(width * (right - left) / (2 * bend), -2.0, 2.0)
         return (t + step, jnp.minimum(width / jnp.sqrt(bend), 1.5)), None

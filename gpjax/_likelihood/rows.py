@@ -65,7 +65,9 @@ def _log_probabilities(channels: Channels, counts: Array, s: Array, layout: Layo
     # There are many toys at one s, so one table serves them all.
     if layout.grouped:
         at = tables.by_splines(channels, tables.background_spline(channels), s)
-        return in_blocks(jax.vmap(lambda n: jax.vmap(at)(index, n[:, None])[:, 0]), counts, block=64)
+        return in_blocks(
+            jax.vmap(lambda n: jax.vmap(at)(index, n[:, None])[:, 0]), counts, block=64
+        )
     first = jnp.min(counts, axis=0)
     place = (counts - first).astype(int)
 

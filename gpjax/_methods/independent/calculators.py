@@ -154,7 +154,14 @@ def _estimate(channels: Channels, observed: Array | None, *, layout: Layout) -> 
 
 @program("bare")
 def _refocus(
-    channels: Channels, s: Array, found: Tables, tail: Tail, focus: Focus, left: Array, *, bare: bool
+    channels: Channels,
+    s: Array,
+    found: Tables,
+    tail: Tail,
+    focus: Focus,
+    left: Array,
+    *,
+    bare: bool,
 ) -> tuple[Focus, Array]:
     assert found.cells is not None
     given = statistic(channels, s, found, tail, Lattice.depth, bare)
@@ -180,7 +187,9 @@ def _summed(
         return jax.tree.map(jnp.float64, total)
 
     floor = Sum(jnp.where(given.sign > 0, given.log_floor, 0.0), jnp.zeros(2))
-    total = lax.cond(given.on_floor, lambda: in_float64(floor), lambda: in_float64(summation(given)))
+    total = lax.cond(
+        given.on_floor, lambda: in_float64(floor), lambda: in_float64(summation(given))
+    )
     log_clb, log_clsb = total.logs
 
     # The rest only estimates the error: from rounding, the tables' ends, clipping and grouping.

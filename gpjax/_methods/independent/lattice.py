@@ -124,8 +124,14 @@ def _transform(tables: Outcomes) -> Array:
         shares = _SHARES[0] + f * (_SHARES[1] + f * (_SHARES[2] + f * _SHARES[3]))
         index = (left.astype(int)[..., None] + np.arange(-1, 3)) & (_SIZE - 1)
         index += _SIZE * np.arange(rows)[:, None, None]
-        grid = jnp.zeros(rows * _SIZE).at[index].add(
-            block.weight[..., None] * shares, mode="promise_in_bounds", wrap_negative_indices=False
+        grid = (
+            jnp.zeros(rows * _SIZE)
+            .at[index]
+            .add(
+                block.weight[..., None] * shares,
+                mode="promise_in_bounds",
+                wrap_negative_indices=False,
+            )
         )
         return jax.tree.reduce(jnp.multiply, list(jnp.fft.rfft(grid.reshape(rows, _SIZE))))
 

@@ -8,7 +8,6 @@ far out in their tails the threshold lies.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -123,7 +122,9 @@ def _solve_tilt(x: Array, log_p: Array, target: Array, tail: Tail) -> tuple[Arra
     # No entry changes x by more than the steepest step, which makes it the natural unit of 1/θ.
     steepest = jnp.max(jnp.where(log_p[:, 1:] > NEVER, jnp.abs(jnp.diff(x, axis=1)), 0.0)) + 1e-300
     zero = jnp.zeros(())
-    last = lax.while_loop(go_on, step, _Tilting(zero, zero, Bracket.open(2 / steepest), jnp.int64(0)))
+    last = lax.while_loop(
+        go_on, step, _Tilting(zero, zero, Bracket.open(2 / steepest), jnp.int64(0))
+    )
     # Derivatives treat θ as a constant, and the lattice depends on it slightly. Rounding it, by
     # a fraction of a deviation, makes it one.
     grid = 2 ** jnp.floor(-2 - jnp.log2(jnp.fmax(last.slope, steepest)))
@@ -133,7 +134,9 @@ def _solve_tilt(x: Array, log_p: Array, target: Array, tail: Tail) -> tuple[Arra
 
 def _at(values: Array, index: Array) -> Array:
     """Each channel's entry at its index, as a column."""
-    return jnp.sum(jnp.where(jnp.arange(values.shape[1]) == index[:, None], values, 0.0), 1)[:, None]
+    return jnp.sum(jnp.where(jnp.arange(values.shape[1]) == index[:, None], values, 0.0), 1)[
+        :, None
+    ]
 
 
 def _without_background(
@@ -171,7 +174,9 @@ def statistic(
     threshold. That moves CLs by a part in exp(depth) at most.
     """
     counts, width = tables.counts, tables.counts.shape[1]
-    typical = jnp.where(tail.expected, jnp.floor(lax.stop_gradient(channels.background)), tail.anchor)
+    typical = jnp.where(
+        tail.expected, jnp.floor(lax.stop_gradient(channels.background)), tail.anchor
+    )
     index = jnp.minimum(jnp.sum(counts < typical[:, None] - 0.25, axis=1), width - 1)
     usable = tail.expected | jnp.all(_at(counts, index)[:, 0] == typical)
     usable &= ~jnp.any(jnp.isnan(tables.null + tables.signal))

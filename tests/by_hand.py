@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from gpjax._likelihood.joint.objective import constraints
+
 
 def blend(x, up, down, width):
     t = x / width
@@ -11,6 +13,11 @@ def blend(x, up, down, width):
 
 def log_normal(theta, down, up):
     return np.exp(blend(theta, np.log(up), np.log(down), 0.5))
+
+
+def log_constraint(p, theta, auxiliary):
+    """As a fit sees it."""
+    return -float(constraints(p, theta[:, None], auxiliary[:, None])[0][0])
 
 
 def rates(model, s, shared=(), local=()):

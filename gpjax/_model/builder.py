@@ -206,14 +206,18 @@ def _next(used: np.ndarray, index: Index) -> Index:
     return (place, *index)
 
 
-def _scatter(shape: tuple[int, ...], entries: list[tuple[Index, Any]], fill: Any) -> Any:
-    """An array of `fill`'s type that holds the entries. Without a fill, they add up from zero."""
+def _filled(shape: tuple[int, ...], fill: Any) -> np.ndarray:
     if math.prod(shape) > _MOST_ENTRIES:
         raise ValueError(
             f"the model needs a table of {' × '.join(f'{size:,}' for size in shape)} effects, by"
             f" nuisance, process and channel; the limit is {_MOST_ENTRIES:,}, so merge processes"
         )
-    out = np.zeros(shape) if fill is None else np.full(shape, fill)
+    return np.full(shape, fill)
+
+
+def _scatter(shape: tuple[int, ...], entries: list[tuple[Index, Any]], fill: Any) -> Any:
+    """An array of `fill`'s type that holds the entries. Without a fill, they add up from zero."""
+    out = _filled(shape, 0.0 if fill is None else fill)
     places, values = [], []
     for index, value in entries:
         if not isinstance(value, jax.Array):
@@ -230,9 +234,13 @@ def _scatter(shape: tuple[int, ...], entries: list[tuple[Index, Any]], fill: Any
 
 
 def _polynomials(index: Any, up: Any, down: Any) -> Polynomials:
-    high, low = (np.stack([x - 1, x * np.log(x), x * np.log(x) ** 2]) for x in (up, down))
+    coefficients: Any = _filled((6, *up.shape), 0.0)
+    used = (up != 1) | (down != 1)
+    high, low = (
+        np.stack([x - 1, x * np.log(x), x * np.log(x) ** 2]) for x in (up[used], down[used])
+    )
     odd, even = np.tensordot(_ODD, (high - low) / 2, 1), np.tensordot(_EVEN, (high + low) / 2, 1)
-    coefficients: Any = np.stack([odd, even], axis=1).reshape(6, *up.shape)
+    coefficients[0::2, used], coefficients[1::2, used] = odd, even
     return Polynomials(index, np.log(up), np.log(down), coefficients)
 
 
@@ -241,7 +249,9 @@ def _with_totals(joint: Joint) -> Joint:
     nominal = joint.parts(p.nominal)
     step = xp.where(p.poisson, p.width * xp.sqrt(abs(p.auxiliary) + 1), p.width)
     step = xp.where(p.fixed | p.free, 0.0, step)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, joint.size))
+    # A huge model has memory for fewer probes, and many channels over which their noise evens out.
+    count = min(_PROBES, _MOST_ENTRIES // max(x.size for x in jax.tree.leaves(joint)))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, joint.size))
     probes = xp.clip(p.start[None, :] + signs * step[None, :], p.lower[None, :], p.upper[None, :])
     moved = joint.parts(probes)
     shifts = xp.stack([moved.signal, moved.background], 1) - xp.stack(nominal[:2])[None]

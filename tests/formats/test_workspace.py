@@ -7,6 +7,7 @@ import jsonpatch
 import numpy as np
 import pyhf
 import pytest
+from by_hand import log_constraint
 from numpy.testing import assert_allclose, assert_array_equal
 from workspaces import BINS, modifier, random_workspace
 
@@ -61,7 +62,7 @@ def test_yields_and_constraints_match_pyhf(seed):
         assert_allclose(total, in_file_order(pdf, pdf.expected_actualdata(point)), rtol=1e-12)
         p = model._joint().parameters
         with jax.enable_x64(True):
-            ours.append(float(p.log_constraint(p.nominal, p.auxiliary)))
+            ours.append(log_constraint(p, p.nominal, p.auxiliary))
         theirs.append(pdf.constraint_logpdf(np.array(pdf.config.auxdata), point))
     assert_allclose(np.diff(ours), np.diff(theirs), atol=1e-8)
     data = np.array(pyhf.Workspace(workspace).data(pdf))

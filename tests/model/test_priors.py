@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from by_hand import log_constraint
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -68,8 +69,8 @@ def test_a_cards_priors(tmp_path):
     theta = np.array([0.4, 0.9, 2.0, 1.5, 1.2, 2.3, 1.9, 0.0])
     truth = -(0.4**2 + 0.6**2 + 1) / 2 - 1.5 + np.diff(stats.poisson.logpmf(3, [3, 2]))[0]
     truth += np.diff(stats.gamma(1 / 0.64, scale=0.64).logpdf([1 - 0.64, 1.2]))[0]
-    assert p.log_constraint(theta, p.auxiliary) == pytest.approx(truth)
-    assert p.log_constraint(theta, p.asimov(theta)) == pytest.approx(0, abs=1e-12)
+    assert log_constraint(p, theta, p.auxiliary) == pytest.approx(truth)
+    assert log_constraint(p, theta, p.asimov(theta)) == pytest.approx(0, abs=1e-12)
 
 
 def quantiles(prior, mean, sigma):
@@ -106,7 +107,7 @@ def test_a_correlations_constraint_is_the_multivariate_gaussian():
     matrix, theta = [[1, 0.6], [0.6, 1]], np.array([0.5, -1.0])
     p = Model(1, [5, 9], [2, 1], correlation=matrix)._joint().parameters
     truth = np.diff(stats.multivariate_normal(cov=matrix).logpdf([0 * theta, theta]))[0]
-    assert p.log_constraint(theta, p.auxiliary) == pytest.approx(truth)
+    assert log_constraint(p, theta, p.auxiliary) == pytest.approx(truth)
 
 
 def triangle(rho):

@@ -5,15 +5,16 @@ What surrounds the table becomes a comment, so that a row lost there is still wa
 
 import re
 
+_LONGEST = 1000  # So much of a line is enough to tell what it is.
 _FENCE = re.compile(r"\s*(```|~~~)")
 _RULE = re.compile(r"[\s|│+:,;]*[-=_─━═]{2}[-=_\s|+:,;─-╿]*|\s*[┌├└╒╞╘][─-╿]*\s*")
-_MARKDOWN_RULE = re.compile(r"(?=.*\|)(?=.*-)[-\s|:+]*")
 
 _GROUP = r"\{(?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*\}"  # Braces, three deep.
 _OPTION = r"(?:\[[^\]\n]*\])?"
 _BEGIN = re.compile(
     rf"\\begin\{{(?:tabular[*xy]|(?:tabular|longtable|array)(?=\}}))\}}(?:\s*{_OPTION}{_GROUP}){{0,2}}"
 )
+_LATEX_ROW = re.compile(r"[^&]*&.*\\\\\s*(\\\w+\s*)*$")
 _END = re.compile(r"\\end\{(?:tabular[*xy]?|longtable|array)\}")
 _ROW_END = re.compile(rf"(\\\\\*?{_OPTION}|\\tabularnewline|\\cr\b)")
 _DECORATION = re.compile(
@@ -28,19 +29,16 @@ _COMMENT = re.compile(r"(?<![\\0-9(\[])(?<![0-9] )%")
 
 def plain_lines(lines: list[str]) -> list[str]:
     """`lines` without fences and rules, and with tabs between the cells of a marked-up table."""
-    content = [line for line in lines if not line.lstrip().startswith("#")]
-    if any(
-        _BEGIN.search(line) or re.search(r"^[^&]*&.*\\\\\s*(\\\w+\s*)*$", line[-1000:])
-        for line in content
-    ):
+    content = [line[-_LONGEST:] for line in lines if "\\" in line and line.lstrip()[0] != "#"]
+    if any(map(_BEGIN.search, content)) or sum(bool(_LATEX_ROW.match(x)) for x in content) > 1:
         return _latex(lines)
-    rule = next((i for i, line in enumerate(lines) if _MARKDOWN_RULE.fullmatch(line[:1000])), 0)
-    # Some put a rule above the header too.
-    if "|" in "".join(lines[max(rule - 1, 0) : rule + 2 * bool(rule)]) and rule:
-        lines = _markdown(lines, rule)
-    else:
-        lines = _unfenced(lines)
-    return ["" if _RULE.fullmatch(line[:1000]) else line for line in lines]
+    rules = [i for i, line in enumerate(lines) if _is_rule(line)]
+    lines = _markdown(lines, rules[0]) if rules else _unfenced(lines)
+    return ["" if _RULE.fullmatch(line[:_LONGEST]) else line for line in lines]
+
+
+def _is_rule(line: str) -> bool:
+    return "|" in line and "-" in line and not line.strip("-|:+ \t\xa0")
 
 
 def _joined(cells: list[str]) -> str:
@@ -60,7 +58,7 @@ def _markdown(lines: list[str], rule: int) -> list[str]:
     result, ended = [], False
     bordered = lines[rule].lstrip().startswith("|")
     for i, line in enumerate(map(str.strip, lines)):
-        if not line or _FENCE.match(line) or _MARKDOWN_RULE.fullmatch(line[:1000]):
+        if not line or _FENCE.match(line) or _is_rule(line):
             ended = ended or (i > rule and "-" not in line)
             result.append("")
             continue
@@ -91,17 +89,17 @@ def _latex(lines: list[str]) -> list[str]:
         result.append("# " + "\t".join(_latex_cells(row)) if "&" in row else "")
     text = "\n".join(code)
     starts = [match.end() for match in _BEGIN.finditer(text)] or [0]
+    at, above, counted = -1, 0, 0
     for start, bound in zip(starts, [*starts[1:], len(text)], strict=True):
         end = _END.search(text, start, bound)
-        number = text.count("\n", 0, start)
+        number = above = above + text.count("\n", counted, start)
+        counted = start
         for row in _ROW_END.split(text[start : end.start() if end else bound])[::2]:
             row = _DECORATION.sub(lambda match: "\n" * match[0].count("\n"), row)
             # A row of one cell is the title of a section.
-            if len(cells := _latex_cells(row)) > 1 and "&" in row:
-                at = number + row[: len(row) - len(row.lstrip())].count("\n")
-                while at < len(result) and result[at].startswith('"'):
-                    at += 1
-                result[at : at + 1] = [_joined(cells)]
+            if "&" in row:
+                at = max(at + 1, number + row[: len(row) - len(row.lstrip())].count("\n"))
+                result[at : at + 1] = [_joined(_latex_cells(row))]
             number += row.count("\n")
     return result
 

@@ -42,7 +42,7 @@ def sheet_from_json(text: str, signal: str | None) -> tuple[Sheet, Settings]:
     content = {
         key: value
         for key, value in content.items()
-        if value is not None or column_of(key) not in ("observed", "name")
+        if key and (value is not None or column_of(key) not in ("observed", "name"))
     }
     lengths = {k: len(v) for k, v in content.items() if isinstance(v, list) and column_of(k)}
     if len(set(lengths.values())) > 1:

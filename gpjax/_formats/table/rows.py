@@ -100,9 +100,10 @@ def _with_units_in_headings(sheet: Sheet) -> Sheet:
     units = [without_markup(cell).casefold() for cell in cells]
     pairs = list(zip(sheet.headings, units, strict=False))
     numeric = [unit for text, unit in pairs if meaning(text).column not in (None, "name")]
-    # A channel whose numbers are all missing is not a row of units.
+    # A named channel whose numbers are all missing is not a row of units.
     says_so = re.search(r"[a-z%]", "".join(numeric)) or re.search(r"\[|\bunits?\b", " ".join(units))
-    if not (says_so and all(map(_UNIT.fullmatch, numeric))) or any(map(is_numeric, cells)):
+    is_units = cells and all(map(_UNIT.fullmatch, numeric if says_so else units))
+    if not is_units or any(map(is_numeric, cells)):
         return sheet
     headings = [text + " (%)" * bool(re.search("%|percent", unit)) for text, unit in pairs]
     rows = {n: row for n, row in sheet.rows.items() if n != number}

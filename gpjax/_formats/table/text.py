@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from gpjax._formats.table.cells import is_numeric, tidy
-from gpjax._formats.table.columns import column_of
+from gpjax._formats.table.columns import Heading, column_of, meaning
 from gpjax._formats.table.markup import plain_lines
 from gpjax._model.checks import MAX_CHANNELS
 
@@ -180,12 +180,13 @@ def _channels_as_rows(
     rows = {}
     for number, cells, comment in _records(lines, start, delimiter):
         if delimiter == " ":
-            cells = _with_errors_joined(cells, len(headings))
+            cells = _with_errors_joined(cells, signed=False)
+            cells = _with_errors_joined(cells, signed=len(cells) > len(headings))
             aligned = [tidy(cell) for cell in _split(lines, number - 1, _GAP)[0]]
             cells = aligned if len(cells) > len(aligned) == len(headings) else cells
-        if comment and _is_left_out(number, cells, columns, notes):
+        if comment and _is_left_out(number, cells, headings, notes):
             continue
-        if set(map(column_of, cells)) >= _REQUIRED:
+        if set(map(column_of, cells)) >= _REQUIRED and not any(map(is_numeric, cells)):
             raise ValueError(f"row {number} is a second header; keep one table in the file")
         # A remark may follow the last column's number.
         last = len(headings) - 1
@@ -197,30 +198,30 @@ def _channels_as_rows(
     return Sheet(headings, rows, delimiter)
 
 
-def _with_errors_joined(words: list[str], wanted: int) -> list[str]:
-    """Cells from words. An error goes with its value, unless it has a column of its own."""
+def _with_errors_joined(words: list[str], signed: bool) -> list[str]:
+    """Cells from words. A number with a sign may have a column of its own, unless `signed`."""
     cells: list[str] = []
     for word in words:
-        joins = re.match(r"±|\+/?-|\\pm|\(?(stat|syst?)\.?\)?$", word) and len(cells) > 0
-        signed = re.match("[+-][0-9.]", word) and len(words) > wanted
-        if cells and (joins or signed or re.search(r"(±|\+/?-|\\pm)$", cells[-1])):
+        joins = re.match(r"±|\+/?-|\\pm|\(?(stat|syst?)\.?\)?$", word)
+        joins = joins or (re.match("[+-][0-9.]", word) if signed else None)
+        if cells and (joins or re.search(r"(±|\+/?-|\\pm)$", cells[-1])):
             cells[-1] += f" {word}"
         else:
             cells.append(word)
     return cells
 
 
-def _is_left_out(
-    number: int, cells: list[str], columns: list[str | None], notes: list[str]
-) -> bool:
+def _is_left_out(number: int, cells: list[str], headings: list[str], notes: list[str]) -> bool:
     """Whether a row that starts like a comment is one. A channel must not vanish unnoticed."""
+    columns = [column_of(heading) for heading in headings]
     required = zip([cells[0].lstrip("#/ "), *cells[1:]], columns, strict=False)
     numbers = sum(is_numeric(cell) for cell, column in required if column in _REQUIRED)
     if numbers < (1 if len(cells) == len(columns) else len(_REQUIRED)):
         return True
     if columns[0] in ("name", None) and _ROOT_NAME.match(cells[0]):
         return False
-    if columns[0] == "name" and re.match("#[0-9]", cells[0]):
+    numbered = re.match("#[0-9]", cells[0]) and is_numeric(cells[1])
+    if numbered and meaning(headings[0]) == Heading("name"):
         raise ValueError(
             f"row {number}, column 1: {cells[0]!r} may be a name or a comment;"
             " quote the name, or put a space after #"
@@ -245,7 +246,7 @@ def _channels_as_columns(lines: list[str], notes: list[str]) -> Sheet | None:
                 notes.append(f"row {number} looks like yields, but is a comment and was left out")
         # Captions and footnotes have one cell.
         elif any(cells[1:]) or (column_of(cells[0]) and rows):
-            rows.append(_with_errors_joined(cells, len(cells)) if delimiter == " " else cells)
+            rows.append(_with_errors_joined(cells, signed=True) if delimiter == " " else cells)
     rows = _from_the_names_on(rows)
     width = max(map(len, rows))
     if len(rows) * width > 100 * MAX_CHANNELS:

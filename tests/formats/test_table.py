@@ -47,6 +47,7 @@ SAME = {
     "aligned": "Signal region  Signal  Total background  Observed events\n-------------  ------\n"
     "SR A           0.034   6.7 ± 2.0         8\nSR B           0.019   5.0  ±  1.7       6\n",
     "units": "SR,eff,bkg,err,obs\n,[%],events,events,events\nA,3.4,6.7,2,8\nB,1.9,5,1.7,6",
+    "units of s": "signal,bkg,obs\nevents/fb,events,-\n0.034,6.7±2,8\n0.019,5±1.7,6",
     "line breaks": 'name,signal,"Total\nbackground",obs\n"A,\n# low",0.034,6.7±2,8\nB,0.019,5±1.7,6',
     "latex": r"""\begin{table}\caption{Signal \& background, at 95\% CL.}
         \begin{tabular*}{\textwidth}{@{\extracolsep{\fill}}lr@{}lr} % four columns
@@ -123,6 +124,7 @@ def test_numbers(read, content, value, error):
         ('signal,b\n"1,234",3.5', "1234 or 1.2340"),
         ("signal,b\n3.4% ± 0.2%,3", "absolute or relative"),
         ("signal,b\n1,3 +1", "not a number"),
+        ("signal,b\n1,3 ± 0.5 (rel)", "not a number"),
         ("signal,b\n1,3-5", "not a number"),
         ("signal,b\n1,3.2¹", "not a number"),
         ("signal,b\n1,<0.1", "only a bound; write the estimate"),
@@ -213,6 +215,7 @@ def test_what_may_surprise_is_warned_of(read, content, message):
         ("bkg", "100 +- 3 stat +/- 4% syst", 5),
         ("bkg", r'"$780\pm3_{\mathrm{stat}}\pm4\,\text{(syst)}$"', 5),
         ("bkg", "(7.8 ± 0.05)×10²", 5),
+        ("bkg", "3.2 (± 0.5)", 0.5),
         ("bkg", "3.2(5)", 0.5),
         ("bkg", "3.20(15)", 0.15),
         ("bkg", "3.2(1.1)", 1.1),
@@ -233,6 +236,7 @@ def test_errors_in_parts_add_in_quadrature(read, headings, cells, error):
         ("bkg,bkg_err+,bkg_err-", "28,4,-12"),
         ("bkg,bkg_err_up,bkg_err_down", "28,+12,−4"),
         ("bkg,bkg_up,bkg_down", "28,12,4"),
+        ("bkg,bkg+,bkg-", "28,12,4"),
         ("bkg,bkg_errm,bkg_errp", "28,4,12"),
         ("bkg,errp,errm", "28,12,-4"),
         ("bkg,sigma (+),sigma (-)", "28,12,4"),
@@ -268,7 +272,7 @@ def test_signal_and_background_each_keep_their_own_errors(read):
 @pytest.mark.parametrize(
     "heading",
     "bkg_err_theory lumi_unc JESUnc ttbarerr bkg_rel_err obs_err background_sgima sigam bkg_var"
-    " syst_jes σ_model std covariance bkg_jes_up".split(),
+    " dbkg bkg_pm syst_jes σ_model std covariance bkg_jes_up".split(),
 )
 def test_any_other_error_is_refused_by_name(read, heading):
     with pytest.raises(ValueError, match=f"'{heading}' looks like an error"):

@@ -10,7 +10,7 @@ _DIGITS = r"[0-9.,' ]*[0-9][.,]?"
 _POWER = r"(?: ?(?:[eE]|[x×*·] ?10\^)([+-]?[0-9]{1,3}))?"
 _NUMBER = re.compile(rf"([+-]?)({_DIGITS}){_POWER} ?(%?)")
 _SIZE = rf"{_DIGITS}{_POWER.replace('([', '(?:[')} ?%?"
-_LABEL = r"(?: ?_?(?:[(\[][A-Za-z][A-Za-z .+⊕-]*[)\]]|(?:stat|sys|theo|lumi|exp|tot)[a-z]*\.?))?"
+_LABEL = r"(?: ?_?(?:[(\[](?!rel|per)[A-Za-z][A-Za-z .+⊕-]*[)\]]|(?:stat|sys|theo|lumi|exp|tot)[a-z]*\.?))?"
 _ERROR = re.compile(
     rf" ?(?:[±⊕] ?(?P<both>\+?{_SIZE})|(?P<open>\()?(?:"
     rf"\^?\+(?P<up>{_SIZE}) ?/? ?_?-(?P<down>{_SIZE})"
@@ -109,8 +109,9 @@ class Notation:
 
     @staticmethod
     def _prepared(text: str) -> str:
-        """No markup, and no comma between the two sides of an error."""
-        return re.sub("[,;] ?(?=[+-])", " ", without_markup(text))
+        """No markup, no brackets around ± and no comma between the two sides of an error."""
+        text = re.sub(r"\((±[^()]*)\)", r"\1", without_markup(text))
+        return re.sub("[,;] ?(?=[+-])", " ", text)
 
     def cell(self, text: str, percent: bool = False) -> Cell:
         """A value, of either sign, and its errors. With `percent`, all of them are percentages."""

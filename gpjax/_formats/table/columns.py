@@ -53,8 +53,12 @@ _NAME = re.compile(
 )
 _ERROR_WORD = re.compile(
     r"(err|uncert|sigma|syst(?!ems?$)).*|.*(err(or)?s?|(?<!f)(?<!tr)unc|uncertaint.*|sigma|syst?|stats?)"
-    r"|[σ±]|statistical|sd|std|stdd?ev|variances?|sumw|cov|covariance|correlations?"
+    r"|d(bkg|bg|s|sig|signal|background)|[σ±]|statistical|sd|std|stdd?ev|variances?|sumw|cov|covariance|correlations?"
 )
+
+
+# These suggest an error only beside the signal's or the background's name.
+_HINTS = {"d", "delta", "δ", "pm", "var", "rms", "rel", "theory", "up", "down"}
 
 
 class Heading(NamedTuple):
@@ -87,7 +91,7 @@ def meaning(heading: str) -> Heading:
     words = re.sub("(err|error|unc|stat|syst?|sigma)([pm])$", _one_letter_side, words)
     phrase = _phrase(words)
     # The plural is not "error of s".
-    if (phrase.side and not phrase.maybe_yield) or text.casefold() in ("errors", "errs", "uncs"):
+    if phrase.side or text.casefold() in ("errors", "errs", "uncs"):
         is_sigma = re.fullmatch("[⁺⁻]?(sigma|σ)[⁺⁻]?", words)
         return phrase._replace(column="background_sigma") if is_sigma else phrase
     for column, pattern in _USUAL.items():
@@ -140,7 +144,7 @@ def looks_like_an_error(heading: str) -> bool:
     if {"fb", "pb", "vis"} & set(words) and not {"err", "error", "unc"} & set(words):
         return False  # That σ is a cross-section.
     if {"signal", "background"} & set(map(column_of, words[:1] + words[1:][-1:])) and (
-        {"delta", "δ", "var", "rel", "up", "down"} & set(words)
+        _HINTS & set(words)
     ):
         return True
     spellings = ("sigma", "error", "uncertainty", "systematic")

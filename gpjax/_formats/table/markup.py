@@ -14,7 +14,7 @@ _OPTION = r"(?:\[[^\]\n]*\])?"
 _BEGIN = re.compile(
     rf"\\begin\{{(?:tabular[*xy]|(?:tabular|longtable|array)(?=\}}))\}}(?:\s*{_OPTION}{_GROUP}){{0,2}}"
 )
-_LATEX_ROW = re.compile(r"[^&]*&.*\\\\\s*(\\\w+\s*)*$")
+_LATEX_ROW = re.compile(r"(?=.*&)(?:[^,;|\\]|\\[^\\])*\\\\\s*(?:\\\w+\s*)*")
 _END = re.compile(r"\\end\{(?:tabular[*xy]?|longtable|array)\}")
 _ROW_END = re.compile(rf"(\\\\\*?{_OPTION}|\\tabularnewline|\\cr\b)")
 _DECORATION = re.compile(
@@ -30,7 +30,7 @@ _COMMENT = re.compile(r"(?<![\\0-9(\[])(?<![0-9] )%")
 def plain_lines(lines: list[str]) -> list[str]:
     """`lines` without fences and rules, and with tabs between the cells of a marked-up table."""
     content = [line[-_LONGEST:] for line in lines if "\\" in line and line.lstrip()[0] != "#"]
-    if any(map(_BEGIN.search, content)) or sum(bool(_LATEX_ROW.match(x)) for x in content) > 1:
+    if any(map(_BEGIN.search, content)) or any(map(_LATEX_ROW.fullmatch, content)):
         return _latex(lines)
     rules = [i for i, line in enumerate(lines) if _is_rule(line)]
     lines = _markdown(lines, rules[0]) if rules else _unfenced(lines)

@@ -20,6 +20,10 @@ from gpjax._model.model import Model
 MAX_BYTES = 4 * 2**20
 
 _UNIT = re.compile(r"[(\[]?(events?|evts?|counts?|entries|%|percent|[-—]*)[)\]]?")
+# The signal is per unit of s, whatever that is.
+_SIGNAL_UNIT = re.compile(
+    r"[(\[]?((events?)? ?(/|per )(unit )?(s|[fp]b)|[fp]b|a\.u\.|fraction)[)\]]?"
+)
 _TOTAL = re.compile("(grand)?(totals?|sum)(ofall)?(regions|channels|bins|srs?)?:?")
 # A total error and its two parts are each rounded, often to two digits.
 _ROUNDING = 0.1
@@ -99,7 +103,12 @@ def _with_units_in_headings(sheet: Sheet) -> Sheet:
     number, cells = next(iter(sheet.rows.items()), (0, []))
     units = [without_markup(cell).casefold() for cell in cells]
     pairs = list(zip(sheet.headings, units, strict=False))
-    numeric = [unit for text, unit in pairs if meaning(text).column not in (None, "name")]
+    numeric = [
+        unit
+        for text, unit in pairs
+        if (column := meaning(text).column) not in (None, "name")
+        and not (column in ("signal", "signal_sigma") and _SIGNAL_UNIT.fullmatch(unit))
+    ]
     # A named channel whose numbers are all missing is not a row of units.
     says_so = re.search(r"[a-z%]", "".join(numeric)) or re.search(r"\[|\bunits?\b", " ".join(units))
     is_units = cells and all(map(_UNIT.fullmatch, numeric if says_so else units))

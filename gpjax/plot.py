@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 import importlib
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from gpjax._api import calls as _api
-from gpjax._api.driver import expected_cls
-from gpjax._api.results import ExpectedLimit, Limit
-from gpjax._methods import Method
-from gpjax._methods.exact import Exact
-from gpjax._model.model import Model, Numbers
+import gpjax
+from gpjax._formats.band import band_from
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from gpjax import ExpectedLimit, Limit, Model
+    from gpjax._methods.method import Method
+    from gpjax._model.model import Numbers
+
 __all__ = ["brazil", "cls", "distributions", "neg2logq"]
 
-_EXACT = Exact()
-_SIGMAS = np.arange(-2.0, 3.0)
+_EXACT = gpjax.Exact()
 _GREEN, _YELLOW, _BLUE, _RED = "#3fb950", "#ffd83d", "#1f63b5", "#c8252c"
 _STATISTIC = r"$-2\,\log Q$"
 
@@ -38,18 +38,18 @@ def neg2logq(
 
     `without_uncertainty` overlays the curve for a model whose errors are all zero.
     """
-    best = _api.fit(model, observed)
+    best = gpjax.fit(model, observed)
     if np.isneginf(np.asarray(best.neg2logq)):
         raise ValueError(
             "-2 log Q is infinite, as an event was seen on no background; use plot.cls"
         )
     value, upper = float(best.value), float(best.upper)
-    s = _grid(s, upper + 2 * (upper - value))
+    s = _grid(s, upper + 2 * (upper - value), ax)
     ax = _axes(ax, "$s$", _STATISTIC, model)
     label = "with uncertainty" if without_uncertainty else "observed"
-    ax.plot(s, np.asarray(_api.neg2logq(model, observed, s)), "k", lw=2.5, label=label)
+    ax.plot(s, np.asarray(gpjax.neg2logq(model, observed, s)), "k", lw=2.5, label=label)
     if without_uncertainty:
-        plain = np.asarray(_api.neg2logq(_certain(model), observed, s))
+        plain = np.asarray(gpjax.neg2logq(_certain(model), observed, s))
         ax.plot(s, plain, "-.", color=_BLUE, lw=2, label="without uncertainty")
     ax.plot(
         value, float(best.neg2logq), "o", color=_RED, clip_on=False, label=f"best fit {_tex(value)}"
@@ -74,34 +74,46 @@ def cls(
     """
     if observed is None and (without_uncertainty or not band):
         raise ValueError("observed is None, which leaves only the band to draw")
-    limit = (
-        None
-        if observed is None
-        else float(_api.upper_limit(model, observed, cl=cl, method=method).value)
-    )
-    expected = np.asarray(_api.expected_limit(model, cl=cl, method=method).value) if band else [0]
-    s = _grid(s, max(1.5 * (limit or 0), 1.1 * expected[-1]))
+    limit, expected = None, np.zeros(5)
+    if observed is not None:
+        limit = float(gpjax.upper_limit(model, observed, cl=cl, method=method).value)
+    if band and (s is None or limit is None):
+        result = gpjax.expected_limit(model, cl=cl, observed=observed, method=method)
+        expected = np.asarray(result.value)
+    # Where a result has failed, the others still set the axis.
+    end = np.fmax.reduce([1.5 * (limit or 0), *1.1 * expected])
+    costly = isinstance(method, gpjax.Toys) or model.prior is None or model.correlation is not None
+    chosen, s = s is not None, _grid(s, end, ax, 31 if costly else 61)
+    curves = {}
+    with warnings.catch_warnings():
+        if not chosen:
+            # This grid runs on into tails that toys cannot reach, where the curves just end.
+            warnings.filterwarnings("ignore", gpjax.Status.TOO_FEW_TOYS.name, RuntimeWarning)
+        if observed is not None:
+            curves["observed"] = gpjax.cls(model, observed, s, method=method)
+        if observed is not None and without_uncertainty:
+            curves["certain"] = gpjax.cls(_certain(model), observed, s, method=method)
+        if band:
+            curves["band"] = gpjax.expected_cls(model, s, observed=observed, method=method)
+    values = {name: np.asarray(curve.value) for name, curve in curves.items()}
+
     ax = _axes(ax, "$s$", r"$\mathrm{CL}_s$", model)
     if observed is not None:
         label = "with uncertainty" if without_uncertainty else "observed"
-        ax.plot(
-            s,
-            np.asarray(_api.cls(model, observed, s, method=method).value),
-            "k",
-            lw=2.5,
-            label=label,
-            zorder=3,
-        )
-        if without_uncertainty:
-            plain = np.asarray(_api.cls(_certain(model), observed, s, method=method).value)
-            ax.plot(s, plain, "-.", color=_BLUE, lw=2, label="without uncertainty")
+        ax.plot(s, values["observed"], "k", lw=2.5, label=label, zorder=3)
+    if without_uncertainty:
+        ax.plot(s, values["certain"], "-.", color=_BLUE, lw=2, label="without uncertainty")
     if band:
-        _band(ax, s, expected_cls(model, s, _SIGMAS, method))
+        _band(ax, s, values["band"])
+    floor, top = ((1 - cl) / 100, 2.0) if ax.get_yscale() == "log" else (0.0, 1.02)
     ax.axhline(1 - cl, color=_RED, lw=1.2)
     marked, kind = (expected[2], "expected") if limit is None else (limit, "limit")
-    label = f"{100 * cl:g}% CL {kind}: {_tex(marked)}"
-    ax.plot([marked, marked], [0, 1 - cl], "o-", color=_RED, markevery=[1], label=label, zorder=4)
-    ax.set_ylim(0, 1.02)
+    if np.isfinite(marked):
+        label = _percent(f"{100 * cl:g}% CL {kind}: {_tex(marked)}")
+        ax.plot(
+            [marked] * 2, [floor, 1 - cl], "o-", color=_RED, markevery=[1], label=label, zorder=4
+        )
+    ax.set_ylim(floor, top)
     return _finish(ax, s)
 
 
@@ -116,9 +128,9 @@ def distributions(
 ) -> Axes:
     """-2 log Q at `s` in `n` toys of each hypothesis, with the observed value marked."""
     toys = [
-        np.asarray(_api.neg2logq(model, _api.sample(model, true, key, n), s)) for true in (0, s)
+        np.asarray(gpjax.neg2logq(model, gpjax.sample(model, true, key, n), s)) for true in (0, s)
     ]
-    seen = [] if observed is None else [float(_api.neg2logq(model, observed, s))]
+    seen = [] if observed is None else [float(gpjax.neg2logq(model, observed, s))]
     finite = np.concatenate(toys)
     finite = finite[np.isfinite(finite)]
     ends = [*np.quantile(finite, [2e-4, 1 - 2e-4]), *filter(np.isfinite, seen)]
@@ -140,7 +152,7 @@ def distributions(
         )
     for value in seen:
         ax.axvline(max(value, edges[1]), ymax=0.75, color="k", lw=2.5, label="observed")
-    ax.set_ylim(0, 1.35 * ax.get_ylim()[1])
+    _make_room(ax)
     return _finish(ax, edges)
 
 
@@ -155,58 +167,46 @@ def brazil(
 
     Each may be an array, the result of a `vmap`, or a list of results.
     """
-    x = np.asarray(mass, float)
-    results = [r for r in _results(expected) if isinstance(r, ExpectedLimit)]
-    if any(
-        np.shape(r.sigmas)[-1:] != (5,) or np.any(np.asarray(r.sigmas) != _SIGMAS) for r in results
-    ):
-        raise ValueError("expected has other sigmas than (-2, -1, 0, 1, 2), which the band needs")
-    band, limits = _values(expected), None if observed is None else _values(observed)
-    if x.ndim != 1 or band.shape != (x.size, 5) or (limits is not None and limits.shape != x.shape):
-        shapes = f"mass {x.shape}, expected {band.shape}, observed {getattr(limits, 'shape', None)}"
-        raise ValueError(f"the shapes are {shapes}; give [masses], [masses, 5] and [masses]")
-    level = f"{100 * np.ravel(np.asarray(results[0].cl))[0]:g}% CL " if results else ""
-    ax, order = _axes(ax, "mass", f"{level}upper limit on $s$"), np.argsort(x)
-    if limits is not None:
-        ax.plot(x[order], limits[order], "k", lw=2.5, label="observed", zorder=3)
-    _band(ax, x[order], band[order])
-    # A flat band fills the axes, so the legend needs room above it.
-    ax.set_ylim(0, 1.4 * ax.get_ylim()[1])
+    band = band_from(mass, expected, observed)
+    ax = _axes(ax, "mass", _percent(f"{band.level}upper limit on $s$"))
+    order = np.argsort(band.x)
+    x = band.x[order]
+    if x.size == 1:
+        # One point has no width, and would draw nothing.
+        order, x = np.zeros(2, int), x + np.array([-0.05, 0.05]) * (abs(x) or 1)
+    if band.observed is not None:
+        ax.plot(x, band.observed[order], "k", lw=2.5, label="observed", zorder=3)
+    _band(ax, x, band.expected[order])
+    _make_room(ax)
     return _finish(ax, x)
 
 
-def _is_result(x: Any) -> bool:
-    return isinstance(x, Limit | ExpectedLimit)
-
-
-def _results(given: Any) -> list[Any]:
-    return jax.tree.leaves(given, is_leaf=_is_result)
-
-
-def _values(given: Any) -> np.ndarray:
-    values = jax.tree.map(
-        lambda x: np.asarray(x.value) if _is_result(x) else x, given, is_leaf=_is_result
-    )
-    return np.asarray(values, float)
-
-
-def _matplotlib(module: str) -> Any:
+def _matplotlib(module: str = "") -> Any:
     try:
-        return importlib.import_module(f"matplotlib.{module}")
+        return importlib.import_module(f"matplotlib.{module}".rstrip("."))
     except ImportError:
-        raise ImportError("plots need matplotlib: pip install matplotlib") from None
+        raise ImportError(
+            "plots need matplotlib, from the extra gpjax-limits[plot]: pip install matplotlib"
+        ) from None
 
 
 def _certain(model: Model) -> Model:
-    return Model(model.signal, model.background, max_count=model.max_count)
+    if model.background_sigma is None:
+        return gpjax.Model(model.signal, model.background)
+    # A copy keeps the bins that an observed histogram is matched to.
+    return jax.tree.map_with_path(
+        lambda path, x: np.zeros(x.shape) if str(path[0]).endswith("_sigma") else x, model
+    )
 
 
-def _grid(s: Any, end: float) -> np.ndarray:
+def _grid(s: Any, end: float, ax: Axes | None, points: int = 61) -> np.ndarray:
     if s is not None:
         return np.sort(np.ravel(np.asarray(s, float)))
-    if not np.isfinite(end):
+    if not 0 < end < np.inf:
         raise ValueError("the result that sets the axis failed, as the warning says; pass s")
-    return np.linspace(0, end, 61)
+    if ax is not None and ax.get_xscale() == "log":
+        return np.geomspace(end / 100, end, points)
+    return np.linspace(0, end, points)
 
 
 def _tex(value: float) -> str:
@@ -214,17 +214,38 @@ def _tex(value: float) -> str:
     return rf"${digits}\times10^{{{int(power)}}}$" if power else digits
 
 
+def _percent(text: str) -> str:
+    """For TeX, a bare per cent sign starts a comment."""
+    return text.replace("%", r"\%") if _matplotlib().rcParams["text.usetex"] else text
+
+
+def _size(points: int) -> int | None:
+    """A font size, unless a style such as mplhep's has set its own."""
+    matplotlib = _matplotlib()
+    keys = ("font.size", "axes.labelsize")
+    return (
+        points
+        if all(matplotlib.rcParams[k] == matplotlib.rcParamsDefault[k] for k in keys)
+        else None
+    )
+
+
 def _axes(ax: Axes | None, x: str, y: str, model: Model | None = None) -> Axes:
     if ax is None:
         ax = _matplotlib("pyplot").subplots(layout="constrained")[1]
-    ax.set_xlabel(x, fontsize=15)
-    ax.set_ylabel(y, fontsize=15)
-    ax.tick_params(which="both", direction="in", top=True, right=True, labelsize=12, pad=6)
-    ax.minorticks_on()
-    if model is not None and model.names:
+    ax.set_xlabel(x)
+    ax.set_ylabel(y)
+    if _size(15):
+        ax.tick_params(which="both", direction="in", top=True, right=True, labelsize=12, pad=6)
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.label.set_fontsize(15)
+            if axis.isDefault_minloc and axis.isDefault_majloc:
+                axis.minorticks_on()
+    # An experiment's label stands where the title would.
+    if model is not None and model.names and not (ax.get_title() or ax.texts):
         title = " + ".join(model.names)
         title = title if len(title) <= 50 else f"{len(model.names)} channels"
-        ax.set_title(title, fontsize=14, parse_math=False, usetex=False)
+        ax.set_title(title, {"fontsize": _size(14) or "medium"}, parse_math=False, usetex=False)
     return ax
 
 
@@ -237,12 +258,23 @@ def _band(ax: Axes, x: np.ndarray, values: np.ndarray) -> None:
         )
 
 
+def _make_room(ax: Axes) -> None:
+    """Leave the top of the axes to the legend."""
+    low, high = ax.get_ylim()
+    if ax.get_yscale() == "log":
+        ax.set_ylim(low, high * (high / low) ** 0.4)
+    else:
+        ax.set_ylim(0, 1.4 * high)
+
+
 def _finish(ax: Axes, x: np.ndarray) -> Axes:
-    if np.ptp(x) > 0:
+    x = x[x > 0] if ax.get_xscale() == "log" else x
+    if x.size and np.ptp(x) > 0:
         ax.set_xlim(x.min(), x.max())
-    if ax.get_xscale() == "linear":
-        ax.ticklabel_format(axis="x", useMathText=True, scilimits=(-3, 5))
-    if ax.get_yscale() == "linear":
-        ax.ticklabel_format(axis="y", useMathText=True, scilimits=(-3, 5))
-    ax.legend(fontsize=12, frameon=False)
+    for axis in (ax.xaxis, ax.yaxis):
+        formatter: Any = axis.get_major_formatter()
+        if axis.isDefault_majfmt and type(formatter) is _matplotlib("ticker").ScalarFormatter:
+            formatter.set_useMathText(True)
+            formatter.set_powerlimits((-3, 5))
+    ax.legend(fontsize=_size(12), frameon=False)
     return ax

@@ -1,7 +1,9 @@
+import hist
 import matplotlib.pyplot as plt
+import mplhep
 import numpy as np
 import pytest
-from oracle import CASES, close
+from oracle import CASES, ROOT, close
 from scipy import stats
 
 import gpjax
@@ -56,3 +58,65 @@ def test_brazil_from_results_or_arrays():
         close(drawn["observed"][1], [2, 1], 0)
     with pytest.raises(ValueError, match="shapes"):
         gpjax.plot.brazil([1, 2, 3], [BAND, BAND])
+
+
+FIGURES = {
+    "neg2logq": lambda ax: gpjax.plot.neg2logq(MODEL, 6, ax=ax),
+    "cls": lambda ax: gpjax.plot.cls(MODEL, 6, ax=ax),
+    "distributions": lambda ax: gpjax.plot.distributions(MODEL, 6, 7.0, n=5000, ax=ax),
+    "brazil": lambda ax: gpjax.plot.brazil([100, 200], [BAND, 2 * BAND], [5, 9], ax=ax),
+}
+
+
+@pytest.mark.parametrize("draw", FIGURES.values(), ids=FIGURES)
+def test_axes_that_the_user_has_set_up(draw):
+    custom, logarithmic = plt.subplots(2)[1]
+    for axis in (custom.xaxis, custom.yaxis):
+        axis.set_major_formatter(lambda x, _: "tick")
+    logarithmic.set(xscale="log", yscale="log")
+    for ax in (custom, logarithmic):
+        curves(draw(ax))
+    assert (
+        custom.get_xticklabels()[0].get_text() == custom.get_yticklabels()[0].get_text() == "tick"
+    )
+    assert logarithmic.get_yscale() == "log"
+
+
+@pytest.mark.parametrize("style", ["CMS", "ATLAS"])
+def test_an_experiments_style_and_label_are_kept(style):
+    with plt.style.context(getattr(mplhep.style, style)):
+        ax = plt.subplots()[1]
+        getattr(mplhep, style.lower()).label(ax=ax, data=True)
+        size = ax.xaxis.label.get_fontsize()
+        curves(FIGURES["cls"](ax))
+    assert (ax.xaxis.label.get_fontsize(), ax.get_title()) == (size, "")
+
+
+@pytest.mark.parametrize("method", [gpjax.Exact(), gpjax.Asymptotic()], ids=repr)
+def test_the_curves_of_a_shared_model_cross_at_its_limits(method):
+    model, observed = gpjax.read(ROOT / "examples/datacard.txt")
+    drawn = curves(gpjax.plot.cls(model, observed, method=method))
+    limits = {
+        "observed": gpjax.upper_limit(model, observed, method=method).value,
+        "expected": gpjax.expected_limit(model, observed=observed, method=method).value[2],
+    }
+    for label, limit in limits.items():
+        close(np.interp(float(limit), *drawn[label]), 0.05, 0.05)
+
+
+def test_toys_draw_as_far_as_they_reach():
+    s, value = curves(gpjax.plot.cls(MODEL, 6, method=gpjax.Toys(4000, 0)))["observed"]
+    assert np.isfinite(value[s < 8]).all()
+    close(value[s < 8], stats.poisson.cdf(6, 5.5 + s[s < 8]) / stats.poisson.cdf(6, 5.5), 0, 0.05)
+
+
+def test_the_overlay_matches_an_observed_histogram_by_name():
+    def histogram(**contents):
+        made = hist.Hist.new.StrCat(list(contents)).Double()
+        made[...] = list(contents.values())
+        return made
+
+    model = gpjax.Model.from_histograms(histogram(a=1, b=0), histogram(a=4, b=9), signal_sigma=0)
+    ax = gpjax.plot.neg2logq(model, histogram(b=1, a=11), without_uncertainty=True)
+    s, plain = curves(ax)["without uncertainty"]
+    close(plain, 2 * (s - 11 * np.log1p(s / 4)), 1e-9, 1e-12)

@@ -1,10 +1,12 @@
 import json
 import os
 import pty
+import re
 import select
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from oracle import CASES, ROOT, close
@@ -13,6 +15,7 @@ import gpjax
 from gpjax._command.main import main
 
 TAU, FIVE = (str(ROOT / "examples" / name) for name in ("tau_to_mu_gamma.csv", "five_channels.csv"))
+CARD, WORKSPACE = (str(ROOT / "examples" / name) for name in ("datacard.txt", "workspace.json"))
 COMMAND = [sys.executable, "-m", "gpjax", "limit"]
 
 
@@ -32,6 +35,7 @@ def test_json_holds_what_the_compiled_library_gives(path, capsys):
     assert printed == {
         "cl": 0.9,
         "method": "exact",
+        "statistic": "marginal",
         "prior": "truncated_normal",
         "version": gpjax.__version__,
     }
@@ -71,6 +75,20 @@ def test_a_blind_table_with_another_prior_and_a_plot(tmp_path, capsys):
         ([TAU, "--prior", "normal"], "'Belle'"),
         ([TAU, "--toys", "-5"], "whole number"),
         ([TAU, "--seed", "1"], "--toys"),
+        ([TAU, "--statistic", "nominal"], "add --toys N"),
+        ([TAU, "--statistic", "profile"], "add --toys N, or --asymptotic"),
+        ([TAU, "--asymptotic", "--toys", "10"], "no toys"),
+        ([TAU, "--asymptotic", "--statistic", "nominal"], "for the profile statistic"),
+        ([TAU, "--mass", "200"], "only a datacard"),
+        ([TAU, "--point", "a"], "no signal 'a'"),
+        ([CARD, "--prior", "gamma"], "leave --prior out"),
+        (
+            [WORKSPACE],
+            "'top_rate' floats freely, with no prior to integrate over; add --asymptotic",
+        ),
+        ([WORKSPACE, "--asymptotic", "--point", "a"], "add --patch"),
+        ([WORKSPACE, "--asymptotic", "--measurement", "other"], "other"),
+        ([WORKSPACE, "--patch", "a", "--patch", "b"], "twice"),
         ([TAU, "--plot", "out.xyz"], ".png"),
         ([TAU, "--plot", "nowhere/out.png"], "no folder"),
     ],
@@ -90,6 +108,75 @@ def test_a_failed_status_is_null_and_exit_code_one(capsys):
     out, err = capsys.readouterr()
     assert strict(out)["limit"] is None
     assert "too few toys" in err
+
+
+def test_the_best_fit_outlives_a_failed_limit(tmp_path, capsys):
+    (tmp_path / "t.csv").write_text("signal,background,observed\n1,5.5,11\n")
+    assert main(["limit", str(tmp_path / "t.csv"), "--toys", "20"]) == 1
+    assert "best fit           5.5\nobserved limit     failed" in capsys.readouterr().out
+
+
+def test_a_datacard_is_echoed_with_its_nuisances_and_errors(capsys):
+    assert main(["limit", CARD]) == 0
+    out = capsys.readouterr().out
+    limit = gpjax.upper_limit(*gpjax.read(CARD))
+    assert re.search(r"lumi \(lnN\).*control +0 +48 +52\n.*statistic +marginal", out, re.S)
+    value, error = map(float, re.search(r"observed limit +(\S+) ± (\S+)", out).groups())
+    close(value, limit.value, 0, error / 10)
+    close(error, limit.error, 0.05)
+
+
+@pytest.mark.parametrize(
+    ("flags", "method", "names"),
+    [
+        ("--asymptotic", gpjax.Asymptotic(), ("asymptotic", "profile")),
+        (
+            "--statistic nominal --toys 4000 --seed 3",
+            gpjax.Toys(4000, 3, statistic="nominal"),
+            ("toys", "nominal"),
+        ),
+    ],
+)
+def test_the_flags_choose_the_method(flags, method, names, capsys):
+    main(["limit", CARD, "--json", *flags.split()])
+    printed = strict(capsys.readouterr().out)
+    model, observed = gpjax.read(CARD)
+    assert (printed["method"], printed["statistic"], printed["prior"]) == (*names, None)
+    close(printed["limit"], gpjax.upper_limit(model, observed, method=method).value, 1e-9)
+    band = gpjax.expected_limit(model, observed=observed, method=method)
+    close(printed["expected"], band.value, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("rows", "noted"),
+    [("5,300,310\n1,2,1", True), ("50,300,310\n0.01,2,1", False), ("5,300,310\n1,6,4", False)],
+)
+def test_few_events_are_noted_only_where_they_matter(rows, noted, tmp_path, capsys):
+    (tmp_path / "t.csv").write_text(f"signal,background,observed\n{rows}\n")
+    assert main(["limit", str(tmp_path / "t.csv"), "--asymptotic", "--json"]) == 0
+    assert ("toys are the safer choice" in capsys.readouterr().err) == noted
+
+
+def test_fractional_counts_in_a_card_name_the_flag(tmp_path, capsys):
+    (tmp_path / "card.txt").write_text(Path(CARD).read_text().replace("  52", "  52.5"))
+    assert main(["limit", str(tmp_path / "card.txt")]) == 2
+    assert "'control' is 52.5, which is not a whole number; add --asym" in capsys.readouterr().err
+    assert main(["limit", str(tmp_path / "card.txt"), "--asymptotic"]) == 0
+
+
+def test_a_large_model_is_summarised(tmp_path, capsys):
+    (tmp_path / "t.csv").write_text("signal,background,observed\n" + "0.5,20,21\n" * 40)
+    assert main(["limit", str(tmp_path / "t.csv"), "--asymptotic"]) == 0
+    out = capsys.readouterr().out
+    assert re.search(r"\(30 more\).*all 40 channels +20 +800 +840\n", out, re.S)
+    assert out.count("\n") < 25
+
+
+def test_pgf_without_latex_is_refused_before_the_work(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert main(["limit", TAU, "--plot", str(tmp_path / "out.pgf")]) == 2
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n"), "LaTeX" in err) == ("", 1, True)
 
 
 def test_help_does_not_import_jax():

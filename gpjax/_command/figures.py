@@ -1,0 +1,145 @@
+"""The command's figures: checked before the work starts, drawn for a scan, and saved."""
+
+import io
+import os
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import gpjax
+from gpjax._command.messages import say
+from gpjax._formats.band import Band
+
+# Limits that span more than this factor get a logarithmic axis.
+_WIDE = 10
+# The axis stretches by up to this factor to take in s = 1. Further off, s is no signal strength.
+_REACH = 1000
+
+
+def prepare(path: Path, inputs: Sequence[str]) -> Any:
+    """A figure for `path`. What would stop it being saved is raised now."""
+    figure = gpjax.plot._matplotlib("figure").Figure(layout="constrained")
+    about, kind = f"--plot is {str(path)!r}", path.suffix[1:].lower()
+    if kind not in figure.canvas.get_supported_filetypes():
+        raise ValueError(f"{about}; give a name that ends in .png, .pdf or .svg")
+    if not path.parent.is_dir():
+        raise ValueError(f"{about}, but there is no folder {str(path.parent)!r}")
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise ValueError(f"{about}, which cannot be written as a file")
+    if path.exists() and any(os.path.exists(x) and path.samefile(x) for x in inputs):
+        raise ValueError(f"{about}, which would overwrite the table or another input")
+    tex = gpjax.plot._matplotlib().rcParams["pgf.texsystem"]
+    if kind == "pgf" and not shutil.which(tex):
+        raise ValueError(f"{about}, which needs LaTeX's {tex}; install it, or use .pdf or .svg")
+    return figure
+
+
+def save(figure: Any, path: Path) -> None:
+    """Draw in memory first, so that a failure leaves an older figure as it was."""
+    drawn = io.BytesIO()
+    try:
+        figure.savefig(drawn, format=path.suffix[1:].lower(), dpi=200)
+    except Exception as error:  # Each of matplotlib's backends has errors of its own.
+        raise ValueError(f"{path} could not be drawn: {error!s:.300}") from None
+    path.write_bytes(drawn.getvalue())
+
+
+def draw_scan(ax: Any, axes: Sequence[tuple[str, Sequence[Any]]], band: Band) -> None:
+    """A map if the points fill a plane, and otherwise a band along the value that varies."""
+    numeric = [(label, np.array(x)) for label, x in axes if str not in map(type, x)]
+    varying = [axis for axis in numeric if np.ptp(axis[1]) > 0] or numeric[:1]
+    plane = np.stack([(x - x.min()) / (np.ptp(x) or 1) for _, x in varying[:2]], axis=1)
+    if len(np.unique(plane, axis=0)) < len(plane):
+        say("note", "some points fall on one place in the figure; choose among them with --point")
+    good = plane[np.isfinite(band.expected[:, 2])]
+    if len(good) > 2 and np.linalg.matrix_rank(good - good[:1], tol=1e-9) == 2:
+        _map(ax, varying[0][1], varying[1][1], band)
+        _name(ax.yaxis, varying[1][0])
+    else:
+        _band(ax, band._replace(x=varying[0][1]))
+    _name(ax.xaxis, varying[0][0])
+
+
+def _name(axis: Any, label: str) -> None:
+    """A name is text, whatever dollar signs it holds."""
+    axis.set_label_text(label, parse_math=False, usetex=False)
+
+
+def _limits(band: Band) -> np.ndarray:
+    """The limits that did not fail."""
+    values = np.append(band.expected, [] if band.observed is None else band.observed)
+    return values[values > 0]
+
+
+def _band(ax: Any, band: Band) -> None:
+    limits = _limits(band)
+    near = limits.min() / _REACH < 1 < limits.max() * _REACH
+    shown = np.append(limits, [1.0] * int(near))
+    if shown.max() > _WIDE * shown.min():
+        ax.set_yscale("log")
+    if band.x.min() > 0 and band.x.max() > _WIDE**2 * band.x.min():
+        ax.set_xscale("log")
+    gpjax.plot.brazil(band.x, band.expected, band.observed, ax=ax)
+    ax.axhline(1, color=gpjax.plot._RED, lw=1.5, label="$s = 1$" if near else None)
+    ax.set_ylim(shown.min() / 1.5, 1.05 * shown.max())
+    gpjax.plot._make_room(ax)
+    ax.set_ylabel(gpjax.plot._percent(f"{band.level}upper limit on $s$"))
+    ax.legend(fontsize=gpjax.plot._size(12), frameon=False, ncols=2, loc="upper center")
+
+
+def _map(ax: Any, x: np.ndarray, y: np.ndarray, band: Band) -> None:
+    """The limit in colour, and its contours at s = 1. Its logarithm is what is interpolated."""
+    gpjax.plot._axes(ax, "", "")
+    kind, coloured = "expected", band.expected[:, 2]
+    curves = [
+        ("expected", band.expected[:, 2], "k", "--", 1.8),
+        (r"expected $\pm1\sigma$", band.expected[:, 1], "k", ":", 1.3),
+        (None, band.expected[:, 3], "k", ":", 1.3),
+    ]
+    if band.observed is not None:
+        kind, coloured = "observed", band.observed
+        curves.insert(0, ("observed", band.observed, gpjax.plot._RED, "-", 2.5))
+    limits = coloured[coloured > 0]
+    norm = gpjax.plot._matplotlib("colors").LogNorm(limits.min() / 1.1, limits.max() * 1.1)
+    shades = gpjax.plot._matplotlib().colormaps["YlGnBu_r"](np.linspace(0.25, 1, 256))
+    scale = {"norm": norm, "cmap": gpjax.plot._matplotlib("colors").ListedColormap(shades)}
+    if mesh := _mesh(x, y, coloured):
+        levels = np.log(np.geomspace(norm.vmin, norm.vmax, 64))
+        ax.tricontourf(*mesh, levels=levels, cmap=scale["cmap"], zorder=-1).set_edgecolor("face")
+    dots = ax.scatter(x, y, 14, coloured, edgecolors="0.25", lw=0.5, clip_on=False, **scale)
+    bar = ax.figure.colorbar(dots, ax=ax, pad=0.02)
+    title = gpjax.plot._percent(f"{kind} {band.level}upper limit on $s$")
+    bar.set_label(title, fontsize=gpjax.plot._size(14))
+    bar.ax.tick_params(which="both", labelsize=gpjax.plot._size(12))
+    for label, values, colour, style, width in curves:
+        mesh = _mesh(x, y, values)
+        if mesh and mesh[1].min() < 0 < mesh[1].max():
+            ax.tricontour(*mesh, levels=[0], colors=colour, linestyles=style, linewidths=width)
+        ax.plot([], [], color=colour, ls=style, lw=width, label=label)
+    ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max() + 0.3 * np.ptp(y)))
+    size = gpjax.plot._size(11)
+    heading = "contours of $s = 1$"
+    ax.legend(
+        title=heading,
+        fontsize=size,
+        title_fontsize=size,
+        frameon=False,
+        loc="upper center",
+        ncols=3,
+        columnspacing=1,
+    )
+
+
+def _mesh(x: np.ndarray, y: np.ndarray, limits: np.ndarray) -> tuple[Any, np.ndarray] | None:
+    """Triangles between the points that have a limit, and its logarithm at their corners."""
+    good = limits > 0
+    triangulation = gpjax.plot._matplotlib("tri").Triangulation
+    try:
+        # Axes of unlike size would make slivers.
+        even = triangulation(x[good] / np.ptp(x), y[good] / np.ptp(y))
+    except (ValueError, RuntimeError):
+        return None  # Under three points, or all on a line.
+    return triangulation(x[good], y[good], even.triangles), np.log(limits[good])

@@ -1,0 +1,159 @@
+"""`gpjax scan`: a row of limits for each point, then the figure and the HEPData table."""
+
+import argparse
+import contextlib
+import functools
+import json
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import gpjax
+from gpjax._api.results import rounded
+from gpjax._command import analysis, figures
+from gpjax._command.messages import clear_progress, described, printable, say, show_progress
+from gpjax._command.points import Point, Scan, scan_of
+from gpjax._formats import hepdata
+from gpjax._formats.band import Band
+from gpjax._formats.read import load
+
+_HEADINGS = ("observed", "-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")
+_BAD_INPUT = (OSError, ValueError)
+
+
+def run(options: argparse.Namespace) -> int:
+    method = analysis.method_of(options)
+    figure = _check_outputs(options)
+    scan = scan_of(options)
+    reader = _Reader(options)
+    reader.look_ahead(scan.points)
+
+    rows: list[dict[str, Any]] = []
+    failures, said = [], set[str]()
+    watch_counts = options.asymptotic
+    for point in scan.points:
+        show_progress(len(rows), len(scan.points))
+        model = results = failure = None
+        with warnings.catch_warnings(record=True) as caught:
+            try:
+                model, observed = reader.read(point)
+                analysis.check_method(model, observed, options)
+                results = analysis.compute(model, observed, options.cl, method)
+            except _BAD_INPUT as error:
+                # The other points of one file would need the same flag.
+                if isinstance(error, analysis.NeedsFlag) and len(options.files) == 1 and not rows:
+                    raise
+                failure = error
+            finally:
+                clear_progress()
+        for warning in caught:
+            if issubclass(warning.category, RuntimeWarning):
+                say("warning", f"{point}: {warning.message}")
+            elif str(warning.message) not in said:
+                said.add(str(warning.message))
+                say("warning", warning.message)
+        if failure is not None:
+            text = described(failure)
+            say("error", text if text.startswith(f"{point}:") else f"{point}: {text}")
+        if watch_counts and model and results and (note := analysis.low_count_note(model, results)):
+            watch_counts = False
+            say("note", f"{point}: {note}")
+        if results is None or not results.succeeded:
+            failures.append(failure)
+        rows.append(analysis.as_json(model, results, options))
+        _print(point, rows[-1], results, options, first=len(rows) == 1)
+
+    _publish(scan, rows, options, figure)
+    refused = sum(isinstance(failure, analysis.NeedsFlag) for failure in failures)
+    return 2 if refused == len(rows) else 1 if failures else 0
+
+
+def _check_outputs(options: argparse.Namespace) -> Any:
+    """The figure to draw on. What would stop it or the table being saved is raised now."""
+    if options.hepdata is not None:
+        hepdata.check_folder(Path(options.hepdata))
+    if options.plot is None:
+        return None
+    path = Path(options.plot)
+    if options.hepdata is not None and path.resolve().is_relative_to(
+        Path(options.hepdata).resolve()
+    ):
+        raise ValueError("--plot lies in the --hepdata folder, which may hold no other file")
+    return figures.prepare(path, [*options.files, *(options.patch or ())])
+
+
+class _Reader:
+    """Reads each file once, and pads models alike so that they share compiled code."""
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        self.options, self.rooms = options, dict[Any, Any]()
+        self.load = functools.lru_cache(maxsize=1)(load)
+
+    def read(self, point: Point) -> tuple[gpjax.Model, np.ndarray | None]:
+        source = self.load(point.file)
+        # With a file for each mass, the masses may be there only to give x.
+        unused = source.kind != "datacard" and len(self.options.files) > 1
+        mass = None if unused else point.mass
+        return analysis.read(source, self.options, mass, point.patch, point.name, self.rooms)
+
+    def look_ahead(self, points: list[Point]) -> None:
+        """Find the largest card before any is compiled. Workspaces take too long to read twice."""
+        for point in points if len(points) > 1 else ():
+            with warnings.catch_warnings(action="ignore"), contextlib.suppress(*_BAD_INPUT):
+                if os.path.isfile(point.file) and self.load(point.file).kind == "datacard":
+                    self.read(point)
+
+
+def _print(
+    point: Point,
+    row: dict[str, Any],
+    results: analysis.Results | None,
+    options: argparse.Namespace,
+    first: bool,
+) -> None:
+    if options.json:
+        row = row | {"x": point.x, "file": point.path}
+        if point.name is not None:
+            row |= {"point": point.name, "values": point.values}
+        print(json.dumps(row, allow_nan=False), flush=True)
+        return
+    if first:
+        how = f"{analysis.method_in_words(options)}; {options.statistic} statistic"
+        print(f"CLs upper limits on s at {100 * options.cl:.10g}% CL ({how})")
+        print(_line("x", *_HEADINGS, "point"))
+    observed = "blind" if results and results.limit is None else "null"
+    if row["limit"] is not None:
+        observed = rounded(row["limit"], row["error"])
+    band = ["null" if x is None else f"{x:#.4g}".rstrip(".") for x in row["expected"]]
+    print(
+        _line(f"{point.x:.10g}", observed, *band, printable(point.name or point.path)), flush=True
+    )
+
+
+def _line(x: str, observed: str, *rest: str) -> str:
+    return "  ".join([x.rjust(6), observed.rjust(20), *(y.rjust(9) for y in rest[:-1]), rest[-1]])
+
+
+def _publish(
+    scan: Scan, rows: list[dict[str, Any]], options: argparse.Namespace, figure: Any
+) -> None:
+    expected, observed = (np.array([row[k] for row in rows], float) for k in ("expected", "limit"))
+    x = np.array([point.x for point in scan.points])
+    band = Band(x, expected, None if np.isnan(observed).all() else observed, options.cl)
+    if band.observed is None and np.isnan(expected).all():
+        if options.hepdata is not None or figure is not None:
+            say("note", "nothing was written, as no point has a limit")
+        return
+    given = options.label or []
+    labels = [*given, *scan.labels[len(given) :]][: len(scan.labels)]
+    values = [x.tolist()] + [[p.values[i] for p in scan.points] for i in range(1, len(labels))]
+    axes = list(zip(labels, values, strict=True))
+    if options.hepdata is not None:
+        how = f"{analysis.method_in_words(options)}; {options.statistic} statistic"
+        hepdata.write(Path(options.hepdata), axes, band, how)
+    if figure is not None:
+        figures.draw_scan(figure.add_subplot(), axes, band)
+        figures.save(figure, Path(options.plot))

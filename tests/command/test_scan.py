@@ -1,0 +1,217 @@
+import hashlib
+import json
+import os
+import pty
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from oracle import ROOT, close
+from submissions import accepted
+
+import gpjax
+from gpjax._command import figures
+from gpjax._command.main import main
+
+CARDS = sorted(map(str, (ROOT / "examples/masses").glob("m*.txt")))
+WORKSPACE = str(ROOT / "examples/workspace.json")
+# For 6 events on a background of 5.5, as Combine's validation has it.
+EVENTS = 7.0135
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def scan(capsys):
+    def scan(*arguments):
+        code = main(["scan", *arguments, "--json"])
+        out, err = capsys.readouterr()
+        return code, [json.loads(x, parse_constant=pytest.fail) for x in out.splitlines()], err
+
+    return scan
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The axes of the figures that were saved."""
+    axes, save = [], figures.save
+    monkeypatch.setattr(figures, "save", lambda f, path: (axes.extend(f.axes), save(f, path)))
+    return axes
+
+
+def table(name, signal=1, observed=",6"):
+    Path(name).parent.mkdir(exist_ok=True)
+    Path(name).write_text(f"signal,background{observed and ',observed'}\n{signal},5.5{observed}\n")
+    return name
+
+
+def column(variable):
+    return [row["value"] for row in variable["values"]]
+
+
+def test_points_run_in_order_of_the_last_number_in_their_path(scan, drawn):
+    files = [table("run2/m1000.csv", 4), table("m-125p5.csv", 1), table("300.5/card.csv", 20)]
+    label = r"$\oops_$ [GeV]"
+    code, rows, err = scan(*files, "--plot", "out.pdf", "--hepdata", "out", "--label", label)
+    assert (code, err) == (0, "")
+    assert [(row["x"], row["file"]) for row in rows] == [
+        (125.5, files[1]),
+        (300.5, files[2]),
+        (1000, files[0]),
+    ]
+    limits = EVENTS / np.array([1, 20, 4])
+    close([row["limit"] for row in rows], limits, 1e-5)
+    lines = {line.get_label(): line.get_ydata() for line in drawn[0].lines}
+    close(lines["observed"], limits, 1e-5)
+    assert (list(lines["$s = 1$"]), drawn[0].get_xlabel()) == ([1, 1], label)
+    close(column(accepted("out")["dependent_variables"][0]), limits, 1e-5)
+
+
+def test_a_row_has_the_keys_and_values_of_limit(scan, capsys):
+    main(["limit", table("m5.csv"), "--json", "--cl", "0.9"])
+    alone = json.loads(capsys.readouterr().out)
+    assert scan("m5.csv", "--cl", "0.9")[1] == [alone | {"x": 5, "file": "m5.csv"}]
+
+
+def test_paths_without_distinct_numbers_keep_their_order(scan):
+    code, rows, err = scan(table("b_13.csv"), table("a_13.csv"))
+    assert [(row["x"], row["file"]) for row in rows] == [(1, "b_13.csv"), (2, "a_13.csv")]
+    assert (code, "their order" in err) == (0, True)
+
+
+def test_masses_give_x(scan):
+    rows = scan(table("b.csv", 2), table("a.csv"), "--mass", "300", "200")[1]
+    assert [(row["x"], row["file"]) for row in rows] == [(200, "a.csv"), (300, "b.csv")]
+
+
+def test_the_others_go_on_after_a_bad_point(scan):
+    files = table("m1.csv", "x"), "m2.csv", table("m3.csv", observed=""), table("m4.csv")
+    code, rows, err = scan(*files, "--plot", "out.png", "--hepdata", "out")
+    assert (code, [row["limit"] is None for row in rows]) == (1, [True, True, True, False])
+    assert [row["expected"] == [None] * 5 for row in rows] == [True, True, False, False]
+    assert [line.split()[2] for line in err.splitlines()] == ["m1.csv:", "m2.csv:"]
+    assert column(accepted("out")["dependent_variables"][0])[:3] == ["-"] * 3
+    assert Path("out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_each_failed_status_names_its_point(scan):
+    code, rows, err = scan(table("m1.csv"), table("m2.csv"), "--toys", "20", "--hepdata", "out")
+    assert (code, rows[1]["limit"]) == (1, None)
+    assert all(f"{name}: TOO_FEW_TOYS" in err for name in ("m1.csv", "m2.csv"))
+
+
+def test_the_text_has_a_row_for_each_point(capsys):
+    assert main(["scan", table("m1.csv"), table("m2.csv", observed="")]) == 0
+    first, second = (line.split() for line in capsys.readouterr().out.splitlines()[2:])
+    assert (first[:2], second[:2], first[2:7]) == (["1", "7.0135"], ["2", "blind"], second[2:7])
+
+
+def test_cards_share_compiled_code_though_some_lack_a_nuisance(scan, caplog):
+    text = Path(CARDS[0]).read_text()
+    Path("m1.txt").write_text(text[: text.index("electrons")])
+    Path("m2.txt").write_text(text)
+    assert scan("m2.txt", "--asymptotic")[0] == 0
+    with jax.log_compiles():
+        code, rows, _ = scan("m1.txt", "m2.txt", "--asymptotic")
+    assert (code, [r.message for r in caplog.records if "tracing" in r.message]) == (0, [])
+    alone = gpjax.upper_limit(*gpjax.read("m1.txt"), method=gpjax.Asymptotic())
+    close(rows[0]["limit"], alone.value, 1e-6)
+
+
+def patchset(points):
+    """At (x, y), the signal is the workspace's times 2 ** (2 - x / 100 - y / 100)."""
+    workspace = json.loads(Path(WORKSPACE).read_text())
+    digest = hashlib.sha256(json.dumps(workspace, sort_keys=True).encode()).hexdigest()
+    signal = np.array(workspace["channels"][0]["samples"][0]["data"])
+    patches = [
+        {
+            "metadata": {"name": f"p_{x}_{y}", "values": [x, y]},
+            "patch": [
+                {
+                    "op": "replace",
+                    "path": "/channels/0/samples/0/data",
+                    "value": list(signal * 2 ** (2 - x / 100 - y / 100)),
+                }
+            ],
+        }
+        for x, y in points
+    ]
+    metadata = {"digests": {"sha256": digest}, "labels": ["m1", "m2"]}
+    Path("set.json").write_text(json.dumps({"metadata": metadata, "patches": patches}))
+    return WORKSPACE, "--patch", "set.json"
+
+
+def test_a_patchset_over_two_masses_gives_contours(scan, drawn):
+    arguments = patchset([(300, 0), (0, 0), (0, 300), (300, 300)])
+    code, rows, _ = scan(*arguments, "--asymptotic", "--plot", "map.svg", "--hepdata", "out")
+    assert (code, [row["values"] for row in rows]) == (0, [[0, 0], [0, 300], [300, 0], [300, 300]])
+    assert [row["x"] for row in rows] == [0, 0, 300, 300]
+    # The limit doubles with each 100 in x + y, so its contours are straight.
+    contours = [c for c in drawn[0].collections if list(getattr(c, "levels", ())) == [0]]
+    for contour, limit in zip(
+        contours[:2], (rows[0]["limit"], rows[0]["expected"][2]), strict=True
+    ):
+        close(contour.get_paths()[0].vertices.sum(axis=1), -100 * np.log2(limit), 1e-4)
+    assert (drawn[0].get_xlabel(), drawn[0].get_ylabel()) == ("m1", "m2")
+    assert list(map(column, accepted("out")["independent_variables"])) == [
+        [0, 0, 300, 300],
+        [0, 300, 0, 300],
+    ]
+
+
+def test_points_on_a_line_give_a_band_along_it(scan, drawn, capsys):
+    arguments = (*patchset([(100, 0), (100, 50), (200, 0)]), "--asymptotic")
+    rows = scan(*arguments, "--point", "p_100_50", "100,0", "--plot", "out.png")[1]
+    assert [row["point"] for row in rows] == ["p_100_0", "p_100_50"]
+    assert (len(drawn), drawn[0].get_xlabel()) == (1, "m2")
+    assert main(["limit", *arguments, "--point", "p_100_50", "--json"]) == 0
+    close(json.loads(capsys.readouterr().out)["limit"], rows[1]["limit"], 1e-9)
+
+
+def test_a_free_factor_stops_the_scan_with_the_flag(scan):
+    code, rows, err = scan(*patchset([(1, 2), (3, 4)]))
+    assert (code, rows, err.count("add --asymptotic")) == (2, [], 1)
+
+
+@pytest.mark.parametrize(
+    ("flags", "hidden", "message"),
+    [
+        ("--hepdata .", None, "holds other files"),
+        ("--hepdata out --plot out/a.png", None, "no other file"),
+        ("--plot nowhere/a.png", None, "no folder"),
+        ("m2.csv --mass 1 2 3", None, "3 values for 2 files"),
+        ("--hepdata out", "yaml", "gpjax-limits[hepdata]"),
+        ("--plot a.png", "matplotlib.figure", "gpjax-limits[plot]"),
+    ],
+)
+def test_what_would_fail_at_the_end_fails_at_once(scan, flags, hidden, message, monkeypatch):
+    if hidden:
+        monkeypatch.setitem(sys.modules, hidden, None)
+    code, rows, err = scan(table("m1.csv"), *flags.split())
+    assert (code, rows, err.count("\n"), os.listdir()) == (2, [], 1, ["m1.csv"])
+    assert message in err
+
+
+def test_ctrl_c_keeps_the_rows_and_a_terminal_shows_progress():
+    os.mkfifo("m2.csv")  # Nobody writes to it, so the second point never ends.
+    reader, writer = pty.openpty()
+    command = [sys.executable, "-m", "gpjax", "scan", table("m1.csv"), "m2.csv", "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=writer) as process:
+        os.close(writer)
+        try:
+            close(json.loads(process.stdout.readline())["limit"], EVENTS, 1e-5)
+            shown = b""
+            while b"1/2 points" not in shown:
+                shown += os.read(reader, 1000)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == -signal.SIGINT
+        finally:
+            process.kill()
+            os.close(reader)

@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpjax._numerics.folds import stored, total, written_out
+
 # Up to this size, elimination in array operations beats a call of LAPACK for each system.
 _SMALL = 16
 
@@ -16,17 +18,18 @@ def solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
         # One system at a time: batched LAPACK calls can deadlock on XLA's thread pool.
         x, pivots = lax.map(lambda one: cholesky(*one), (jnp.moveaxis(matrix, -1, 0), vector.T))
         return x.T, pivots.T
-    row = jnp.arange(len(matrix))
+    row = jnp.arange(len(matrix))[:, None, None]
 
     # Gauss and Jordan's elimination, which needs no second loop. It leaves a diagonal matrix.
-    def eliminate(k: Array, system: Array) -> Array:
-        pivot_row = lax.dynamic_index_in_dim(system, k, 0)
-        column = jnp.where(row[:, None, None] == k, 0.0, lax.dynamic_index_in_dim(system, k, 1))
-        return system - column / lax.dynamic_index_in_dim(pivot_row, k, 1) * pivot_row
+    def eliminate(k: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, vector = system
+        pivot_row, column = (lax.dynamic_index_in_dim(matrix, k, axis) for axis in (0, 1))
+        times = jnp.where(row == k, 0.0, column) / lax.dynamic_index_in_dim(pivot_row, k, 1)
+        return matrix - times * pivot_row, vector - times[:, 0] * lax.dynamic_index_in_dim(vector, k)
 
-    system = lax.fori_loop(0, len(row), eliminate, jnp.concatenate([matrix, vector[:, None]], 1))
-    pivots = system.reshape(-1, vector.shape[1])[:: len(row) + 2]
-    return system[:, -1] / pivots, pivots
+    matrix, vector = lax.fori_loop(0, len(row), eliminate, (matrix, vector))
+    pivots = matrix.reshape(-1, vector.shape[1])[:: len(row) + 1]
+    return vector / pivots, pivots
 
 
 def cholesky(matrix: Array, vector: Array) -> tuple[Array, Array]:
@@ -41,5 +44,8 @@ def cholesky(matrix: Array, vector: Array) -> tuple[Array, Array]:
 def gram(vectors: Array, weights: Array, axis: int) -> Array:
     """Σ weights · v vᵀ over one of the first two axes of `vectors`: [K, K, B]."""
     weighted = vectors * jnp.expand_dims(weights, 1 - axis)
+    if written_out(vectors, axis) and vectors.shape[1 - axis] <= _SMALL:
+        left, right = (jnp.moveaxis(x, axis, 0) for x in (stored(weighted), vectors))
+        return total(left[:, :, None] * right[:, None])
     products = lax.dot_general(weighted, vectors, (((axis,), (axis,)), ((2,), (2,))))
     return jnp.moveaxis(products, 0, -1)

@@ -24,10 +24,12 @@ _STRAGGLERS = 64
 
 
 def block_size(joint: Joint) -> int:
-    """How many fits to run side by side: a power of two."""
+    """How many fits to run side by side."""
     entries = (joint.shared + joint.layers + 1) * joint.yields.base.size
     room = _BLOCK_ENTRIES if jax.default_backend() == "cpu" else _BLOCK_ENTRIES << 8
-    return 1 << min(max(room // entries, 1).bit_length() - 1, 14)
+    size = 1 << min(max(room // entries, 1).bit_length() - 1, 14)
+    # Rows a power of two apart would compete for the same few lines of the cache.
+    return size - 8 if size > 64 else size
 
 
 def nominal(joint: Joint, data: Data, s: Array) -> Array:

@@ -17,6 +17,7 @@ from jax import Array
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.objective import EMPTY, LEAST_RATE, Data, Expansion, pull_back
 from gpjax._numerics.definite import gram, solve
+from gpjax._numerics.folds import total
 
 T = TypeVar("T")
 
@@ -88,16 +89,16 @@ def step(problem: Problem, point: Point, at: Expansion) -> Step:
     excess = rates - jnp.where(empty, 0.0, counts / weight)
 
     change, pull, log_det = _solve(at, variance, excess, held | stopped)
-    descent, aim = -jnp.sum(at.gradient * change, axis=0), ratio - pull
+    descent, aim = -total(at.gradient * change), ratio - pull
     # An empty channel that wants its ratio outside [0, 1] is leaving the kink, however slowly.
     leaving = jnp.where(empty, aim - jnp.clip(aim, 0.0, 1.0), 0.0)
     highest = jnp.where(empty, 1 - _CLOSER * (1 - ratio), jnp.inf)
-    distance = abs(descent + jnp.sum(excess * pull + leaving**2, axis=0))
-    unsettled = jnp.any(stopped & ~held & (at.gradient != 0), axis=0)
+    distance = abs(descent + total(excess * pull + leaving**2))
+    unsettled = total(jnp.where(stopped & ~held, abs(at.gradient), 0.0)) > 0
     return Step(
         change=change,
         ratio=jnp.clip(aim, _CLOSER * ratio, highest),
-        gain=(descent + jnp.sum(excess * (excess / variance - pull), axis=0)) / 2,
+        gain=(descent + total(excess * (excess / variance - pull))) / 2,
         distance=distance,
         final=(distance < tolerance) & ~unsettled,
         log_det=log_det,
@@ -129,10 +130,10 @@ def _solve(at: Expansion, variance: Array, excess: Array, pinned: Array) -> tupl
     squares = at.slopes._replace(shared=shared**2, local=local**2)
 
     def of_locals(slope: Array, x: Array) -> Array:
-        return jnp.sum(slope * x[edge:].reshape(local.shape), axis=0)
+        return total(slope * x[edge:].reshape(local.shape))
 
     def of_shared(slope: Array, x: Array) -> Array:
-        return jnp.sum(slope * x[:edge, None], axis=0)
+        return total(slope * x[:edge, None])
 
     loose = at.curvature <= 0
     spread = jnp.where(pinned | loose, 0.0, 1 / at.curvature)
@@ -155,14 +156,14 @@ def _solve(at: Expansion, variance: Array, excess: Array, pinned: Array) -> tupl
             matrix += at.coupling
         held = pinned[:edge]
         matrix = jnp.where(held[:, None] | held[None], jnp.eye(edge)[..., None], matrix)
-        gradient = at.gradient[:edge] + jnp.sum(shared * (excess / widened)[None], axis=1)
+        gradient = at.gradient[:edge] + total(shared * (excess / widened)[None], 1)
         shift, pivots = solve(matrix, jnp.where(held, 0.0, -gradient))
         pull = (excess + of_shared(shared, shift)) / widened
         own = fall[edge:] - spread[edge:] * (local * pull[None]).reshape(-1, batch)
         change = jnp.concatenate([shift, own])
         logs = jnp.concatenate([logs[edge:], jnp.log(widened)])
     logs = jnp.concatenate([logs, jnp.log(pivots), -jnp.log(variance)])
-    return change, pull, jnp.sum(logs, axis=0)
+    return change, pull, total(logs)
 
 
 def diagonal(x: Array) -> Array:

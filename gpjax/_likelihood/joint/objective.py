@@ -12,6 +12,8 @@ from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.parameters import Parameters
 from gpjax._likelihood.joint.slopes import Slopes, slopes
 from gpjax._numerics.arrays import dot
+from gpjax._numerics.folds import total
+from gpjax._numerics.logarithm import log
 from gpjax._numerics.roots import with_slope
 
 # A count under this is none. An empty channel's cost levels off at a yield this far under zero,
@@ -56,7 +58,7 @@ def deviance(rates: Array, counts: Array) -> Array:
     some = counts > EMPTY
     ratio = (jnp.maximum(rates, 0.0) + LEAST_RATE) / jnp.where(some, counts, 1.0)
     beyond = jnp.maximum(-rates, 0.0) / LEAST_RATE
-    full = counts * (ratio - 1 - jnp.log(ratio) + beyond)
+    full = counts * (ratio - 1 - log(ratio) + beyond)
     return jnp.where(some, full, jnp.maximum(rates - counts, -EMPTY))
 
 
@@ -64,7 +66,7 @@ def expand(joint: Joint, data: Data, x: Array, multipliers: Array) -> Expansion:
     p, coupling = joint.parameters, None
     if data.auxiliary is None:
         found, force = _slopes_in_normals(joint, x, multipliers)
-        penalty, gradient, stiffness = jnp.sum(x[1:] ** 2, 0) / 2, x[1:], jnp.ones_like(x[1:])
+        penalty, gradient, stiffness = total(x[1:] ** 2) / 2, x[1:], jnp.ones_like(x[1:])
     else:
         found = slopes(joint.yields, x, joint.layers, multipliers)
         force = pull_back(found, multipliers)
@@ -76,14 +78,14 @@ def expand(joint: Joint, data: Data, x: Array, multipliers: Array) -> Expansion:
     gradient, stiffness = (jnp.pad(y, ((1, 0), (0, 0))) for y in (gradient, stiffness))
     # The yields may bend against a constraint, but not so far as to make a step go uphill.
     bend = jnp.maximum(found.bend, -0.9 * stiffness if coupling is None else 0.0)
-    cost = penalty + jnp.sum(deviance(found.totals, data.counts), axis=0)
+    cost = penalty + total(deviance(found.totals, data.counts))
     return Expansion(found, cost, gradient + force, stiffness + bend, coupling)
 
 
 def pull_back(found: Slopes, weights: Array) -> Array:
     """The gradient of Σ weights × yields: [1 + N, B]."""
     local = (found.local * weights[None]).reshape(-1, weights.shape[1])
-    return jnp.concatenate([jnp.sum(found.shared * weights[None], axis=1), local])
+    return jnp.concatenate([total(found.shared * weights[None], 1), local])
 
 
 def constraints(
@@ -112,7 +114,7 @@ def constraints(
         cost += deviance(rate, count)
         slope += jnp.where(counted, (1 - ratio) / width, 0.0)
         curvature += jnp.where(count > 0, balance / (rate + LEAST_RATE) / width**2, 0.0)
-    return jnp.sum(cost, axis=0), slope, jnp.broadcast_to(curvature, theta.shape)
+    return total(cost), slope, jnp.broadcast_to(curvature, theta.shape)
 
 
 def _slopes_in_normals(joint: Joint, x: Array, multipliers: Array) -> tuple[Slopes, Array]:

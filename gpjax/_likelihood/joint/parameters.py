@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpjax._likelihood.channels import TINY
 from gpjax._likelihood.joint.yields import along, pick, rows
 from gpjax._numerics import gamma
 from gpjax._numerics.arrays import dot
@@ -81,21 +80,6 @@ class Parameters(NamedTuple):
             theta = jnp.where(flat, first + (last - first) * below, theta)
         theta = jnp.where(theta < lower, lower, jnp.where(theta > upper, upper, theta))
         return jnp.where(along(self.fixed | self.free, z), along(self.start, z), theta)
-
-    def log_constraint(self, theta: Array, auxiliary: Array) -> Array:
-        """log P(auxiliary | θ), less its largest value over θ. Both have the same rank."""
-        offset = theta - auxiliary
-        pull = jnp.where(along(self.gaussian, theta), offset / self._width(offset < 0), 0.0)
-        weighted = pull
-        if self.correlation is not None:
-            weighted = _mix(pull, self.correlation.precision)
-        terms = -pull * weighted / 2
-        if self.gammas is not None:
-            counted = along(self.poisson, theta)
-            rate = jnp.where(counted, theta / along(self.width, theta), 1.0) + TINY
-            count = jnp.where(counted, auxiliary, 1.0)
-            terms += count * jnp.log(rate / jnp.where(count > 0, count, 1.0)) - (rate - count)
-        return jnp.sum(terms, axis=-1)
 
     def asimov(self, theta: Array) -> Array:
         """The auxiliary data whose constraint peaks at θ."""

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gpjax._likelihood.channels import TINY
 from gpjax._likelihood.joint.yields import Blend, Polynomials, Yields, rows, smooth_sign
-from gpjax._numerics.arrays import dot
+from gpjax._numerics.folds import add_at, stored, total, weigh
 
 
 class Slopes(NamedTuple):
@@ -29,18 +29,25 @@ def slopes(yields: Yields, x: Array, layers: int, weights: Array) -> Slopes:
     channels, batch = weights.shape
     edge = len(x) - layers * channels
     shared, local = x[1:edge], x[edge:].reshape(layers, channels, batch)
-    morph, factor = yields.morph(shared), yields.normalisation(shared)
+    s, cells = x[:1], yields.cells(shared, local)
+    parts, morph = yields.summed(cells, local), cells.morph
+    strength = jnp.where(yields.is_signal[..., None] > 0, s[None], 1.0)
+    by_s, by_yield, by_log = parts.signal, strength * cells.gain, stored(strength * cells.yields)
 
-    # Each channel has inputs of its own here, so one reverse pass serves them all.
-    totals, backward = jax.vjp(
-        lambda s, *inputs: yields.assemble(*inputs).total(s),
-        jnp.broadcast_to(x[:1], weights.shape),
-        jnp.broadcast_to(morph.yields, factor.shape),
-        factor,
-        local,
-    )
-    by_s, by_yield, by_factor, by_local = backward(jnp.ones_like(totals))
-    by_log_factor = by_factor * factor
+    by_local, own_bend = jnp.zeros_like(local), jnp.zeros_like(local)
+    if yields.local_shifts is not None:
+        by_local += total(yields.local_shifts[..., None] * by_yield[None], 1)
+    if yields.local_factors is not None:
+        by_local += total(yields.local_factors[..., None] * by_log[None], 1) / (local + TINY)
+    if yields.local_logs is not None:
+        by_local += total(yields.local_logs[..., None] * by_log[None], 1)
+        own_bend = weights[None] * total(yields.local_logs[..., None] ** 2 * by_log[None], 1)
+    if parts.pooled is not None:
+        deviate, of_signal, of_background = parts.pooled
+        error = jnp.sqrt(s**2 * of_signal + of_background + TINY)
+        by_local = by_local.at[0].add(error)
+        by_s += deviate / error * s * of_signal
+        by_log += (deviate / error)[None] * strength**2 * cells.variances
 
     terms: list[tuple[Array, Array, Array]] = []
     for block, gain in ((yields.shapes, morph.by_shape), (yields.log_shapes, morph.by_log)):
@@ -50,36 +57,33 @@ def slopes(yields: Yields, x: Array, layers: int, weights: Array) -> Slopes:
             if morph.share is not None:
                 slope -= morph.share[None] * yields.per_channel(yields.per_region(slope))
                 weighted -= yields.per_channel(yields.per_region(weighted * morph.share))
-            bend = _blend_bend(block, shared, weighted * gain, block is yields.log_shapes)
-            terms.append((block.theta, jnp.sum(slope * by_yield[None], axis=1), bend))
+            bend = _blend_bend(block, shared, stored(weighted * gain), block is yields.log_shapes)
+            terms.append((block.theta, total(slope * by_yield[None], 1), bend))
 
-    weighted = weights[None] * by_log_factor
+    weighted = weights[None] * by_log
     for scale in (yields.scales, yields.polynomials):
         if scale is not None:
             slope, bend = _log_slope(scale, shared, yields.per_region(weighted))
-            slope = jnp.sum(yields.per_channel(slope) * by_log_factor[None], axis=1)
+            slope = total(yields.per_channel(slope) * by_log[None], 1)
             terms.append((scale.theta, slope, bend))
 
-    by_shared, bend = jnp.zeros((edge, channels, batch)).at[0].set(by_s), jnp.zeros_like(x)
-    if terms:
-        theta, slope, bends = (jnp.concatenate(field) for field in zip(*terms, strict=True))
-        by_shared, bend = by_shared.at[1 + theta].add(slope), bend.at[1 + theta].add(bends)
+    by_shared, bend = jnp.where(jnp.arange(edge)[:, None, None] == 0, by_s[None], 0.0), jnp.zeros_like(x[:edge])
+    for theta, slope, term_bend in terms:
+        by_shared, bend = add_at(by_shared, 1 + theta, slope), add_at(bend, 1 + theta, term_bend)
     if yields.factors is not None:
         place = 1 + yields.factors, jnp.arange(channels)[None, None, :]
-        slope = by_log_factor[None] / yields.free_factors(shared)
+        slope = by_log[None] / yields.free_factors(shared)
         by_shared = by_shared.at[place].add(slope, mode="drop")
-    if yields.local_logs is not None:
-        own = jnp.sum(yields.local_logs[..., None] ** 2 * weighted[None], axis=1)
-        bend = bend.at[edge:].set(own.reshape(-1, batch))
-    return Slopes(totals, by_shared, by_local, bend)
+    bend = jnp.concatenate([stored(bend), own_bend.reshape(-1, batch)])
+    return Slopes(parts.total(s), stored(by_shared), by_local, bend)
 
 
 def _rounded(block: Blend, shared: Array) -> tuple[Array, Array]:
     """The first two derivatives of θ·smooth_sign(steepness·θ): [terms, B]."""
     steepness = block.steepness[:, None]
-    u = jnp.clip(steepness * rows(shared, block.theta), -1.0, 1.0)
+    u = jnp.clip(steepness * stored(rows(shared, block.theta)), -1.0, 1.0)
     first = smooth_sign(u) + 15 / 8 * u * (1 - u**2) ** 2
-    return first, 15 / 4 * steepness * (1 - u**2) * (1 - 3 * u**2)
+    return stored(first), 15 / 4 * steepness * (1 - u**2) * (1 - 3 * u**2)
 
 
 def _blend_slope(block: Blend, shared: Array) -> Array:
@@ -94,7 +98,7 @@ def _blend_bend(block: Blend, shared: Array, weights: Array, exponential: bool) 
     """Σ weights × each term's second derivative, or that of its exponential over itself."""
 
     def summed(table: Array) -> Array:
-        return dot(table.reshape(len(table), -1), weights.reshape(-1, weights.shape[-1]))
+        return weigh(table.reshape(len(table), -1).T, weights.reshape(-1, weights.shape[-1]))
 
     bend = summed(block.odd**2) if exponential else jnp.zeros((len(block.odd), shared.shape[1]))
     if block.even is None:
@@ -109,9 +113,9 @@ def _log_slope(scale: Blend | Polynomials, shared: Array, weights: Array) -> tup
     """For each term's factor F: F′/F [terms, P, R, B or 1], and Σ weights × F″/F [terms, B]."""
     if isinstance(scale, Blend):
         return _blend_slope(scale, shared), _blend_bend(scale, shared, weights, exponential=True)
-    x = rows(shared, scale.theta)
+    x = stored(rows(shared, scale.theta))
     each, inverse = x[:, None, None, :], 1 / scale.inner(x)
     outer = jnp.where(each > 0, scale.log_up[..., None], -scale.log_down[..., None])
     first = jnp.where(abs(each) < 1, scale.inner(x, 1) * inverse, outer)
     second = jnp.where(abs(each) < 1, scale.inner(x, 2) * inverse, outer**2)
-    return first, jnp.sum(second * weights[None], axis=(1, 2))
+    return stored(first), total(total(second * weights[None], 1), 1)

@@ -14,6 +14,7 @@ from jax import Array
 
 from gpjax._likelihood.channels import TINY
 from gpjax._numerics.arrays import dot, namespace
+from gpjax._numerics.folds import product, stored, total, weigh
 
 
 def along(constants: Any, x: Any, axes: int = 1) -> Any:
@@ -27,11 +28,6 @@ def pick(theta: Any, index: Any) -> Any:
 
 def rows(x: Any, index: Any) -> Any:
     return namespace(x, index).take(x, index, axis=0, mode="clip")
-
-
-def weigh(table: Any, weights: Any) -> Any:
-    """Σₜ table[t, ...] · weights[t, B], as [..., B]."""
-    return dot(table.reshape(len(table), -1).T, weights).reshape(*table.shape[1:], -1)
 
 
 def smooth_sign(x: Any) -> Any:
@@ -52,10 +48,11 @@ class Blend(NamedTuple):
     even: Array | None
 
     def __call__(self, shared: Array) -> Array:
-        x = rows(shared, self.theta)
+        x = stored(rows(shared, self.theta))
         if self.even is None:
             return weigh(self.odd, x)
-        return weigh(self.odd, x) + weigh(self.even, x * smooth_sign(self.steepness[:, None] * x))
+        rounded = stored(x * smooth_sign(self.steepness[:, None] * x))
+        return weigh(self.odd, x) + weigh(self.even, rounded)
 
 
 class Polynomials(NamedTuple):
@@ -72,18 +69,18 @@ class Polynomials(NamedTuple):
 
     def inner(self, x: Array, order: int = 0) -> Array:
         """The polynomials at x [terms, B], or their derivative of some order: [terms, P, R, B]."""
-        total: Any = 0.0
+        value: Any = 0.0
         for power in range(len(self.coefficients), order - 1, -1):
             coefficient = self.coefficients[power - 1][..., None] if power else 1.0
-            total = total * x[:, None, None, :] + math.perm(power, order) * coefficient
-        return total
+            value = value * x[:, None, None, :] + math.perm(power, order) * coefficient
+        return value
 
     def __call__(self, shared: Array) -> Array:
         xp = namespace(self, shared)
-        x = rows(shared, self.theta)
+        x = stored(rows(shared, self.theta))
         above, below = xp.where(x >= 1, x, 0.0), xp.where(x <= -1, -x, 0.0)
         outer = xp.exp(weigh(self.log_up, above) + weigh(self.log_down, below))
-        return outer * xp.prod(self.inner(xp.where(abs(x) < 1, x, 0.0)), axis=0)
+        return outer * product(self.inner(xp.where(abs(x) < 1, x, 0.0)))
 
 
 class Templates(NamedTuple):
@@ -109,6 +106,15 @@ class Morph(NamedTuple):
     share: Array | None
 
 
+class Cells(NamedTuple):
+    """Each process's yield [P, C, B], its `gain` from every factor, and its pooled variance."""
+
+    yields: Array
+    gain: Array
+    variances: Array | None
+    morph: Morph
+
+
 class Parts(NamedTuple):
     """The yields at one θ, per channel: `signal` per unit of s, and `background`.
 
@@ -122,16 +128,16 @@ class Parts(NamedTuple):
     def total(self, s: Array | float) -> Array:
         """The sum, which may be negative. `s` is a scalar, or has the yields' rank."""
         xp = namespace(self, s)
-        total = s * self.signal + self.background
+        linear = s * self.signal + self.background
         if self.pooled is not None:
             deviate, of_signal, of_background = self.pooled
-            total = total + deviate * xp.sqrt(s**2 * of_signal + of_background + TINY)
-        return total
+            linear = linear + deviate * xp.sqrt(s**2 * of_signal + of_background + TINY)
+        return linear
 
     def at(self, s: Array | float) -> Array:
         """The Poisson rates, never negative."""
-        total = self.total(s)
-        return namespace(total).where(total < 0, 0.0, total) + TINY
+        rates = self.total(s)
+        return namespace(rates).where(rates < 0, 0.0, rates) + TINY
 
 
 class Yields(NamedTuple):
@@ -176,7 +182,7 @@ class Yields(NamedTuple):
         if self.regions is None:
             return x
         if len(self.regions) == 1:
-            return xp.sum(x, axis=-2, keepdims=True)
+            return total(x, x.ndim - 2)[..., None, :]
         return xp.moveaxis(dot(self.regions, xp.moveaxis(x, -2, 0)), 0, -2)
 
     def morph(self, shared: Array) -> Morph:
@@ -189,10 +195,10 @@ class Yields(NamedTuple):
             raw = raw * stretch
         if self.templates is None:
             return Morph(raw, stretch, raw, None)
-        floor, total = (x[..., None] for x in self.templates)
-        floored = xp.where(raw < floor, floor, raw)
-        inverse = xp.where(total > 0, 1 / xp.where(total > 0, self.per_region(floored), 1.0), 0.0)
-        scale = self.per_channel(xp.where(total > 0, total * inverse, 1.0))
+        floor, integral = (x[..., None] for x in self.templates)
+        floored, kept = xp.where(raw < floor, floor, raw), integral > 0
+        inverse = xp.where(kept, 1 / xp.where(kept, self.per_region(floored), 1.0), 0.0)
+        scale = self.per_channel(xp.where(kept, integral * inverse, 1.0))
         passed = xp.where(raw < floor, 0.0, scale)
         share = floored * self.per_channel(inverse)
         return Morph(floored * scale, stretch * passed, raw * passed, share)
@@ -211,33 +217,36 @@ class Yields(NamedTuple):
         if self.polynomials is not None:
             factor = factor * self.per_channel(self.polynomials(shared))
         if self.factors is not None:
-            factor = factor * xp.prod(self.free_factors(shared), axis=0)
+            factor = factor * product(self.free_factors(shared))
         return factor
 
-    def assemble(self, morphed: Array, factor: Array, local: Array) -> Parts:
-        """The totals [C, B], each from its own channel of the three arguments alone."""
-        xp = namespace(self, morphed, factor, local)
-        yields, own = morphed, local[:, None]
+    def cells(self, shared: Array, local: Array) -> Cells:
+        xp, own = namespace(self, shared, local), local[:, None]
+        morph, factor = self.morph(shared), stored(self.normalisation(shared))
+        shifted, gain = morph.yields, factor
         if self.local_shifts is not None:
-            yields = yields + xp.sum(own * self.local_shifts[..., None], axis=0)
+            shifted = shifted + total(own * self.local_shifts[..., None])
         if self.local_logs is not None:
-            yields = yields * xp.exp(xp.sum(own * self.local_logs[..., None], axis=0))
+            gain = gain * xp.exp(total(own * self.local_logs[..., None]))
         if self.local_factors is not None:
-            yields = yields * xp.prod(xp.where(self.local_factors[..., None] > 0, own, 1.0), axis=0)
+            gain = gain * product(xp.where(self.local_factors[..., None] > 0, own + TINY, 1.0))
+        variances = None if self.pooled is None else factor**2 * self.pooled[..., None]
+        return Cells(shifted * gain, gain, variances, morph)
+
+    def summed(self, cells: Cells, local: Array) -> Parts:
+        """The totals [C, B]."""
 
         def totals(x: Array) -> tuple[Array, Array]:
             is_signal = self.is_signal[..., None]
-            return xp.sum(x * is_signal, axis=0), xp.sum(x * (1 - is_signal), axis=0)
+            return total(x * is_signal), total(x * (1 - is_signal))
 
-        pooled = None
-        if self.pooled is not None:
-            pooled = (local[0], *totals(factor**2 * self.pooled[..., None]))
-        return Parts(*totals(yields * factor), pooled)
+        pooled = None if cells.variances is None else (local[0], *totals(cells.variances))
+        return Parts(*totals(cells.yields), pooled)
 
     def parts(self, shared: Array, local: Array) -> Parts:
         """At the parameters `shared` [..., G] and `local` [..., layers, C]: totals [..., C]."""
         xp, outer = namespace(self, shared, local), shared.shape[:-1]
         shared = shared.reshape(math.prod(outer), shared.shape[-1]).T
         local = xp.moveaxis(local.reshape(math.prod(outer), *local.shape[-2:]), 0, -1)
-        parts = self.assemble(self.morph(shared).yields, self.normalisation(shared), local)
+        parts = self.summed(self.cells(shared, local), local)
         return jax.tree.map(lambda x: x.T.reshape(*outer, len(x)), parts)

@@ -1,6 +1,6 @@
 """Toys of the profile statistic: counts and auxiliary data, drawn at the θ fitted to the data."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -22,7 +22,7 @@ from gpjax._numerics.programs import program
 from gpjax._numerics.random import uniform
 from gpjax._numerics.status import Status
 
-# Values of q this close are tied, or closer where q is small. Fits are ten times as good.
+# Values of q this close are tied, or closer where q is small. Fits are asked for a third of that.
 _TIE, _LEAST_TIE = 1e-4, 1e-12
 # A few asymptotic steps put the first toys near the limit, which lies about where q is 3.
 _AIMS, _AIM = 4, 3.0
@@ -75,7 +75,7 @@ class _Toys:
         # The second fit starts where the first ends, so that it cannot be the worse.
         def fit(last: tuple[Array, Array], ends: Array) -> tuple[Any, Fit]:
             low, high = jnp.full(size, ends[0]), jnp.full(size, ends[1])
-            found = minimise(joint, data, low, high, *last, tolerance=tie / 10)
+            found = minimise(joint, data, low, high, *last, tolerance=tie / 3)
             return (found.x, found.ratio), found._replace(x=found.x[0], ratio=None)
 
         first = jnp.broadcast_to(x[:, None], (len(x), size)), jnp.ones_like(data.counts)

@@ -1,16 +1,17 @@
 """The large-sample distributions of the profile statistic (Cowan et al., arXiv:1007.1727)."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._methods import Method
 from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
-from gpjax._methods.profile.statistic import Baseline, Tested, baseline, tested
+from gpjax._methods.method import Method
+from gpjax._methods.profile.statistic import Baseline, ProfileCalculator, Tested, baseline, tested
+from gpjax._model.model import Model
 from gpjax._numerics.programs import program
 from gpjax._numerics.quadrature import log_phi
 
@@ -31,21 +32,19 @@ class Asymptotic(Method):
     35.9
     """
 
-    def _calculators(self, model: Any, observed: Any) -> tuple[Calculator]:
+    statistic = "profile"
+
+    def _calculators(self, model: Model, observed: Any) -> tuple[Calculator]:
         return (Asimov(model._joint()),)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Asimov(Calculator):
+class Asimov(ProfileCalculator):
     joint: Joint
-    together: ClassVar[int] = 5
 
     def estimate(self, observed: Array, thresholds: Thresholds) -> Estimate:
         return _estimate(self.joint, baseline(self.joint, observed), thresholds)
-
-    def prepare(self, observed: Array, thresholds: Thresholds) -> tuple[Baseline, Thresholds]:
-        return baseline(self.joint, observed), thresholds
 
     def tails(self, prepared: tuple[Baseline, Thresholds], s: Array) -> tuple[Tails, Any]:
         base, thresholds = prepared

@@ -67,7 +67,10 @@ def slopes(yields: Yields, x: Array, layers: int, weights: Array) -> Slopes:
             slope = total(yields.per_channel(slope) * by_log[None], 1)
             terms.append((scale.theta, slope, bend))
 
-    by_shared, bend = jnp.where(jnp.arange(edge)[:, None, None] == 0, by_s[None], 0.0), jnp.zeros_like(x[:edge])
+    by_shared, bend = (
+        jnp.where(jnp.arange(edge)[:, None, None] == 0, by_s[None], 0.0),
+        jnp.zeros_like(x[:edge]),
+    )
     for theta, slope, term_bend in terms:
         by_shared, bend = add_at(by_shared, 1 + theta, slope), add_at(bend, 1 + theta, term_bend)
     if yields.factors is not None:

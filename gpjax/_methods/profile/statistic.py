@@ -3,7 +3,7 @@
 Every fit here is one of a pair, so that they all share one compiled program.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +14,14 @@ from gpjax._likelihood.joint.fit_derivatives import Question, best_point, least_
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Fit, choose
 from gpjax._likelihood.joint.objective import LEAST_RATE, Data
+from gpjax._methods.calculator import Calculator, Thresholds
 from gpjax._numerics.programs import program
 from gpjax._numerics.status import Status
 
 # The fitted θ is then good to 1e-7 of a deviation, and so is the Asimov data set.
 _TOLERANCE = 1e-14
+# At this fraction of the resolution on s, the Asimov q is 1e-10: well above that tolerance.
+_FAINTEST = 1e-5
 # Only events where the yield is negative cost this much.
 _IMPOSSIBLE = 1e15
 # How far above its least value s may go in each fit of a pair.
@@ -77,7 +80,20 @@ def tested(joint: Joint, base: Baseline, s: Array) -> Tested:
     return _tested(base, s, fit_pair(joint, base.data, base.x, s, FIXED))
 
 
-def status_of(converged: Array) -> Array:
+class ProfileCalculator(Calculator):
+    """What the asymptotic formulae and the toys have in common."""
+
+    joint: Joint
+    together: ClassVar[int] = 5
+
+    def faintest(self) -> Array:
+        return _FAINTEST * self.joint.resolution(0.0)
+
+    def prepare(self, observed: Array, thresholds: Thresholds) -> tuple[Baseline, Thresholds]:
+        return baseline(self.joint, observed), thresholds
+
+
+def _status(converged: Array) -> Array:
     return jnp.where(jnp.all(converged), Status.OK, Status.NOT_CONVERGED)
 
 
@@ -111,11 +127,11 @@ def _baseline(joint: Joint, observed: Array, data: Data, fit: Fit) -> Baseline:
         cost=jnp.stack([cost, 0.0]),
         q0=jnp.where(proof, jnp.inf, 2 * (fit.cost[1] - cost)),
         blind=blind,
-        status=status_of(fit.converged),
+        status=_status(fit.converged),
     )
 
 
 @program()
 def _tested(base: Baseline, s: Array, fit: Fit) -> Tested:
     q = jnp.where((base.x[0] < s) & (fit.cost > base.cost), 2 * (fit.cost - base.cost), 0.0)
-    return Tested(q[0], q[1], fit.x[:, 0], jnp.maximum(base.status, status_of(fit.converged)))
+    return Tested(q[0], q[1], fit.x[:, 0], jnp.maximum(base.status, _status(fit.converged)))

@@ -1,7 +1,7 @@
 """Toys of the profile statistic: counts and auxiliary data, drawn at the θ fitted to the data."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from gpjax._likelihood.joint.objective import Data
 from gpjax._methods import counting
 from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
 from gpjax._methods.counting import Stream
-from gpjax._methods.profile.statistic import Baseline, Tested, baseline, tested
+from gpjax._methods.profile.statistic import Baseline, ProfileCalculator, Tested, baseline, tested
 from gpjax._numerics.loops import loop
 from gpjax._numerics.poisson import poisson
 from gpjax._numerics.programs import program
@@ -87,10 +87,9 @@ class _Toys:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class ProfileToys(Calculator):
+class ProfileToys(ProfileCalculator):
     joint: Joint
     stream: Stream
-    together: ClassVar[int] = 5
 
     def estimate(self, observed: Array, thresholds: Thresholds) -> Estimate:
         base = baseline(self.joint, observed)
@@ -101,9 +100,6 @@ class ProfileToys(Calculator):
 
         state = *_first_aim(self.joint, base, thresholds), np.int64(0)
         return loop(lambda state: state[2] < _AIMS, aim, state)[0]
-
-    def prepare(self, observed: Array, thresholds: Thresholds) -> tuple[Baseline, Thresholds]:
-        return baseline(self.joint, observed), thresholds
 
     def tails(self, prepared: tuple[Baseline, Thresholds], s: Array) -> tuple[Tails, Any]:
         base, thresholds = prepared

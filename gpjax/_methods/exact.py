@@ -12,7 +12,6 @@ from gpjax._methods.independent.lattice import Lattice
 from gpjax._methods.independent.sampling import Sampling
 from gpjax._methods.independent.sizing import sized
 from gpjax._methods.method import Method
-from gpjax._model.checks import known
 from gpjax._model.model import Model
 
 
@@ -29,7 +28,7 @@ class Exact(Method):
         if model._shared:
             from gpjax._methods import shared
 
-            return (shared.exact(model._joint(), None if observed is None else known(observed)),)
+            return shared.exact(model._joint())
         tables = sized(model, observed, reorder=True)
         size, layout = len(tables.picked), tables.layout
         # A quantile takes about twenty sums where an observed tail takes one.

@@ -1,0 +1,11 @@
+"""The paper's Q, and the nominal statistic, for models whose channels share uncertainties.
+
+Everything here works in z, the independent standard normals whose quantiles give θ its prior.
+"""
+
+from gpjax._methods.shared.best_fit import fit
+from gpjax._methods.shared.counted import sample, toys
+from gpjax._methods.shared.likelihood import log_likelihood
+from gpjax._methods.shared.summed import exact
+
+__all__ = ["exact", "fit", "log_likelihood", "sample", "toys"]

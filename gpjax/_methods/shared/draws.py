@@ -1,0 +1,69 @@
+"""Draws of z and of counts, which the methods here share."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gpjax._likelihood.joint.joint import Joint
+from gpjax._likelihood.joint.yields import Parts
+from gpjax._numerics.arrays import dot
+from gpjax._numerics.loops import running_sum
+from gpjax._numerics.poisson import normal, poisson
+from gpjax._numerics.programs import program
+from gpjax._numerics.quasi import points
+from gpjax._numerics.random import random_bits
+
+# A chunk of toys holds about this many normals and yields, and so stays in a core's cache.
+_CHUNK_ENTRIES = 2**17
+
+
+def chunk_size(joint: Joint) -> int:
+    """How many toys to work on at once: a power of two."""
+    entries = _CHUNK_ENTRIES if jax.default_backend() == "cpu" else 2**7 * _CHUNK_ENTRIES
+    most = entries // (joint.size + joint.yields.base.size)
+    return 1 << min(max(most, 128).bit_length() - 1, 19)
+
+
+@program()
+def counts_for(joint: Joint, observed: Array, expected: Array) -> Array:
+    """The observed counts, or for expected thresholds the background."""
+    return jnp.where(expected, jnp.maximum(joint.background, 0.0), observed)
+
+
+def parts(joint: Joint, z: Array) -> Parts:
+    """The yields [..., channels] at z [..., joint.size]. Any further entries of z are idle."""
+    return joint.parts(joint.parameters.from_normals(z[..., : joint.size]))
+
+
+def normals(use: Array | int, count: int, index: Array, replicates: int) -> Array:
+    """Quasi-random normals [count, replicates, len(index)], the same whenever `use` is."""
+    counters = jnp.arange(count * replicates).reshape(count, replicates)
+    u = points(index, random_bits(jnp.uint64(use) << 32, counters))
+    # Folded so, each point has its mirror image in the lattice.
+    return normal(1 - jnp.abs(2 * u - 1))
+
+
+def aligned(x: Array, direction: Array) -> Array:
+    """Reflect normals [dimensions, ...] so that the first, the most even, runs along `direction`."""
+    unit = direction / jnp.sqrt(jnp.sum(direction**2) + 1e-300)
+    mirror = unit.at[0].add(jnp.where(unit[0] < 0, -1.0, 1.0))
+    along = 2 * dot(mirror, x) / jnp.sum(mirror**2)
+    return x - jnp.expand_dims(mirror, range(1, x.ndim)) * along[None]
+
+
+def counts_at(rates: Array, z: Array) -> Array:
+    """Poisson counts, from standard normals."""
+    return poisson(rates, (1 + lax.erf(z / math.sqrt(2))) / 2, z)
+
+
+def distinct(counts: Array) -> tuple[Array, Array, Array]:
+    """The different rows of `counts` moved to the top, their number, and each row's place there."""
+    size, channels = counts.shape
+    salts = random_bits(jnp.uint64(0), jnp.arange(channels))
+    keys = jnp.sum(random_bits(salts[None, :], counts), axis=1)
+    keys, order = lax.sort((keys, jnp.arange(size, dtype=jnp.int32)), num_keys=1)
+    rank = running_sum(jnp.append(0.0, keys[1:] != keys[:-1])).astype(jnp.int32)
+    place = jnp.zeros(size, jnp.int32).at[order].set(rank)
+    return counts.at[place].set(counts), rank[-1] + 1, place

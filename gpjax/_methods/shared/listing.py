@@ -1,0 +1,176 @@
+"""One list of outcomes for every s and both hypotheses, weighed by a cloud.
+
+Outcomes are drawn near the thresholds. One that is sure to be drawn counts with its probability,
+so a model with few outcomes is summed in full. A rarer one counts by importance sampling.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gpjax._likelihood.joint.joint import Joint
+from gpjax._likelihood.joint.yields import Parts
+from gpjax._methods.calculator import Thresholds
+from gpjax._methods.shared import cloud
+from gpjax._methods.shared.cloud import Cloud, Frame, Linear, Mean
+from gpjax._methods.shared.draws import aligned, counts_at, distinct, normals, parts
+from gpjax._methods.shared.sums import REPLICATES, Outcomes, scattered
+from gpjax._numerics.arrays import dot
+from gpjax._numerics.loops import revised
+from gpjax._numerics.programs import program
+
+_DRAWS = 1024 * REPLICATES
+# An outcome that is expected this often is missed once in 20,000 times.
+_SURE = 10.0
+# Products of an outcome and a point of the cloud that one s may cost: about 10 ms.
+_BUDGET = 2**24
+_MOST_ROUNDS = 16
+# A cloud is made this much denser if its noise is over the first figure. Past the second, the
+# counts pin z down too far for any cloud that can be afforded.
+_DENSER, _QUIET, _HOPELESS = 4, 0.08, 0.15
+# Outcomes come from a Gaussian range of signal strengths. In units of the resolution, it lies
+# this far below the thresholds, where both tails have their weight, and is at least this wide.
+_BELOW, _WIDTH = 0.3, 0.6
+
+
+class Locus(NamedTuple):
+    """The signal strength, perhaps negative, that the observed counts look like."""
+
+    s: Array
+    resolution: Array
+    gradient: Array  # roughly that of log Q in the counts
+
+
+def locate(joint: Joint, probes: Parts, observed: Array, expected: Array) -> Locus:
+    """Least squares, with the counts' covariance. For expected thresholds s is zero."""
+    signal = probes.signal[0]
+    # One event can be resolved even where none is expected.
+    one_event = jnp.abs(signal) / jnp.sum(jnp.abs(signal)) + 1e-9
+
+    def step(_: int, locus: Locus) -> Locus:
+        linear = Linear.of(probes, jnp.maximum(locus.s, 0.0))
+        counting = linear.rates + jnp.maximum(locus.resolution * jnp.abs(signal), one_event)
+        gradient = cloud.solve(linear.covariance(counting), signal)
+        information = dot(gradient, signal)
+        rates = probes.at(locus.s)[0]
+        moving = dot(gradient, jnp.where(rates > 1e-9, signal, 0.0))
+        change = dot(gradient, observed - rates) / jnp.where(
+            (locus.s < 0) & (moving > 0), moving, information
+        )
+        return Locus(jnp.where(expected, 0.0, locus.s + change), information**-0.5, gradient)
+
+    zero = jnp.zeros(())
+    return lax.fori_loop(0, 6, step, Locus(zero, zero, signal))
+
+
+class Drawn(NamedTuple):
+    frame: Frame
+    source: Cloud  # the distribution that they were drawn from
+    counts: Array  # [outcomes, channels]
+    live: Array  # how many rows are in use
+    draws: Array  # [REPLICATES, outcomes]
+    observed: Array  # its row
+
+
+@program()
+def _draw(joint: Joint, observed: Array, thresholds: Thresholds, side: Array) -> Drawn:
+    probes, channels = cloud.probe(joint), len(observed)
+    locus = locate(joint, probes, observed, thresholds.expected)
+    sigmas = jnp.where(thresholds.expected, thresholds.sigmas, 0.0)
+    middle, reach = (jnp.max(sigmas) + jnp.min(sigmas)) / 2, (jnp.max(sigmas) - jnp.min(sigmas)) / 2
+    s = locus.s + (middle - side * _BELOW) * locus.resolution
+    width = jnp.hypot(_WIDTH, _WIDTH * reach) * locus.resolution
+    linear = Linear.of(probes, s)
+    frame = Frame.of(probes, linear.rates, jnp.maximum(s, 0.0) + 2 * locus.resolution)
+
+    effects = [
+        width * probes.signal[:1],
+        jnp.diag(jnp.sqrt(linear.rates)),
+        dot(frame.axes, linear.slopes),
+    ]
+    direction = dot(jnp.concatenate(effects), locus.gradient)
+    x = normals(2, len(direction), jnp.arange(_DRAWS // REPLICATES), REPLICATES)
+    x = aligned(x, direction).reshape(len(x), _DRAWS).T
+    rates = parts(joint, dot(x[:, 1 + channels :], frame.axes)).at(s + width * x[:, :1])
+    counts = counts_at(rates, x[:, 1 : 1 + channels])
+    # The last draw gives way to the observed outcome, whose Q is the threshold.
+    counts = counts.at[-1].set(jnp.where(thresholds.expected, counts[-1], observed))
+    counts, live, place = distinct(counts)
+    replicate = jnp.arange(_DRAWS) // (_DRAWS // REPLICATES)
+    draws = jnp.zeros((REPLICATES, _DRAWS)).at[replicate, place].add(1.0)
+    source = Cloud(s, width, jnp.zeros(()), affordable(live))
+    return Drawn(frame, source, counts, live, draws, place[-1])
+
+
+def affordable(outcomes: Array) -> Array:
+    """The rounds of a cloud for so many outcomes: a power of two, as a lattice needs."""
+    rounds = 2 ** jnp.arange(_MOST_ROUNDS.bit_length())
+    return jnp.max(jnp.where(rounds * REPLICATES * cloud.ROUND * outcomes <= _BUDGET, rounds, 1))
+
+
+class Listing(NamedTuple):
+    drawn: Drawn
+    source: Mean
+    background: Mean
+    side: Array  # 1 for the lower tail of Q, and -1 for the upper
+
+
+def _mean(joint: Joint, drawn: Drawn, s: Any) -> Mean:
+    at = Cloud(s, np.float64(0), np.float64(1), drawn.source.rounds)
+    return cloud.mean(joint, drawn.frame, at, drawn.counts, drawn.live)
+
+
+def prepare(joint: Joint, observed: Array, thresholds: Thresholds, side: Array) -> Listing:
+    def weighed(drawn: Drawn) -> tuple[Drawn, Mean]:
+        return drawn, cloud.mean(joint, drawn.frame, drawn.source, drawn.counts, drawn.live)
+
+    first = weighed(_draw(joint, observed, thresholds, side))
+    denser, wanted = _denser(*first)
+    drawn, source = revised(wanted, lambda _: weighed(denser), first)
+    return Listing(drawn, source, _mean(joint, drawn, np.float64(0)), side)
+
+
+@program()
+def _denser(drawn: Drawn, source: Mean) -> tuple[Drawn, Array]:
+    """The same outcomes with a denser cloud, and whether they would gain by it."""
+    noise = _noise(drawn, source)
+    denser = drawn.source._replace(rounds=_DENSER * drawn.source.rounds)
+    return drawn._replace(source=denser), (noise > _QUIET) & (noise < 2 * _HOPELESS)
+
+
+def _noise(drawn: Drawn, mean: Mean) -> Array:
+    """The error in a typical outcome's probability, as two standard deviations."""
+    squares = jnp.mean((scattered(mean.ratios) - 1) ** 2, axis=0)
+    return jnp.sqrt(jnp.sum(drawn.draws * squares[None, :]) / _DRAWS)
+
+
+def outcomes(joint: Joint, listing: Listing, s: Array) -> Outcomes:
+    return _weigh(listing, _mean(joint, listing.drawn, s))
+
+
+@program()
+def _weigh(listing: Listing, signal: Mean) -> Outcomes:
+    drawn, source, background, side = listing
+    draws = jnp.sum(drawn.draws, axis=0)
+    live, log_scale = draws > 0, -jnp.sum(lax.lgamma(drawn.counts + 1), axis=1)
+    sure = source.log_p + log_scale > math.log(_SURE / _DRAWS)
+    log_share = jnp.where(sure, log_scale, jnp.log(draws / _DRAWS) - source.log_p)
+    luck = scattered(REPLICATES * drawn.draws / jnp.maximum(draws, 1)[None, :])
+    luck = jnp.where(sure[None, :], 1.0, luck / scattered(source.ratios))
+
+    log_p = jnp.stack([background.log_p, signal.log_p])
+    log_share = jnp.where(_noise(drawn, source) < _HOPELESS, log_share, jnp.nan)
+    factors = scattered(jnp.stack([background.ratios, signal.ratios]))
+    y, doubts = side * (log_p[1] - log_p[0]), side * (factors[1] - factors[0])
+    return Outcomes(
+        y=jnp.where(live, y - y[drawn.observed], jnp.inf),
+        log_weight=jnp.where(live[None, :], log_p + log_share[None, :], -jnp.inf),
+        factors=factors * luck[None],
+        doubts=doubts - doubts[:, drawn.observed, None],
+        draws=draws,
+        tie=jnp.float64(cloud.TIE),
+        failed=jnp.zeros_like(live),
+    )

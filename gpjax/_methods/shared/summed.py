@@ -1,0 +1,86 @@
+"""`Exact()`: listed outcomes weighed by a cloud, or tilted toys where that is not enough."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gpjax._likelihood.joint.joint import Joint
+from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
+from gpjax._methods.shared import cloud, listing, sums, tilting
+from gpjax._methods.shared.best_fit import estimate
+from gpjax._methods.shared.draws import counts_for
+from gpjax._methods.shared.likelihood import log_likelihood
+from gpjax._numerics.programs import program
+
+# The relative errors aimed at: of a limit, of one 2σ or more into the band, and of a probability.
+_LIMIT, _OUTER_LIMIT, _PROBABILITY = 0.01, 0.03, 0.05
+# In units of the resolution without uncertainties. Below it rounding would blur the order of Q.
+_FAINTEST = 0.01
+
+
+@dataclass(frozen=True)
+class Shared(Calculator):
+    """What the calculators here have in common. `side` is -1 for a p-value: Q's upper tail."""
+
+    joint: Joint
+    together: ClassVar[int] = 5
+
+    def faintest(self) -> Array:
+        return _FAINTEST * replace(self.joint, spread=0 * self.joint.spread).resolution(0.0)
+
+    def estimate(self, observed: Array, thresholds: Thresholds) -> Estimate:
+        return estimate(log_likelihood, self.joint, observed, thresholds.expected)
+
+    def prepare(self, observed: Array, thresholds: Thresholds, side: float = 1.0) -> Any:
+        return counts_for(self.joint, observed, thresholds.expected), thresholds, np.float64(side)
+
+    def p_value(self, observed: Array, s: Array) -> PValue:
+        prepared = self.prepare(observed, Thresholds(np.False_, np.zeros(self.together)), -1.0)
+        return _background_tail(self.joint, observed, self.tails(prepared, s)[0])
+
+
+@program()
+def _background_tail(joint: Joint, observed: Array, tails: Tails) -> PValue:
+    """An event where there can be no background is proof of signal."""
+    empty = jnp.abs(joint.background) + joint.spread[1] < 1e-50
+    proof = jnp.any(empty & (joint.signal > 0) & (observed > 0))
+    found = PValue(tails.log_clb[0], tails.tail_error[0], tails.status[0])
+    return PValue(*(jnp.where(proof, x, y) for x, y in zip((-jnp.inf, 0, 0), found, strict=True)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Listed(Shared):
+    def prepare(self, observed: Array, thresholds: Thresholds, side: float = 1.0) -> Any:
+        return listing.prepare(self.joint, *super().prepare(observed, thresholds, side)), thresholds
+
+    def tails(self, prepared: Any, s: Array) -> tuple[Tails, Any]:
+        listed, thresholds = prepared
+        return sums.tails(listing.outcomes(self.joint, listed, s), thresholds), prepared
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Tilted(Shared):
+    @property
+    def attains(self) -> float:
+        return 10.0
+
+    def aim(self, aim: float, is_limit: bool, sigmas: Any) -> Any:
+        if not is_limit:
+            return _PROBABILITY
+        return _LIMIT if sigmas is None else _LIMIT + (_OUTER_LIMIT - _LIMIT) * (abs(sigmas) >= 2)
+
+    def tails(self, prepared: Any, s: Array) -> tuple[Tails, Any]:
+        observed, thresholds, side = prepared
+        outcomes = tilting.outcomes(self.joint, observed, thresholds, s, side)
+        return sums.tails(outcomes, thresholds), prepared
+
+
+def exact(joint: Joint) -> tuple[Calculator, ...]:
+    """The calculators to try in turn. No size depends on a value, so `jit` changes no answer."""
+    return (Listed(joint), Tilted(joint)) if cloud.suits(joint) else (Tilted(joint),)

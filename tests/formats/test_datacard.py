@@ -7,7 +7,8 @@ import pytest
 from by_hand import log_normal, rates
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpjax._formats.read import read, read_alike
+from gpjax import read
+from gpjax._formats.read import read_alike
 
 HEADER = """A title, with words
 imax 2 bins

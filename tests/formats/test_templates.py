@@ -7,7 +7,7 @@ import uproot
 from by_hand import blend, log_normal, rates
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpjax._formats.read import read
+from gpjax import read
 
 CARD = """shapes * * shapes.root $CHANNEL/$PROCESS $CHANNEL/$PROCESS_$SYSTEMATIC
 shapes S a shapes.root a/S$MASS

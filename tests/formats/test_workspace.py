@@ -11,7 +11,8 @@ from by_hand import log_constraint
 from numpy.testing import assert_allclose, assert_array_equal
 from workspaces import BINS, modifier, random_workspace
 
-from gpjax._formats.read import load, read, read_alike
+from gpjax import read
+from gpjax._formats.read import load, read_alike
 from gpjax._formats.workspace.patches import load_patch
 
 # pyhf uses a part of jsonschema that is on its way out.

@@ -7,8 +7,7 @@ from by_hand import log_constraint
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from gpjax import Model
-from gpjax._formats.read import read
+from gpjax import Model, read
 from gpjax._model import checks
 from gpjax._numerics import gamma
 

@@ -9,7 +9,7 @@ import pytest
 from by_hand import blend, log_normal, rates
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpjax import Model
+from gpjax import Asymptotic, Model, Status, cls
 from gpjax._model import checks
 from gpjax.nuisances import Free, PerChannel, Scale, Shape, Sideband
 
@@ -125,6 +125,15 @@ def test_a_model_as_an_argument_of_jit():
     assert value == pytest.approx(by_hand(THETA, 1).sum()) and not bad
 
 
+def test_a_traced_bad_factor_spoils_its_own_result_alone():
+    def result(lumi):
+        return cls(build(lumi=lumi), [9, 4], 1.0, method=Asymptotic())
+
+    found = jax.jit(jax.vmap(result))(np.array([1.025, -1, np.nan]))
+    assert_array_equal(found.status, [Status.OK, Status.BAD_INPUT, Status.BAD_INPUT])
+    assert_array_equal(np.isnan(found.value), [False, True, True])
+
+
 def moved(nuisance, **others):
     return Model.from_processes({"s": [1, 2]}, {"b": [2, 4]}, {"x": nuisance, **others})
 
@@ -139,7 +148,7 @@ def moved(nuisance, **others):
         (lambda: Model.from_processes({"s": 0}, {"b": 1}), "no signal"),
         (lambda: Model.from_processes({"s": []}, {"b": 1}), "0 channels"),
         (lambda: Model.from_processes({"s": [[1]]}, {"b": 1}), "jax.vmap"),
-        (lambda: Model.from_processes({"s": 1}, {"b": 6e6}), "the limit is 5,000,000"),
+        (lambda: Model.from_processes({"s": 1}, {"b": 6e9}), "the limit is 1,000,000,000"),
         (lambda: Model.from_processes({"s": 1}, {"b": 1}, names=["a", "b"]), "names has length"),
         (lambda: Model.from_processes({"s": 1}, {"b": 1}, [Free("b")]), "nuisances is .*dict"),
         (lambda: Model.from_processes({"s": np.ones(2001)}, {}), "2,001 channels"),

@@ -1,19 +1,19 @@
 """Smooth tails from the saddlepoint, in Barndorff-Nielsen's form Φ(w + log(u/w) / w)."""
 
-import math
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpjax._likelihood.tables import NEVER
-from gpjax._methods.independent.statistic import Statistic, Sum, tilt
-from gpjax._numerics.quadrature import log_phi
+from gpjax._methods.independent.statistic import Statistic, Sum, moments, tilt
+from gpjax._numerics.quadrature import deviate, log_phi
 from gpjax._numerics.roots import implicit, newton, with_slope
 
-# Counts skew log Q upwards. A prior that reaches down to zero skews it downwards, towards a
-# second peak of counts that the signal excludes, and the approximation assumes a single one.
+# A count is set aside if it lowers y to this many deviations under the threshold. The change
+# is smooth, over about an eighth of a deviation.
+_SURELY_BELOW, _SHARPNESS = 2.5, 8.0
+# Counts skew log Q upwards. What skews it this far down is a plunge too near to set aside.
 _LEAST_SKEW = -100.0
 
 
@@ -25,14 +25,14 @@ class Approximation:
     precision = 0.0
 
     def __call__(self, statistic: Statistic) -> Sum:
-        statistic = _without_outliers(statistic)
+        statistic, sunk = _without_plunge(statistic)
         fixed = lax.stop_gradient(statistic)
         stride = 1 / _cumulants(fixed.y, fixed.log_weight)[1]
         theta, found = newton(
             with_slope(lambda t: _residual(t, fixed)), jnp.zeros(()), stride, 1e-7
         )
         z, _ = _deviates(implicit(_residual, theta, statistic), statistic)
-        log_clb, log_clsb = statistic.log_total + log_phi(z)
+        log_clb, log_clsb = jnp.logaddexp(statistic.log_total + log_phi(z), jnp.log(sunk + 1e-300))
 
         # No outcome has a Q below the smallest, so neither has CLs. A quantile just above the
         # probability of that outcome is still mostly made of it, and blends into it smoothly.
@@ -43,31 +43,38 @@ class Approximation:
             jnp.clip(log_clsb - log_clb, lowest, 0) - lowest
         )
         skew = fixed.sign * _cumulants(fixed.y, tilt(fixed.y, fixed.log_weight, theta)[0])[2]
+        jax.debug.print('{}',skew)
         error = jnp.where(found & (skew > _LEAST_SKEW), 0.0, jnp.inf)
         return Sum(jnp.stack([log_clb, log_clb + log_cls]), jnp.zeros(2), error=error)
 
 
-def _without_outliers(statistic: Statistic) -> Statistic:
-    """Fade out counts on the low side that are too rare to matter to the tail.
+def _without_plunge(statistic: Statistic) -> tuple[Statistic, Array]:
+    """Set aside the counts that put an outcome below the threshold whatever the others are.
 
-    A wide prior makes log Q plunge at low counts. The tilt would raise those into a second
-    peak, where the approximation assumes that there is one.
+    A wide prior makes log Q plunge at counts that the signal excludes, and the tilt would raise
+    those into a second peak. Returns the statistic of the rest, and the probabilities set aside.
     """
-    y, null = statistic.y, statistic.log_p[0]
-    single = null if statistic.cells is None else null - statistic.cells.log_weight
-    own = jnp.max(jnp.where(y == 0, single, NEVER), axis=1)
-    rarity = jnp.sum(own - jax.nn.logsumexp(null + single, axis=1))
-    rarity = jnp.where(statistic.expected, -(statistic.sigma**2) / 2, rarity)
-    log_kept = -jax.nn.softplus(3 * (rarity + math.log(1e-5 / len(y)) - null))
-    low = y < jnp.sum(jnp.exp(null) * y, axis=1, keepdims=True)
-    log_kept = jnp.where(low & (null > NEVER), log_kept, 0.0)
+    y = statistic.y
+    # The signal's distribution has no plunge. The background's lies one variance below it.
+    means, variances = moments(y, jnp.exp(tilt(y, statistic.log_p[1], jnp.zeros(()))[0]))
+    means, deviation = means - variances, jnp.sqrt(jnp.sum(variances))
+    pull = jnp.where(statistic.expected, statistic.sigma, -jnp.sum(means) / deviation)
+    height = (y - means[:, None]) / deviation + jax.nn.softplus(-2 * pull) / 2 + _SURELY_BELOW
+    log_kept = jnp.where(statistic.sign > 0, -jax.nn.softplus(-_SHARPNESS * height), 0.0)
     lost = jnp.sum(jnp.exp(statistic.log_p) * -jnp.expm1(log_kept), axis=2)
+    log_rest = jnp.sum(jnp.log1p(-jnp.minimum(lost, 1 - 1e-12)), axis=1)
+    sunk = jnp.exp(statistic.log_total) * -jnp.expm1(log_rest)
     log_weight, log_norm = tilt(y, statistic.log_weight + log_kept, jnp.zeros(()))
-    return statistic._replace(
+    # Where the quantile itself is set aside, CLs is next to nothing and the lowest rest will do.
+    left = jnp.maximum(1 - sunk[0] * jnp.exp(-statistic.log_quantile), 1e-3)
+    log_quantile = jnp.minimum(statistic.log_quantile + jnp.log(left) - log_rest[0], -1e-300)
+    rest = statistic._replace(
         log_weight=log_weight,
         log_scale=statistic.log_scale + log_norm,
-        log_total=statistic.log_total + jnp.sum(jnp.log1p(-lost), axis=1),
+        log_total=statistic.log_total + log_rest,
+        sigma=-deviate(log_quantile),
     )
+    return rest, sunk
 
 
 def _logit(log_p: Array) -> Array:

@@ -110,7 +110,64 @@ def cls(model, s, observed=None, sigma=None):
     return clsb / clb
 
 
-def crosses(model, limit, error, level, **threshold):
+def lone_cls(model, s, observed=None, sigma=None):
+    """For one channel of any width whose Q rises with the count: a ratio of two integrals."""
+    b, spread, signal = model.background[0], model.background_sigma[0], model.signal[0]
+    if spread == 0:
+        prior = None
+    elif model.prior == "gamma":
+        prior = stats.gamma((b / spread) ** 2, scale=spread**2 / b)
+    else:
+        prior = stats.truncnorm(-b / spread, np.inf, b, spread)
+
+    def below(n, known):
+        """P(count ≤ n) is the chance that the rate is under a gamma variable of shape n + 1."""
+        if prior is None:
+            return stats.poisson.cdf(n, b + known)
+        root = (n + 1) ** 0.5
+        if spread < root:
+            ends = max(b - 12 * spread, 0), b + 40 * spread
+            rate = ends[0] + (ends[1] - ends[0]) * (_X + 1) / 2
+            weight = _W * prior.pdf(rate)
+            return weight @ stats.poisson.cdf(n, rate + known) / weight.sum()
+        ends = max(n + 1 - 12 * root, known), max(n + 40 + 12 * root, known)
+        x = ends[0] + (ends[1] - ends[0]) * (_X + 1) / 2
+        density = np.exp(n * np.log1p(x / (n + 1) - 1) - (x - n - 1)) * stats.gamma.pdf(
+            n + 1, n + 1
+        )
+        return (ends[1] - ends[0]) / 2 * (_W * density) @ prior.cdf(x - known)
+
+    if sigma is None:
+        n = observed[0]
+    else:
+        low, n = -1, int(b + 30 * (b + spread**2) ** 0.5 + 30)
+        while n - low > 1:
+            middle = (low + n) // 2
+            low, n = (low, middle) if below(middle, 0) >= stats.norm.cdf(sigma) else (middle, n)
+    return below(n, s * signal) / below(n, 0)
+
+
+def ways_to_cls(model, s, observed):
+    """The references that can handle this model near s."""
+    rate = model.background + s * model.signal
+    deviation = np.sqrt(rate + model.background_sigma**2 + (s * model.signal_sigma) ** 2)
+    heavy = 6 * (model.prior in ("gamma", "lognormal")) * (deviation**2 - rate) / (rate + 1e-9)
+    top = np.maximum(rate + 9 * deviation + 8 + 9 * heavy, observed + 1)
+    if model.prior == "lognormal":
+        top = np.maximum(
+            top, 1.2 * model.background * (1 + model.background_sigma / model.background) ** 6.5
+        )
+    if top.max() < 140 and max(np.prod(top[::2]), np.prod(top[1::2])) < 2e6:
+        yield "brute force", cls
+    # A gamma prior as wide as its mean leaves Q level, so that large counts tie.
+    rising = model.prior == "truncated_normal" or np.all(
+        model.background_sigma <= 0.9 * model.background * (model.prior == "gamma")
+    )
+    if len(rate) == 1 and rising and not model.signal_sigma.any():
+        yield "integration", lone_cls
+
+
+def crosses(model, limit, error, level, cls=cls, **threshold):
     """Whether the true CLs passes `level` within `error` of `limit`."""
     signs = set()
     for shift in (-1, 1, 0, -0.5, 0.5, -0.25, 0.25, -0.75, 0.75):

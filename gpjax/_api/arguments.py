@@ -23,8 +23,8 @@ class Arguments:
         if model._free and statistic != "profile":
             raise ValueError(
                 f"the factor {model._free[0]!r} is free, with no prior to integrate over; use the"
-                ' profile statistic: method=gpjax.Asymptotic() or Toys(n, key, statistic="profile"),'
-                ' and in fit, statistic="profile"'
+                " profile statistic, by method=gpjax.Asymptotic() or"
+                ' Toys(n, key, statistic="profile"), or in fit by statistic="profile"'
             )
         self.model, self.bad = model, checks.failures(model._faults(), model.names)
         if not model._shared and not model._channels().smeared:

@@ -58,15 +58,11 @@ def _everywhere(task: Task, model: Model, method: Method, question: Question) ->
     groups = max(-(-wanted // together), 1)
     row, group = np.divmod(np.arange(max(strengths, 1) * groups), groups)
     places = np.minimum(group[:, None] * together + np.arange(together), max(wanted - 1, 0))
-    observed = question.observed
-    points = Question(
-        observed=np.zeros(len(row)),
-        s=None if question.s is None else _filled(question.s)[row],
-        sigmas=None if question.sigmas is None else _filled(question.sigmas)[places],
-    )
-    if observed is None:
-        observed = np.full(len(model.signal), np.nan)
-    answers = each(_Ask(task), (calculators, observed, question.cl), points)
+    s = None if question.s is None else _filled(question.s)[row]
+    sigmas = None if question.sigmas is None else _filled(question.sigmas)[places]
+    if question.observed is None:
+        question = question._replace(observed=np.full(len(model.signal), np.nan))
+    answers = each(_Ask(task), (calculators, question), (s, sigmas), len(row))
 
     def shaped(x: Any) -> Any:
         return x.reshape(max(strengths, 1), -1)[:strengths, :wanted].reshape(s_shape + sigma_shape)
@@ -81,6 +77,6 @@ def _filled(x: Any) -> Any:
 class _Ask(NamedTuple):
     task: Task
 
-    def __call__(self, shared: Any, point: Question) -> Answer:
-        calculators, observed, cl = shared
-        return self.task(calculators, point._replace(observed=observed, cl=cl))
+    def __call__(self, shared: tuple[Any, Question], point: tuple[Any, Any]) -> Answer:
+        (calculators, question), (s, sigmas) = shared, point
+        return self.task(calculators, question._replace(s=s, sigmas=sigmas))

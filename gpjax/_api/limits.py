@@ -42,7 +42,7 @@ def _observed(arguments: Arguments, method: Method, value: Any, expected: bool =
     profile = method.statistic == "profile"
     if expected and (value is None or not profile):
         return None
-    return arguments.observed(value, whole=not profile or isinstance(method, Toys))
+    return arguments.observed(value, whole=not profile)
 
 
 def _status(answer: Answer, arguments: Arguments, method: Method, useless: Any) -> Any:

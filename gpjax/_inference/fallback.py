@@ -24,12 +24,14 @@ class Task(NamedTuple):
 
     def __call__(self, calculators: tuple[Calculator, ...], question: Question) -> Answer:
         first, *rest = calculators
-        # Plain tuples, since `pointwise` builds new ones for derivatives.
-        attempt = pointwise(lambda given: tuple(self.run(*given, None)), first.batch)  # type: ignore[arg-type,return-value,call-arg]
-        answer = Answer(*attempt((first, question)))
+        answer = Answer(*pointwise(self._attempt, first.batch)((first, question)))
         for calculator in rest:
             answer = Answer(*pointwise(self._improve, None)((calculator, question, answer)))
         return answer
+
+    def _attempt(self, given: tuple[Calculator, Question]) -> Any:
+        # A plain tuple, since `pointwise` builds another for derivatives.
+        return tuple(self.run(*given, None))
 
     def _improve(self, given: tuple[Calculator, Question, Answer]) -> Any:
         calculator, question, answer = given
@@ -37,7 +39,8 @@ class Task(NamedTuple):
         def again(before: Answer) -> Answer:
             return _better(self.run(calculator, question, before), before)
 
-        return tuple(revised(_missed(answer, self.aim * calculator.attains), again, answer))
+        aim = calculator.aim(self.aim, question.cl is not None, question.sigmas)
+        return tuple(revised(_missed(answer, aim), again, answer))
 
 
 def _score(answer: Answer) -> Array:
@@ -46,7 +49,7 @@ def _score(answer: Answer) -> Array:
 
 
 @program()
-def _missed(answer: Answer, aim: float) -> Array:
+def _missed(answer: Answer, aim: Array) -> Array:
     """Another way of summing cannot mend tables that are too small."""
     return jnp.any((_score(answer) > aim) & (answer.quality.status != Status.TABLE_TOO_SMALL))
 

@@ -93,7 +93,7 @@ def _by_recursion(channels: Channels, s: Array, counts: Array) -> Array:
 
 
 def padded_background(channels: Channels, first: Array, size: int, reach: int) -> Array:
-    """log P(n | 0) for `size` counts from `first`, and as many before as `reach` signal counts need."""
+    """log P(n | 0) for `size` counts from `first` on, and at least `reach` counts before."""
     counts = first[:, None] + jnp.arange(1.0 - (reach // CHUNK + 1) * CHUNK, size)
     rates = channels.background, channels.background_sigma
     return fill(priors.PRIORS[channels.prior], counts, *rates)
@@ -158,7 +158,7 @@ def by_splines(channels: Channels, background: Spline, s: Array) -> Callable[[Ar
     return at
 
 
-@program("width")
+@program("width", quick=False)
 def _groups(
     channels: Channels, background: Spline | None, s: Array, focus: Focus, *, width: int
 ) -> Tables:

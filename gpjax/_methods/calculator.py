@@ -86,10 +86,9 @@ class Calculator:
         """How many points a caller's `vmap` should run at once, or None for one at a time."""
         return None
 
-    @property
-    def attains(self) -> float:
-        """As a fallback: the error to expect of it, as a multiple of the accuracy aimed at."""
-        return 1.0
+    def aim(self, usual: float, is_limit: bool, sigmas: Any) -> Any:
+        """As a fallback: the relative error past which it is worth running."""
+        return usual
 
     def faintest(self) -> Array | float:
         """Below this s, rounding swamps the statistic, and log CLs is taken to be linear in s."""

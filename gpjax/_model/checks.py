@@ -114,8 +114,8 @@ def count_faults(n: Any, whole: bool = True) -> Iterator[Fault]:
     yield _amount("observed", n)
     if whole:
         mend = (
-            "counts are whole numbers, except to Asymptotic(); for the limit that a background"
-            " predicts, use expected_limit"
+            "counts are whole numbers, except to the profile statistic; for the limit that a"
+            " background predicts, use expected_limit"
         )
         yield Fault("observed", n, n % 1 != 0, mend)
     yield Fault("observed", n, n > MAX_OBSERVED, f"the limit is {MAX_OBSERVED:,.0f} in a channel")

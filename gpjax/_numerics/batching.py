@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
@@ -88,21 +89,20 @@ def _transformable(f: Callable[[Any], tuple[Any, Any]], batch: int | None) -> Ca
     return differentiable
 
 
-def each(f: Callable[[Any, Any], T], shared: Any, points: Any) -> T:
-    """`f(shared, point)` along the points' leading axis: in turn, or by `vmap` if traced.
+def each(f: Callable[[Any, Any], T], shared: Any, points: Any, size: int) -> T:
+    """`f(shared, point)` for `size` points along the leading axis: in turn, or by `vmap` if traced.
 
     `f` must be hashable, and the same from call to call, for its trace to be kept.
     """
     if tracing(shared, points):
-        return _mapped(f, shared, points)
-    leaves, tree = jax.tree.flatten(points)
-    answers = [f(shared, jax.tree.unflatten(tree, row)) for row in zip(*leaves, strict=True)]
+        return _mapped(f, size, shared, points)
+    answers = [f(shared, jax.tree.map(itemgetter(i), points)) for i in range(size)]
     return jax.tree.map(lambda *x: np.stack(x), *answers)
 
 
-@partial(jax.jit, static_argnums=0)
-def _mapped(f: Callable[[Any, Any], T], shared: Any, points: Any) -> T:
-    return jax.vmap(f, (None, 0))(shared, points)
+@partial(jax.jit, static_argnums=(0, 1))
+def _mapped(f: Callable[[Any, Any], T], size: int, shared: Any, points: Any) -> T:
+    return jax.vmap(f, (None, 0), axis_size=size)(shared, points)
 
 
 def _zero(x: Array) -> np.ndarray:

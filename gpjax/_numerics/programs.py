@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -14,6 +15,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 # XLA's older CPU emitters compile in half the time. JAX 0.10 is the last to have them.
 _THOROUGH = {"xla_cpu_use_fusion_emitters": False}
 _QUICK = {"xla_backend_optimization_level": 0}
+# In seconds. A first call that found its code in a cache says nothing of the cost of compiling.
+_SLOW_RUN, _LEAST_CREDIT = 0.005, 0.5
 
 # Given a description of a traced program and a way to export it, gives the `jax.export.Exported`,
 # or None. The command keeps them between runs; the library sets none.
@@ -54,26 +57,26 @@ class _Tiers:
     """One function for one shape of arguments.
 
     Thorough compilation takes about twice as long as quick, and gives code several times as
-    fast. So it comes once the quick code has run for as long as its own first call took.
+    fast. So it comes once the quick code has run for as long as its own first call took, or at
+    once if its runs are so slow that they soon would.
     """
 
     def __init__(self, function: Callable[..., Any], quick: bool) -> None:
         self.function, self.quick = function, quick
         self.compiled = jax.jit(function, compiler_options=_options(quick))
-        self.credit: float | None = None
+        self.runs, self.credit, self.fastest = 0, 0.0, math.inf
 
     def __call__(self, *leaves: Any) -> Any:
-        if self.quick and self.credit is not None and self.credit < 0:
-            self.quick, self.compiled = (
-                False,
-                jax.jit(self.function, compiler_options=_options(False)),
-            )
+        if self.quick and self.runs > 2 and (self.credit < 0 or self.fastest > _SLOW_RUN):
+            self.compiled = jax.jit(self.function, compiler_options=_options(False))
+            self.quick = False
         if not self.quick:
             return self.compiled(*leaves)
         start = time.perf_counter()
         out = jax.block_until_ready(self.compiled(*leaves))
         took = time.perf_counter() - start
-        self.credit = max(took, 0.5) if self.credit is None else self.credit - took
+        self.credit += -took if self.runs else max(took, _LEAST_CREDIT)
+        self.runs, self.fastest = self.runs + 1, min(self.fastest, took)
         return out
 
 

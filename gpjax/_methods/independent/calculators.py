@@ -118,10 +118,9 @@ class Summed(Tabulated):
         small = len(self.channels.signal) * self.layout.width <= 4096
         return 128 if small and jax.default_backend() != "cpu" else None
 
-    @property
-    def attains(self) -> float:
+    def aim(self, usual: float, is_limit: bool, sigmas: Any) -> float:
         # Quasi-random points lose their edge beyond a few dimensions.
-        return min(max(1.0, len(self.channels.signal) / 5), 8.0)
+        return usual * min(max(1.0, len(self.channels.signal) / 5), 8.0)
 
     def tails(self, prepared: Prepared, s: Array) -> tuple[Tails, Prepared]:
         found, prepared = self._tabulate(prepared, s)

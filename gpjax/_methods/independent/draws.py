@@ -25,7 +25,7 @@ _MOST_GUIDED = 2**19
 
 
 def invert(cumulative: Array, u: Array | np.ndarray) -> Array:
-    """The entry that each `centred` u draws, by bisection; len(cumulative) if it is past them all."""
+    """The entry that each `centred` u draws, by bisection; len(cumulative) if past them all."""
     return count_up_to(cumulative, jnp.asarray(u / 2.0**64 + (u < 0)))
 
 

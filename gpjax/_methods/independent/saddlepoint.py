@@ -13,8 +13,8 @@ from gpjax._numerics.roots import implicit, newton, with_slope
 # A count is set aside if it lowers y to this many deviations under the threshold. The change
 # is smooth, over about an eighth of a deviation.
 _SURELY_BELOW, _SHARPNESS = 2.5, 8.0
-# Counts skew log Q upwards. What skews it this far down is a plunge too near to set aside.
-_LEAST_SKEW = -100.0
+# If more of a quantile's tail is set aside, the threshold is at the brink of the plunge or in it.
+_MOST_SUNK = 0.9
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,8 @@ class Approximation:
         log_cls = lowest + rise**2 * (3 - 2 * rise) * (
             jnp.clip(log_clsb - log_clb, lowest, 0) - lowest
         )
-        skew = fixed.sign * _cumulants(fixed.y, tilt(fixed.y, fixed.log_weight, theta)[0])[2]
-        jax.debug.print('{}',skew)
-        error = jnp.where(found & (skew > _LEAST_SKEW), 0.0, jnp.inf)
+        mostly_sunk = statistic.expected & (sunk[0] > _MOST_SUNK * jnp.exp(statistic.log_quantile))
+        error = jnp.where(found & ~mostly_sunk, 0.0, jnp.inf)
         return Sum(jnp.stack([log_clb, log_clb + log_cls]), jnp.zeros(2), error=error)
 
 
@@ -65,7 +64,6 @@ def _without_plunge(statistic: Statistic) -> tuple[Statistic, Array]:
     log_rest = jnp.sum(jnp.log1p(-jnp.minimum(lost, 1 - 1e-12)), axis=1)
     sunk = jnp.exp(statistic.log_total) * -jnp.expm1(log_rest)
     log_weight, log_norm = tilt(y, statistic.log_weight + log_kept, jnp.zeros(()))
-    # Where the quantile itself is set aside, CLs is next to nothing and the lowest rest will do.
     left = jnp.maximum(1 - sunk[0] * jnp.exp(-statistic.log_quantile), 1e-3)
     log_quantile = jnp.minimum(statistic.log_quantile + jnp.log(left) - log_rest[0], -1e-300)
     rest = statistic._replace(

@@ -134,9 +134,8 @@ def _solve_tilt(x: Array, log_p: Array, target: Array, tail: Tail) -> tuple[Arra
 
 def _at(values: Array, index: Array) -> Array:
     """Each channel's entry at its index, as a column."""
-    return jnp.sum(jnp.where(jnp.arange(values.shape[1]) == index[:, None], values, 0.0), 1)[
-        :, None
-    ]
+    chosen = jnp.arange(values.shape[1]) == index[:, None]
+    return jnp.sum(jnp.where(chosen, values, 0.0), axis=1, keepdims=True)
 
 
 def _without_background(

@@ -8,8 +8,8 @@ import yaml
 
 def accepted(folder):
     """The table, once the validator has passed the folder."""
-    # The validator uses a part of jsonschema that is on its way out.
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+    # The validator uses a part of jsonschema that is on its way out, and leaves files open.
+    with warnings.catch_warnings(action="ignore"):
         from hepdata_validator.full_submission_validator import FullSubmissionValidator
 
         validator = FullSubmissionValidator(autoload_remote_schemas=False)

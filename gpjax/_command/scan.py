@@ -42,7 +42,7 @@ def run(options: argparse.Namespace) -> int:
                 model, observed = reader.read(point)
                 analysis.check_method(model, observed, options)
                 results = analysis.compute(model, observed, options.cl, method)
-            except _BAD_INPUT as error:
+            except (*_BAD_INPUT, RuntimeError, MemoryError) as error:
                 # The other points of one file would need the same flag.
                 if isinstance(error, analysis.NeedsFlag) and len(options.files) == 1 and not rows:
                     raise

@@ -99,6 +99,13 @@ def test_categories_are_matched_by_name(tmp_path):
         close(histograms.contents("observed", file["data"], bins), [5, 6, 7], 0)
 
 
+def test_every_call_matches_observed_to_the_models_bins():
+    model = gpjax.Model.from_histograms(labelled(a=1, b=4), labelled(a=9, b=4), signal_sigma=0)
+    close(gpjax.neg2logq(model, labelled(b=2, a=12), 1), gpjax.neg2logq(model, [12, 2], 1), 0)
+    with pytest.raises(ValueError, match="different bins"):
+        gpjax.upper_limit(model, plain([12, 2]))
+
+
 def test_two_axes_and_integer_axes():
     def grid(labels, values, axis):
         histogram = hist.Hist(axis, hist.axis.StrCategory(labels))

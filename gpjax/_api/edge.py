@@ -12,6 +12,7 @@ import numpy as np
 from gpjax._model import checks
 from gpjax._numerics.arrays import namespace
 from gpjax._numerics.programs import own_settings
+from gpjax._numerics.sharding import on_each_shard
 from gpjax._numerics.status import ADVICE, Status
 
 P = ParamSpec("P")
@@ -50,7 +51,7 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
         ):
             args, kwargs = without_gradient((args, kwargs), _NEEDS_X64)
         with own_settings():
-            return jax.device_put(function(*args, **kwargs))
+            return jax.device_put(on_each_shard(function, args, kwargs))
 
     return wrapper
 
@@ -69,7 +70,7 @@ def reported(status: Any, values: T) -> T:
     seen = checks.known(status)
     for code in [] if seen is None else map(Status, np.unique(seen[seen > 0]).astype(int)):
         message = f"{code.name}: {ADVICE[code]}. The result is NaN."
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+        warnings.warn(message, RuntimeWarning, stacklevel=5)
     return poisoned(status != Status.OK.value, values)
 
 

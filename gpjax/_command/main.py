@@ -13,7 +13,6 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from gpjax import __version__
-from gpjax._command.cache import keep_compiled_code
 from gpjax._command.messages import say
 
 
@@ -110,24 +109,27 @@ def _conflict(options: argparse.Namespace) -> str | None:
     return None
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit code."""
+def main(argv: Sequence[str] | None = None, cached: bool = False) -> int:
+    """Run the command, and return its exit code. `cached` changes the process's JAX settings."""
     parser = _parser()
     options = parser.parse_args(argv)
     if conflict := _conflict(options):
         parser.error(conflict)
     options.statistic = "profile" if options.asymptotic else options.statistic or "marginal"
     command = importlib.import_module(f"gpjax._command.{options.command}")
+    cache = importlib.import_module("gpjax._command.cache")
+    if cached:
+        cache.keep_compiled_code()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        say("warning", message)
+        if not cache.mended(message):
+            say("warning", message)
 
     with warnings.catch_warnings():
         warnings.showwarning = show
         warnings.simplefilter("default", UserWarning)
         warnings.simplefilter("default", RuntimeWarning)
-        # A cache that is read-only or damaged costs time, and nothing else.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.filterwarnings("always", "Error reading persistent compilation cache")
         try:
             return command.run(options)
         except BrokenPipeError:
@@ -146,8 +148,7 @@ def run() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    keep_compiled_code()
-    code = main()
+    code = main(cached=True)
     # Everything is written and closed; tearing JAX down would add a fifth to the run.
     with contextlib.suppress(OSError):
         sys.stdout.flush()

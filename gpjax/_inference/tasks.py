@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpjax._inference.search import search
+from gpjax._inference.search import Crossing, search
 from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
 from gpjax._numerics.arrays import constant
 from gpjax._numerics.programs import program, tracing
@@ -112,7 +112,7 @@ def limit(calculator: Calculator, question: Question, before: Answer | None) -> 
             lambda i: implicit(_residual, s[i], (calculator, question, i, found.at_jump[i])),
             jnp.arange(calculator.together),
         )
-    return _bound(s, found.error, found.status, estimate)
+    return _bound(found._replace(s=s), estimate, thresholds.expected)
 
 
 def _constant(tree: Any) -> Any:
@@ -121,7 +121,8 @@ def _constant(tree: Any) -> Any:
 
 
 @program()
-def _bound(s: Array, error: Array, status: Array, estimate: Estimate) -> Answer:
+def _bound(found: Crossing, estimate: Estimate, expected: Array) -> Answer:
+    s, error, _, status = (jnp.where(expected, x, x[0]) for x in found)
     fitted = estimate.status == Status.OK
     best_fit = jnp.full_like(s, jnp.where(fitted, estimate.value, jnp.nan))
     bound = Bound(s, best_fit, jnp.full_like(s, lax.stop_gradient(estimate.resolution)))

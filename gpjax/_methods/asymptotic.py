@@ -29,7 +29,7 @@ class Asymptotic(Method):
 
     >>> model = gpjax.Model(1, 100, 15)
     >>> print(f"{gpjax.upper_limit(model, 100, method=gpjax.Asymptotic()).value:.1f}")
-    35.9
+    35.8
     """
 
     statistic = "profile"

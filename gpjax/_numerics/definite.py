@@ -25,9 +25,8 @@ def solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
         matrix, vector = system
         pivot_row, column = (lax.dynamic_index_in_dim(matrix, k, axis) for axis in (0, 1))
         times = jnp.where(row == k, 0.0, column) / lax.dynamic_index_in_dim(pivot_row, k, 1)
-        return matrix - times * pivot_row, vector - times[:, 0] * lax.dynamic_index_in_dim(
-            vector, k
-        )
+        entry = lax.dynamic_index_in_dim(vector, k)
+        return matrix - times * pivot_row, vector - times[:, 0] * entry
 
     matrix, vector = lax.fori_loop(0, len(row), eliminate, (matrix, vector))
     pivots = matrix.reshape(-1, vector.shape[1])[:: len(row) + 1]

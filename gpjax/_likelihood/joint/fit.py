@@ -58,8 +58,8 @@ def minimise(
     )
     size = len(low)
     block = min(block_size(joint), size)
-    # A ratio near either end of its range would take many steps to leave it.
-    ratio = jnp.ones_like(data.counts) if ratio is None else jnp.clip(ratio, 1e-9, 10.0)
+    # A ratio at zero would never leave it.
+    ratio = jnp.ones_like(data.counts) if ratio is None else jnp.maximum(ratio, 1e-9)
     given = data, low, high, jnp.broadcast_to(tolerance, size), x, ratio
 
     def posed(index: Array) -> tuple[Problem, Point]:
@@ -93,11 +93,13 @@ def minimise(
 
 def log_determinant(joint: Joint, data: Data, fit: Fit) -> Array:
     """Of the cost's second derivative in the nuisances [B], as the fit's steps approximate it."""
-    at = expand(joint, data, fit.x, 1 - fit.ratio)
+    at = expand(joint, data, fit.x, fit.ratio)
     problem = pose(joint, data, fit.x[0], fit.x[0], fit.cost)
     # An empty channel has no curvature, even where the fit has ended on its kink.
     ratio = jnp.where(data.counts > 0, fit.ratio, jnp.where(at.slopes.totals < 0, 1.0, 0.0))
-    return newton.step(problem, Point(fit.x, ratio, fit.x != fit.x), at).log_det
+    return newton.step(
+        problem, Point(fit.x, ratio, fit.x != fit.x), at._replace(ratio=ratio)
+    ).log_det
 
 
 class _Run(NamedTuple):
@@ -114,7 +116,7 @@ def _plain(joint: Joint, problem: Problem, start: Point) -> Fit:
 
     def advance(state: tuple[_Run, Array]) -> tuple[_Run, Array]:
         run, steps = state
-        at = expand(joint, problem.data, run.point.x, 1 - run.point.ratio)
+        at = expand(joint, problem.data, run.point.x, run.point.ratio)
         step = newton.step(problem, run.point, at)
         first_cost = jnp.where(steps == 0, at.cost, run.first_cost)
         downhill = (at.cost <= first_cost + ROUNDING) & (step.distance < jnp.inf)

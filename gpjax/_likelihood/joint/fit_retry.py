@@ -19,7 +19,7 @@ from gpjax._likelihood.joint.objective import expand
 ROUNDING = 1e-10
 _MOST_STEPS = 500
 # A step along a curved valley first climbs its side, so this many in a row may go uphill.
-_UPHILL = 2
+_UPHILL = 4
 # On a kink the steps shrink slowly. A fit ends there once so many have gained under so much.
 _PATIENCE, _PROGRESS = 30, 1e-7
 # It has then converged if a step since has been as short as this.
@@ -75,7 +75,7 @@ def retry(joint: Joint, problem: Problem, start: Point) -> Fit:
 
 def _advance(joint: Joint, problem: Problem, search: _Search, first: Array) -> _Search:
     point, edge = search.point, 1 + joint.shared
-    at = expand(joint, problem.data, point.x, 1 - point.ratio)
+    at = expand(joint, problem.data, point.x, point.ratio)
     known = newton.diagonal(at.curvature[:edge])
     if at.coupling is not None:
         known += at.coupling
@@ -101,7 +101,7 @@ def _advance(joint: Joint, problem: Problem, search: _Search, first: Array) -> _
     best = choose(done, Fit(target.x, target.ratio, at.cost - step.gain, done), best)
 
     # The two gradients of a pair must have the same multipliers.
-    shift = jnp.sum(at.slopes.shared * (point.ratio - target.ratio)[None], axis=1)
+    shift = jnp.sum(at.slopes.shared * (at.ratio - target.ratio)[None], axis=1)
     secant = _Secant(learned, point.x[:edge], at.gradient[:edge] + shift)
     progress = best.cost < search.mark - _PROGRESS
     return _Search(

@@ -17,7 +17,7 @@ from jax import Array
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.objective import EMPTY, LEAST_RATE, Data, Expansion, pull_back
 from gpjax._numerics.definite import gram, solve
-from gpjax._numerics.folds import total
+from gpjax._numerics.folds import stored, total
 
 T = TypeVar("T")
 
@@ -26,6 +26,8 @@ T = TypeVar("T")
 _SOFT = 1e-6
 # A step takes a ratio at most this much closer to the end of its range.
 _CLOSER = 1e-3
+# The most that a step takes from a yield that must stay positive.
+_DEEPEST = 0.9
 
 
 class Problem(NamedTuple):
@@ -78,7 +80,7 @@ class Step(NamedTuple):
 def step(problem: Problem, point: Point, at: Expansion) -> Step:
     """Parameters stay at a bound if they are pushed against it, or have only just reached it."""
     (counts, _), lower, upper, tolerance = problem
-    x, ratio, stopped = point
+    x, stopped, ratio = point.x, point.stopped, at.ratio
     held = (lower == upper) | ((x <= lower) & (at.gradient > 0))
     held |= (x >= upper) & (at.gradient < 0)
     empty, totals = counts <= EMPTY, at.slopes.totals
@@ -90,15 +92,18 @@ def step(problem: Problem, point: Point, at: Expansion) -> Step:
 
     change, pull, log_det = _solve(at, variance, excess, held | stopped)
     descent, aim = -total(at.gradient * change), ratio - pull
+    rise = stored(variance * pull - excess)
     # An empty channel that wants its ratio outside [0, 1] is leaving the kink, however slowly.
     leaving = jnp.where(empty, aim - jnp.clip(aim, 0.0, 1.0), 0.0)
-    highest = jnp.where(empty, 1 - _CLOSER * (1 - ratio), jnp.inf)
-    distance = abs(descent + total(excess * pull + leaving**2))
+    distance = abs(descent + total(excess * pull + rise**2 / variance + leaving**2))
     unsettled = total(jnp.where(stopped & ~held, abs(at.gradient), 0.0)) > 0
+    # A channel with events keeps some of its yield.
+    drop = jnp.max(jnp.where(empty | (totals <= 0), 0.0, -rise / rates), axis=0)
+    highest = jnp.where(empty, 1 - _CLOSER * (1 - ratio), jnp.inf)
     return Step(
-        change=change,
+        change=change * stored(_DEEPEST / jnp.maximum(drop, _DEEPEST))[None],
         ratio=jnp.clip(aim, _CLOSER * ratio, highest),
-        gain=(descent + total(excess * (excess / variance - pull))) / 2,
+        gain=(descent - total(excess * rise / variance)) / 2,
         distance=distance,
         final=(distance < tolerance) & ~unsettled,
         log_det=log_det,
@@ -111,7 +116,9 @@ def moved(joint: Joint, problem: Problem, x: Array, change: Array, ratio: Array)
     if problem.data.auxiliary is not None and joint.parameters.gammas is not None:
         # A sideband that saw events rules out a rate of zero.
         seen = joint.parameters.poisson[:, None] & (problem.data.auxiliary > EMPTY)
-        target = jnp.where(jnp.pad(seen, ((1, 0), (0, 0))), jnp.maximum(target, x / 10), target)
+        target = jnp.where(
+            jnp.pad(seen, ((1, 0), (0, 0))), jnp.maximum(target, (1 - _DEEPEST) * x), target
+        )
     stopped = (target < lower) | (target > upper)
     return Point(jnp.clip(target, lower, upper), ratio, stopped)
 

@@ -12,7 +12,7 @@ from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.parameters import Parameters
 from gpjax._likelihood.joint.slopes import Slopes, slopes
 from gpjax._numerics.arrays import dot
-from gpjax._numerics.folds import total
+from gpjax._numerics.folds import stored, total
 from gpjax._numerics.logarithm import log
 from gpjax._numerics.roots import with_slope
 
@@ -37,13 +37,15 @@ class Data(NamedTuple):
 class Expansion(NamedTuple):
     """The objective about a point, as a Newton step needs it.
 
+    ratio       [C, B]: the estimate of count / yield that the rest is for
     cost        [B]
-    gradient    [1 + N, B]: of the constraints' cost + Σ multipliers × yields
+    gradient    [1 + N, B]: of the constraints' cost + Σ (1 - ratio) × yields
     curvature   [1 + N, B]: the diagonal of its second derivative, kept from falling under zero
     coupling    [1 + G, 1 + G, B or 1]: more of the second derivative, or None
     """
 
     slopes: Slopes
+    ratio: Array
     cost: Array
     gradient: Array
     curvature: Array
@@ -62,14 +64,17 @@ def deviance(rates: Array, counts: Array) -> Array:
     return jnp.where(some, full, jnp.maximum(rates - counts, -EMPTY))
 
 
-def expand(joint: Joint, data: Data, x: Array, multipliers: Array) -> Expansion:
+def expand(joint: Joint, data: Data, x: Array, ratio: Array) -> Expansion:
+    """At x, with an estimate [C, B] of count / yield at the minimum."""
     p, coupling = joint.parameters, None
+    found = (slopes if data.auxiliary is not None else _slopes_in_normals)(joint, x, 1 - ratio)
+    # The last step may have been a wild one, after which the true ratio is the better guess.
+    true = data.counts / (jnp.maximum(found.totals, 0.0) + LEAST_RATE)
+    ratio = stored(jnp.clip(ratio, jnp.minimum(true, 1.0) / 2, jnp.maximum(2 * true, 2.0)))
+    force = pull_back(found, 1 - ratio)
     if data.auxiliary is None:
-        found, force = _slopes_in_normals(joint, x, multipliers)
         penalty, gradient, stiffness = total(x[1:] ** 2) / 2, x[1:], jnp.ones_like(x[1:])
     else:
-        found = slopes(joint.yields, x, joint.layers, multipliers)
-        force = pull_back(found, multipliers)
         penalty, gradient, stiffness = constraints(p, x[1:], data.auxiliary, force[1:])
         if p.correlation is not None:
             width = p.width[: joint.shared]
@@ -79,7 +84,7 @@ def expand(joint: Joint, data: Data, x: Array, multipliers: Array) -> Expansion:
     # The yields may bend against a constraint, but not so far as to make a step go uphill.
     bend = jnp.maximum(found.bend, -0.9 * stiffness if coupling is None else 0.0)
     cost = penalty + total(deviance(found.totals, data.counts))
-    return Expansion(found, cost, gradient + force, stiffness + bend, coupling)
+    return Expansion(found, ratio, cost, gradient + force, stiffness + bend, coupling)
 
 
 def pull_back(found: Slopes, weights: Array) -> Array:
@@ -117,8 +122,8 @@ def constraints(
     return total(cost), slope, jnp.broadcast_to(curvature, theta.shape)
 
 
-def _slopes_in_normals(joint: Joint, x: Array, multipliers: Array) -> tuple[Slopes, Array]:
-    """The slopes in (s, z) by the chain rule, and their `pull_back`."""
+def _slopes_in_normals(joint: Joint, x: Array, multipliers: Array) -> Slopes:
+    """The slopes in (s, z) by the chain rule."""
     p, edge = joint.parameters._replace(correlation=None), 1 + joint.shared
     root = None
     if joint.parameters.correlation is not None:
@@ -128,12 +133,11 @@ def _slopes_in_normals(joint: Joint, x: Array, multipliers: Array) -> tuple[Slop
         with_slope(lambda y: jnp.concatenate([y[:1], p.from_normals(y[1:].T).T]))
     )
     (x, first), (_, second) = quantiles(x)
-    found = slopes(joint.yields, x, joint.layers, multipliers)
+    found = slopes(joint, x, multipliers)
     bend = found.bend * first**2 + pull_back(found, multipliers) * second
     shared = found.shared * first[:edge, None]
     if root is not None:
         shared = dot(root.T, shared)
         bend = jnp.concatenate([dot(root.T**2, bend[:edge]), bend[edge:]])
     local = found.local * first[edge:].reshape(found.local.shape)
-    found = Slopes(found.totals, shared, local, bend)
-    return found, pull_back(found, multipliers)
+    return Slopes(found.totals, shared, local, bend)

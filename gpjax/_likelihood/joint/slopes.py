@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gpjax._likelihood.channels import TINY
-from gpjax._likelihood.joint.yields import Blend, Polynomials, Yields, rows, smooth_sign
+from gpjax._likelihood.joint.joint import Joint
+from gpjax._likelihood.joint.yields import Blend, Polynomials, rows, smooth_sign
 from gpjax._numerics.folds import add_at, stored, total, weigh
 
 
@@ -24,11 +25,10 @@ class Slopes(NamedTuple):
     bend: Array
 
 
-def slopes(yields: Yields, x: Array, layers: int, weights: Array) -> Slopes:
+def slopes(joint: Joint, x: Array, weights: Array) -> Slopes:
     """At x [1 + N, B]. `bend` takes its `weights` [C, B], and leaves out products of two blocks."""
-    channels, batch = weights.shape
-    edge = len(x) - layers * channels
-    shared, local = x[1:edge], x[edge:].reshape(layers, channels, batch)
+    yields, edge, (channels, batch) = joint.yields, 1 + joint.shared, weights.shape
+    shared, local = x[1:edge], x[edge:].reshape(joint.layers, channels, batch)
     s, cells = x[:1], yields.cells(shared, local)
     parts, morph = yields.summed(cells, local), cells.morph
     strength = jnp.where(yields.is_signal[..., None] > 0, s[None], 1.0)
@@ -67,10 +67,8 @@ def slopes(yields: Yields, x: Array, layers: int, weights: Array) -> Slopes:
             slope = total(yields.per_channel(slope) * by_log[None], 1)
             terms.append((scale.theta, slope, bend))
 
-    by_shared, bend = (
-        jnp.where(jnp.arange(edge)[:, None, None] == 0, by_s[None], 0.0),
-        jnp.zeros_like(x[:edge]),
-    )
+    by_shared = jnp.where(jnp.arange(edge)[:, None, None] == 0, by_s[None], 0.0)
+    bend = jnp.zeros((edge, batch))
     for theta, slope, term_bend in terms:
         by_shared, bend = add_at(by_shared, 1 + theta, slope), add_at(bend, 1 + theta, term_bend)
     if yields.factors is not None:

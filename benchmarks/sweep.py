@@ -1,7 +1,8 @@
 """`Exact()` on seeded random models of independent channels. Usage: sweep.py [MODELS [FIRST]]
 
 It counts failures, times each limit with its band, and checks `error` against the truth: by brute
-force where the outcomes can be listed, by integration for a lone channel, and else by toys.
+force where the outcomes can be listed, by integration for a lone channel, and a third of the
+others by toys.
 """
 
 import sys
@@ -14,6 +15,8 @@ import jax
 import numpy as np
 
 import gpjax
+from gpjax._methods.independent.sizing import sized
+from gpjax._model.model import ARRAYS
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 import oracle
@@ -59,7 +62,7 @@ def limits(model: gpjax.Model, observed: np.ndarray) -> list[np.ndarray]:
 
 
 def check(
-    model: gpjax.Model, observed: np.ndarray, sigma: int | None, limit: float, error: float
+    model: gpjax.Model, observed: np.ndarray, sigma: int | None, limit: float, error: float, with_toys: bool
 ) -> tuple[str, float]:
     """How the limit was checked, and how many of its errors it is from the truth."""
     threshold = {"observed": observed.astype(int)} if sigma is None else {"sigma": sigma}
@@ -70,6 +73,12 @@ def check(
             if oracle.crosses(model, limit, reach * error, 0.05, cls, **threshold):
                 return name, reach
         return name, np.inf
+    if not with_toys:
+        return "none", 0
+    # Channels without signal change nothing, and let the toys share the limit's compiled code.
+    spare = len(sized(model, observed, reorder=True).picked) - len(observed)
+    arrays = {name: np.pad(getattr(model, name), (0, spare)) for name in ARRAYS}
+    model, observed = gpjax.Model(**arrays, prior=model.prior), np.pad(observed, (0, spare))
     toys, s = gpjax.Toys(TOYS, 0), limit + error * np.array([-1, 1])
     if sigma is None:
         found = gpjax.cls(model, observed, s, method=toys)
@@ -92,8 +101,9 @@ def run(seed: int, size: int | None = None) -> Outcome:
                 break
         if status.any():
             return Outcome(seconds, True, np.nan, "none", 0)
-        i = seed // 4 % 10 % len(SIGMAS) * (seed // 4 % 10 < len(SIGMAS))
-        checked = check(model, observed, SIGMAS[i], value[i], error[i])
+        # One of the six limits is checked, the observed one twice as often as each of the others.
+        i = seed % 7 % len(SIGMAS)
+        checked = check(model, observed, SIGMAS[i], value[i], error[i], seed % 3 == 0)
     return Outcome(seconds, False, np.max(error / value), *checked)
 
 

@@ -3,17 +3,25 @@ import os
 import jax
 import pytest
 
+from gpjax._numerics import programs
+
 # Nearly all of the tests' time is compilation, and these flags cut most of it. The second is gone
 # after JAX 0.10. Setting XLA_FLAGS, even to nothing, turns them off.
 QUICK = "--xla_backend_optimization_level=0"
 if jax.__version__.startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK)
+if os.environ.setdefault("XLA_FLAGS", QUICK) == QUICK:
+    # Every program is then quick already, and compiling it a second time would gain nothing.
+    programs._QUICK.clear()
 
 
 @pytest.fixture(autouse=True, scope="session")
 def _own_cache(tmp_path_factory):
-    """Keep the tests out of the user's cache folder."""
+    """Keep the tests out of the user's cache folder, and let their workers share compiled code."""
+    run = tmp_path_factory.getbasetemp()
+    run = run.parent if "PYTEST_XDIST_WORKER" in os.environ else run
+    jax.config.update("jax_compilation_cache_dir", str(run / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
     os.environ["MPLBACKEND"] = "Agg"
 

@@ -139,7 +139,7 @@ def sample(model: Model, s: ArrayLike, key: Any, n: int) -> Array:
         counts = shared.sample(model._joint(), strength, seed_from(key), n=n)
     else:
         channels = model._channels()
-        layout = Layout.of(channels, TOO_WIDE, fixed=False, recursive=False)
+        layout = Layout.of(len(mean), TOO_WIDE, channels.convolved)
         focus = Focus(mean // 1, mean, channels.variance(strength) ** 0.5)
         background = tables.background(channels, focus.anchor, layout)
         found = tables.tabulate(channels, background, strength, focus, layout)

@@ -27,15 +27,16 @@ class Layout(NamedTuple):
     recursive: bool = False
 
     @classmethod
-    def of(cls, channels: Channels, width: int, fixed: bool, recursive: bool) -> "Layout":
+    def of(
+        cls, channels: int, width: int, convolved: bool, fixed: bool = False, recursive: bool = False
+    ) -> "Layout":
         """Single counts where `width` of them take milliseconds, and groups otherwise."""
-        size = len(channels.signal)
-        if channels.convolved:
-            affordable, groups = width <= 256 or size * width**2 <= 2**22, 2**12 // size
+        if convolved:
+            affordable, groups = width <= 256 or channels * width**2 <= 2**22, 2**12 // channels
         else:
-            affordable, groups = width <= 512 or size * width <= 2**14, 2**14 // size
+            affordable, groups = width <= 512 or channels * width <= 2**14, 2**13 // channels
         if affordable and width < TOO_WIDE:
-            return cls(width, fixed, recursive=recursive and not channels.convolved)
+            return cls(width, fixed, recursive=recursive and not convolved)
         return cls(1024 if groups >= 1024 else 512 if groups >= 512 else 256, grouped=True)
 
     def first(self, channels: Channels, anchor: Array) -> Array:

@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -80,10 +81,11 @@ class _Tiers:
         return out
 
 
-def program(*static: str, quick: bool = True) -> Callable[[F], F]:
+def program(*static: str, quick: bool | int = True) -> Callable[[F], F]:
     """`jax.jit`, for a function or a pytree's method. `static` names keyword-only arguments.
 
-    A function that runs for longer than it compiles should not be `quick`.
+    A function that runs for longer than it compiles should not be `quick`. If that depends on
+    the size of its arguments, `quick` is the array size from which it should not.
     """
 
     def decorate(function: F) -> F:
@@ -109,7 +111,8 @@ def program(*static: str, quick: bool = True) -> Callable[[F], F]:
                     f"{function.__module__}.{function.__qualname__}{key}",
                     lambda: jax.export.export(jax.jit(flat))(*leaves),
                 )
-                shapes[key] = _Tiers(kept.call if kept else flat, quick)
+                small = quick is True or max(map(np.size, leaves), default=0) < quick
+                shapes[key] = _Tiers(kept.call if kept else flat, small)
             return shapes[key](*leaves)
 
         return cast(F, run)

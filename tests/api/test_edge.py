@@ -41,7 +41,7 @@ TWO = Model([1, 2], [3, 4], names=["ee", "mumu"])
         (lambda: Model(1, 3, max_count=2.5), "max_count"),
         (lambda: gpjax.upper_limit(TWO, [3, 17.35]), "'mumu'.* is 17.35.*expected_limit"),
         (lambda: gpjax.upper_limit(TWO, [3, -1]), "observed in channel 1"),
-        (lambda: gpjax.upper_limit(TWO, [3, 1e9]), "the limit is"),
+        (lambda: gpjax.upper_limit(TWO, [3, 1e10]), "the limit is"),
         (lambda: gpjax.upper_limit(TWO, 3), "each of 2 channels"),
         (lambda: gpjax.upper_limit(TWO, [[3, 4]]), "vmap"),
         (lambda: gpjax.upper_limit(TWO, None), "blind"),
@@ -56,6 +56,9 @@ TWO = Model([1, 2], [3, 4], names=["ee", "mumu"])
         (lambda: gpjax.fit(TWO, [3, 4], optimizer="adam"), "optax"),
         (lambda: gpjax.sample(TWO, 1, 0, -5), "n is -5"),
         (lambda: gpjax.polynomial(1.5, 1, 1), "n is 1.5"),
+        (lambda: gpjax.significance(TWO, [3, 4]), "s is None"),
+        (lambda: gpjax.fit(TWO, [3, 4], statistic="nominal"), "marginal, profile"),
+        (lambda: gpjax.Toys(10, 0, statistic="lhc"), "marginal, nominal, profile"),
         (lambda: gpjax.Toys(0, 0), "whole number"),
         (lambda: gpjax.Toys(10, 0.5), "key"),
         (lambda: gpjax.Toys(10, 0, mesh=4), "Mesh"),
@@ -69,6 +72,7 @@ def test_bad_input_names_its_cause(call, message):
 def test_borderline_input_is_accepted():
     assert gpjax.Toys(1e10, jax.random.PRNGKey(0)).n == 10**10
     assert Model(1, 2, np.sqrt(2), prior="normal").prior == "normal"
+    assert Model(1, 5.0, jax.numpy.sqrt(5.0), prior="normal").prior == "normal"
     assert float(gpjax.neg2logq(TWO, [3.0, 4.0], 1)) == float(gpjax.neg2logq(TWO, [3, 4], 1))
     assert gpjax.cls(TWO, [3, 4], []).value.shape == (0,)
     assert gpjax.neg2logq(TWO, np.zeros((0, 2)), 1).shape == (0,)
@@ -78,7 +82,7 @@ def test_outgrowing_max_count_warns():
     with pytest.warns(RuntimeWarning, match="max_count") as caught:
         result = gpjax.upper_limit(Model(1, 9, max_count=15), 9)
     assert caught[0].filename == __file__
-    assert repr(result) == "Limit(value=nan, cl=0.95, best_fit=nan, status=TABLE_TOO_SMALL)"
+    assert repr(result) == "Limit(value=nan, cl=0.95, best_fit=0, status=TABLE_TOO_SMALL)"
 
 
 def test_models_and_results_are_frozen():
@@ -99,6 +103,7 @@ def test_models_and_results_are_frozen():
         (147.7512, 0.4712, "147.75 ± 0.47"),
         (4.81289e-8, 1.234e-10, "4.813e-08 ± 1.2e-10"),
         (31227.2, 520, "31230 ± 520"),
+        (9.876543, 5e-5, "9.876543 ± 5e-05"),
         (7.01349884, 1e-10, "7.0135"),
         (0.0, 1.4e-5, "0.000000 ± 1.4e-05"),
     ],

@@ -29,16 +29,8 @@ def test_counts_far_from_the_background():
     close(gpjax.upper_limit(gpjax.Model(1, 3), 115).value, poisson_limit(3, 115), 1e-8)
 
 
-@pytest.mark.parametrize(
-    ("model", "message"),
-    [
-        (lambda: gpjax.Model(np.ones(10_001), 1), "10,001 channels"),
-        (lambda: gpjax.Model(1, 5.1e6), "5,000,000 events"),
-        (lambda: gpjax.Model(np.ones(5000), 2e6, 500), "21,000,000 entries"),
-        (lambda: gpjax.Model(1, 1e6, 1e5, prior="gamma"), "width²"),
-        (lambda: gpjax.Model(1, 1, 1e4, prior="lognormal"), "21,000,000 entries"),
-    ],
-)
-def test_oversized_models_are_refused(model, message):
-    with pytest.raises(ValueError, match=message):
-        gpjax.expected_limit(model())
+def test_oversized_models_are_refused():
+    with pytest.raises(ValueError, match="10,001 channels"):
+        gpjax.Model(np.ones(10_001), 1)
+    with pytest.raises(ValueError, match="1,000,000,000 events"):
+        gpjax.Model(1, 1.1e9)

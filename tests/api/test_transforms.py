@@ -8,7 +8,7 @@ from oracle import CASES, close
 
 import gpjax
 from gpjax import Status
-from gpjax._api import driver as _driver
+from gpjax._numerics import batching, programs
 
 METHODS = {
     "exact": gpjax.Exact(),
@@ -75,8 +75,8 @@ def test_a_convolved_model():
     same_as_eager(call)
 
 
-def test_every_engine_inside_one_program(monkeypatch):
-    """Also takes the branch for accelerators, which runs the first engine on whole batches."""
+def test_the_fallback_inside_one_program(monkeypatch):
+    """Also takes the branch for accelerators, which runs the lattice on whole batches."""
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     signal = np.array([[1, 0.5, 0.75, 0.3125, 0.25]] * 2 + [[1] * 5])
     b = np.array([[9, 7, 11, 10, 6], [1, 0.5, 2, 1.5, 0.25], [2] * 5])
@@ -92,7 +92,7 @@ def test_every_engine_inside_one_program(monkeypatch):
     )
 
 
-def test_new_values_do_not_trace_again():
+def test_new_values_do_not_trace_again(monkeypatch):
     traces = []
 
     @jax.jit
@@ -104,10 +104,15 @@ def test_new_values_do_not_trace_again():
         likelihood(model(np.array([b, 2])), gpjax.Toys(10, i))
     assert len(traces) == 1
 
-    before = _driver._compiled._cache_size()
-    for b in np.geomspace(0.1, 60, 25):
-        gpjax.upper_limit(model(np.array([b, 2])), [round(b), 1], cl=0.9 + b / 1000)
-    assert _driver._compiled._cache_size() - before <= 2
+    def limits(backgrounds):
+        for b in backgrounds:
+            gpjax.upper_limit(model(np.array([b, 2])), [round(b), 1], cl=0.9 + b / 1000)
+
+    limits([1, 20, 60])
+    traced = []
+    monkeypatch.setattr(programs, "_Tiers", lambda *given: traced.append(given))
+    limits(np.geomspace(0.1, 60, 25))
+    assert not traced
 
 
 def test_a_traced_background_needs_max_count():
@@ -123,18 +128,41 @@ def test_a_signal_sigma_slipped_into_a_model_is_not_ignored():
     assert np.isnan(np.asarray(shifted(plain)))
 
 
-@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
-def test_export_for_cuda(method):
-    five = gpjax.Model(**CASES["five channels"]["model"])
+def test_a_wide_model():
+    def call(b, n):
+        return gpjax.upper_limit(gpjax.Model(1, b, b / 8, max_count=10**8), n).value
 
-    def everything(n):
-        results = (
-            gpjax.cls(five, n, 100.0, method=method),
-            gpjax.upper_limit(five, n, method=method),
-            gpjax.expected_limit(five, method=method),
-        )
-        return [result.value for result in results]
+    b, n = np.array([3, 2**20], np.float32), np.array([4, 1_100_000])
+    true = [gpjax.upper_limit(gpjax.Model(1, x, x / 8), k).value for x, k in zip(b, n, strict=True)]
+    close(jax.vmap(jax.jit(call))(b, n), true, 1e-5)
 
-    exported = jax.export.export(jax.jit(everything), platforms=["cuda"])(jnp.ones(5))
-    assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module()
+
+FIVE = CASES["five channels"]["model"]
+SHARED = gpjax.Model(**FIVE, correlation=(1 + np.eye(5)) / 2)
+WIDE = gpjax.Model(1, [1e6, 10, 10, 10, 10], [1e5, 1, 1, 1, 1], prior="gamma")
+
+
+@pytest.mark.parametrize(
+    ("given", "method"),
+    [
+        *((gpjax.Model(**FIVE), method) for method in METHODS.values()),
+        (WIDE, gpjax.Exact()),
+        (SHARED, gpjax.Exact()),
+        (SHARED, gpjax.Asymptotic()),
+        *((SHARED, gpjax.Toys(1000, 0, statistic=x)) for x in ("marginal", "nominal", "profile")),
+    ],
+    ids=[*METHODS, "wide", "shared", "asymptotic", "marginal", "nominal", "profile"],
+)
+def test_export_for_cuda(given, method, monkeypatch):
+    """The code that a GPU host would trace. A limit's program holds that of CLs and the band."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    # A trace kept from the CPU would pass for this one.
+    batching._mapped.clear_cache()
+    limits = jax.vmap(lambda n: gpjax.upper_limit(given, n, method=method).value)
+    exported = jax.export.export(jax.jit(limits), platforms=["cuda"])(jnp.ones((130, 5)))
+    batching._mapped.clear_cache()
+    module = exported.mlir_module()
+    assert "callback" not in module
+    assert "lapack" not in module
+    if not given._shared and not isinstance(method, gpjax.Toys) and given is not WIDE:
+        assert "tensor<128x5x128xf64>" in module, "points must be batched on an accelerator"

@@ -5,11 +5,11 @@ import mpmath as mp
 import numpy as np
 import pytest
 from oracle import close, probabilities
-from scipy import stats
+from scipy import special, stats
 
 import gpjax
 from gpjax._likelihood.channels import Channels
-from gpjax._likelihood.tables import table
+from gpjax._likelihood.tables import _by_recursion
 
 PRIORS = ["truncated_normal", "normal", "gamma", "lognormal"]
 
@@ -56,7 +56,7 @@ def true_log_p(n, s, b, sigma, prior):
 def test_log_p_against_mpmath(prior, x64):
     """Both the likelihood's integral and the tables' recursion, far into both tails."""
     rng = np.random.default_rng(1)
-    tabulate = jax.jit(lambda channels, first, s: table(channels, first, 128, 128)(s))
+    tabulate = jax.jit(_by_recursion)
     for i in range(160):
         b = 0.0 if i < 8 else 1e4 if i < 16 else 10 ** rng.uniform(-2, 4)
         choices = [0, b**0.5 * rng.uniform(), b**0.5 * 0.999]
@@ -70,11 +70,11 @@ def test_log_p_against_mpmath(prior, x64):
             true = float(true_log_p(n, s, b, sigma, prior))
         tolerance = pytest.approx(true, rel=1e-9, abs=1e-9)
         assert float(gpjax.log_likelihood(gpjax.Model(1, b, sigma, prior=prior), n, s)) == tolerance
-        channels = Channels(*np.array([[1.0], [b], [sigma], [0]]), prior, False)
-        first = max(0, n - 127)
-        assert (
-            float(tabulate(channels, np.array([first], float), float(s))[0, n - first]) == tolerance
-        )
+        if b >= sigma**2:
+            channels = Channels(*np.array([[1.0], [b], [sigma], [0]]), prior, False)
+            first = max(0, n - 127)
+            table = tabulate(channels, float(s), first + np.arange(128.0)[None])
+            assert float(table[0, n - first]) == tolerance
 
 
 @pytest.mark.parametrize("prior", PRIORS)
@@ -91,6 +91,29 @@ def test_gamma_is_the_negative_binomial_at_large_counts():
     b, sigma, n = 4e4, 300.0, np.array([38_000, 40_000, 43_000])
     true = stats.nbinom.logpmf(n, (b / sigma) ** 2, b / (b + sigma**2))
     close(gpjax.log_likelihood(gpjax.Model(1, b, sigma, prior="gamma"), n[:, None], 0), true, 1e-9)
+
+
+@pytest.mark.parametrize(("b", "sigma"), [(1e9, 1e3), (1e9, 3e8), (1e9, 1e9)])
+def test_a_billion_events_against_mpmath(b, sigma):
+    for n, s in ((b, 0), (b + 2 * sigma, sigma), (b - sigma, 0.01 * (b - sigma))):
+        with mp.workdps(40):
+            true = float(true_log_p(n, s, b, sigma, "truncated_normal"))
+        close(gpjax.log_likelihood(gpjax.Model(1, b, sigma), n, s), true, 0, 1e-8)
+
+
+def test_a_wide_convolution_against_the_whole_sum():
+    """A gamma prior on each makes the signal's and the background's counts negative binomial."""
+
+    def log_p(k, mean, sigma):
+        return stats.nbinom.logpmf(k, (mean / sigma) ** 2, mean / (mean + sigma**2))
+
+    for b, spread, s, smear in [(1e5, 0.2, 4e4, 0.3), (1e5, 1, 2e5, 0.01), (3, 0.5, 1e4, 0.1), (1e4, 0.01, 5, 0.5)]:
+        model = gpjax.Model(1, b, spread * b, signal_sigma=smear, prior="gamma")
+        deviation = (b + s + (spread * b) ** 2 + (smear * s) ** 2) ** 0.5
+        for n in np.round(b + s + deviation * np.array([-1, 0, 4])):
+            k = np.arange(n + 1)
+            true = special.logsumexp(log_p(k, s, smear * s) + log_p(n - k, b, spread * b))
+            close(gpjax.log_likelihood(model, n, s), true, 0, 1e-5)
 
 
 def test_impossible_counts():

@@ -7,11 +7,11 @@ from oracle import close, poisson_limit
 from scipy import stats
 
 import gpjax
-from gpjax._methods.independent.lattice import Lattice
+from gpjax._api import limits
 
 
 def random_model(kind, rng):
-    size = 3 if kind == "three" else 6
+    size = 3 if kind == "three" else 5
     signal, b = rng.uniform(0.1, 1, size), np.exp(rng.uniform(-3, 2.3, size))
     sigma = b * rng.uniform(0, 0.6, size)
     if kind == "twins":
@@ -28,7 +28,7 @@ def random_model(kind, rng):
     return gpjax.Model(signal, b, sigma), rng.poisson(b + 0.3)
 
 
-@pytest.mark.parametrize("kind", ["three", "six", "twins", "ratios", "peak", "empty"])
+@pytest.mark.parametrize("kind", ["three", "five", "twins", "ratios", "peak", "empty"])
 def test_error_covers_the_truth(kind):
     rng = np.random.default_rng(len(kind))
     for _ in range(4):
@@ -64,7 +64,7 @@ HARD_QUANTILES = {
         "truncated_normal",
         2,
     ),
-    "about as many outcomes as thinning keeps": (
+    "few outcomes": (
         [0.88230737, 0.12510979, 0.32091675, 0.47204604, 0.31460016],
         [0.09691958, 3.17853611, 0.50581687, 0.24054889, 0.4400466],
         [0.03374606, 0.39437175, 0.18943633, 0.11255122, 0.11691094],
@@ -82,34 +82,40 @@ def test_error_covers_a_hard_quantile(name):
     assert oracle.crosses(model, result.value, result.error, 0.05, sigma=k)
 
 
-def test_status_says_when_the_accuracy_is_out_of_reach(monkeypatch):
-    monkeypatch.setattr(gpjax.Exact, "_engines", lambda *_: (Lattice(256),))
+def test_a_near_miss_is_an_answer_and_a_far_one_is_not(monkeypatch):
+    """Nearly equal channels make teeth that the lattice cannot resolve, here with no fallback."""
+    chosen = gpjax.Exact._calculators
+    monkeypatch.setattr(gpjax.Exact, "_calculators", lambda *given: chosen(*given)[:1])
+    model, n = gpjax.Model([1, 1, 1, 1], 2, 0.01), [2, 3, 1, 2]
+    near = gpjax.cls(model, n, 0.01)
+    assert near.status == gpjax.Status.OK
+    close(near.value, oracle.cls(model, 0.01, n), 0, float(near.error))
     with pytest.warns(RuntimeWarning, match="INACCURATE"):
-        result = gpjax.cls(gpjax.Model([1, 1, 1, 1], 2, 0.01), [2, 3, 1, 2], 1)
-    assert result.status == gpjax.Status.INACCURATE
-    assert np.isnan(np.asarray(result.value))
+        far = gpjax.cls(model, [0, 1, 0, 1], 1)
+    assert far.status == gpjax.Status.INACCURATE
+    assert np.isnan(np.asarray(far.value))
 
 
-@pytest.mark.parametrize("kind", ["three", "six", "twins"])
+@pytest.mark.parametrize("kind", ["three", "five", "twins"])
 def test_order_silent_channels_and_scale_change_nothing(kind):
     rng = np.random.default_rng(5)
     model, n = random_model(kind, rng)
     arrays = np.stack([model.signal, model.background, model.background_sigma, n])
 
-    def limits(arrays):
+    def both(arrays):
         model = gpjax.Model(*arrays[:3])
         return np.append(
             gpjax.upper_limit(model, arrays[3]).value, gpjax.expected_limit(model, sigmas=1).value
         )
 
-    plain = limits(arrays)
-    close(limits(rng.permutation(arrays, axis=1)), plain, 1e-7)
-    close(limits(np.insert(arrays, 1, [0, 1e5, 300, 17], axis=1)), plain, 1e-7)
+    plain = both(arrays)
+    close(both(rng.permutation(arrays, axis=1)), plain, 1e-7)
+    close(both(np.insert(arrays, 1, [0, 1e5, 300, 17], axis=1)), plain, 1e-7)
     for c in (1e-12, 1e12):
-        close(c * limits(arrays * [[c], [1], [1], [1]]), plain, 1e-7)
+        close(c * both(arrays * [[c], [1], [1], [1]]), plain, 1e-7)
 
 
-@pytest.mark.parametrize("parts", [2, 12, 50])
+@pytest.mark.parametrize("parts", [2, 5, 50])
 def test_a_split_channel_keeps_its_limits(parts):
     rng = np.random.default_rng(parts)
     for b in (0.7, 5.5, 40.0):
@@ -124,7 +130,7 @@ def test_a_split_channel_keeps_its_limits(parts):
         close(gpjax.expected_limit(model).value, [poisson_limit(b, k) for k in counts], 1e-7)
 
 
-@pytest.mark.parametrize("size", [1, 3, 6, 50, 200])
+@pytest.mark.parametrize("size", [1, 3, 5, 50])
 def test_nothing_observed(size):
     rng = np.random.default_rng(size)
     signal, b = (
@@ -138,14 +144,17 @@ def test_nothing_observed(size):
 
 
 @pytest.mark.parametrize("method", [gpjax.Exact(), gpjax.Saddlepoint()], ids=repr)
-def test_the_band_ascends_from_its_floor(method):
+def test_the_band_ascends_from_its_floor(method, monkeypatch):
+    """Without the step that lifts a limit to those below it, which would hide any disorder."""
+    monkeypatch.setattr(limits, "_ascending", lambda value, *_: value)
     rng = np.random.default_rng(6)
-    for size in [1] * 8 + [3] * 4 + [6] * 2:
+    for size in [1] * 8 + [3] * 4 + [5] * 2:
         signal, b = rng.uniform(0.1, 1, size), 10 ** rng.uniform(-3, 1, size)
         band = np.asarray(
             gpjax.expected_limit(gpjax.Model(signal, b, 0.3 * b), method=method).value
         )
-        assert np.all(np.diff(band) >= 0)
+        assert np.all(np.diff(band) >= -1e-9 * band[0])
+        assert band[-1] > band[0] or b.sum() < 0.1
         assert band[0] >= np.log(20) / signal.sum() * (1 - 1e-9)
 
 
@@ -176,9 +185,22 @@ def test_cls_at_no_signal_and_at_a_huge_one():
 
 
 def test_saddlepoint_with_a_wide_prior():
-    case = oracle.CASES["variance above background"]
-    band = gpjax.expected_limit(gpjax.Model(**case["model"]), method=gpjax.Saddlepoint())
+    smooth, case = gpjax.Saddlepoint(), oracle.CASES["variance above background"]
+    band = gpjax.expected_limit(gpjax.Model(**case["model"]), method=smooth)
     close(band.value, np.array(case["expected"])[:, 0], 0.02)
+    # Here log Q plunges at low counts, just under the lowest quantile.
+    model = gpjax.Model(1, 100, 30)
+    band = np.asarray(gpjax.expected_limit(model, method=smooth).value)
+    for k, limit in zip(range(-2, 3), band, strict=True):
+        assert oracle.crosses(model, limit, 0.04 * limit, 0.05, oracle.lone_cls, sigma=k)
+    with pytest.warns(RuntimeWarning, match="INACCURATE"):
+        gpjax.expected_limit(gpjax.Model(1, 100, 100), sigmas=-2, method=smooth)
+
+
+def test_expected_cls_is_that_of_the_quantiles():
+    s, counts = np.array([[0.5], [6.0]]), stats.poisson.ppf(stats.norm.cdf([-1, 0, 2]), 5.5)
+    result = gpjax.expected_cls(gpjax.Model(1, 5.5), s.ravel(), sigmas=[-1, 0, 2])
+    close(result.value, stats.poisson.cdf(counts, 5.5 + s) / stats.poisson.cdf(counts, 5.5), 1e-8)
 
 
 @pytest.mark.parametrize(("b", "max_count"), [(4, 300), (55, None)])

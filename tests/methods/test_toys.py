@@ -9,7 +9,9 @@ import pytest
 from oracle import CASES, ROOT, close
 
 import gpjax
-from gpjax._methods.independent import draws
+from gpjax._methods import counting
+from gpjax._methods.independent.draws import CountToys
+from gpjax._numerics.random import random_bits
 
 FIVE = CASES["five channels"]
 MODEL, OBSERVED = gpjax.Model(**FIVE["model"]), FIVE["observed"]
@@ -62,20 +64,22 @@ def test_random_bits_are_splitmix64(x64):
         z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
         z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
         true.append(z ^ z >> 31)
-    assert draws.random_bits(np.uint64(1234567), jax.numpy.arange(3)).tolist() == true
+    assert random_bits(np.uint64(1234567), jax.numpy.arange(3)).tolist() == true
 
 
 def test_counters_reach_past_ten_billion(x64):
-    from gpjax._methods.independent.counting import Stream, _count, _run
-
-    tables = np.full((1, 2, 4), [0.5, 1, 1, 1]), np.array([[-1.0, 1, 1, 1, 1]])
-    starts = [10**10, 10**10 - 2**32]
+    coin = CountToys(np.full((1, 2, 4), [0.5, 1, 1, 1]), np.array([[-1.0, 1, 1, 1, 1]]), None, False)
     counts = [
-        _run(_count, None, tables, np.zeros(1), Stream(np.uint64(1), i, i + 10**6)) for i in starts
+        counting._total(
+            counting._count,
+            coin,
+            np.zeros((1, 1)),
+            counting.Stream(np.uint64(1), i, i + 10**6, None, None, False),
+        ).background.item()
+        for i in (10**10, 10**10 - 2**32)
     ]
-    assert counts[0].dtype == np.int64
-    assert counts[0][0, 0] != counts[1][0, 0]
-    close(counts[0], 5e5, 0, 2500)
+    assert counts[0] != counts[1]
+    close(counts, [5e5, 5e5], 0, 2500)
 
 
 def test_no_toy_in_the_signal_tail_is_zero_with_an_error():

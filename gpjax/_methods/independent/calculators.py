@@ -28,6 +28,8 @@ from gpjax._numerics.status import Status
 # The tables serve if less tilted probability than this lies at their ends.
 _MOST_MISSING = 1e-7
 _MOST_REFOCUSINGS = 8
+# Cells move in steps as s changes, so a limit is not worth locating closer than this to its error.
+_GROUPED_PRECISION = 0.2
 
 
 class Summation(Protocol):
@@ -66,22 +68,23 @@ class Tabulated(Calculator):
     def estimate(self, observed: Array, thresholds: Thresholds) -> Estimate:
         # A likelihood needs no table, except to convolve.
         layout = Layout(self.layout.width, grouped=self.layout.grouped)
-        return _estimate(
-            self.channels,
-            None if thresholds.expected else observed[self.picked],
-            layout=layout if self.channels.convolved else Layout(1),
-        )
+        layout = layout if self.channels.convolved else Layout(1)
+        if thresholds.expected:
+            return _estimate(_without_prior(self.channels), None, layout=Layout(1))
+        return _estimate(self.channels, observed[self.picked], layout=layout)
 
     def prepare(self, observed: Array, thresholds: Thresholds, sign: float = 1.0) -> Prepared:
         channels = self.channels
         anchor = channels.background // 1 if thresholds.expected else observed[self.picked]
         anchor = constant(anchor * ~channels.silent)
         spread = constant((anchor + channels.background_sigma**2 + 1) ** 0.5)
+        # The background's own cells hold any quantile. Only a lone channel's needs the exact count.
+        settled = thresholds.expected and len(anchor) > 1
         return Prepared(
             Tail(anchor, thresholds.expected, thresholds.sigmas[0], np.float64(sign)),
             tables.background(channels, anchor, self.layout),
             Focus(anchor, anchor, spread),
-            np.int64(_MOST_REFOCUSINGS),
+            np.int64(0 if settled else _MOST_REFOCUSINGS),
         )
 
     def p_value(self, observed: Array, s: Array) -> PValue:
@@ -98,7 +101,7 @@ class Tabulated(Calculator):
             def step(state: tuple[Focus, Array]) -> tuple[Focus, Array]:
                 focus, left = state
                 found = tables.tabulate(channels, background, at, focus, self.layout)
-                return _refocus(channels, at, found, tail, focus, left, bare=self.bare)
+                return _refocus(_without_prior(channels), at, found, tail, focus, left, bare=self.bare)
 
             state = prepared.focus, prepared.refocusings
             focus, left = loop(lambda state: state[1].astype(bool), step, state)
@@ -124,8 +127,7 @@ class Summed(Tabulated):
 
     def tails(self, prepared: Prepared, s: Array) -> tuple[Tails, Prepared]:
         found, prepared = self._tabulate(prepared, s)
-        # The prior has done its work, and one program serves them all from here.
-        channels = replace(self.channels, prior="", smeared=False)
+        channels = _without_prior(self.channels)
         tails = _summed(channels, s, found, prepared.tail, summation=self.summation, bare=self.bare)
         return tails, prepared
 
@@ -137,10 +139,15 @@ class Counted(Tabulated):
 
     def tails(self, prepared: Prepared, s: Array) -> tuple[Tails, Prepared]:
         found, prepared = self._tabulate(prepared, s)
-        tail, channels = prepared.tail, replace(self.channels, prior="", smeared=False)
+        tail, channels = prepared.tail, _without_prior(self.channels)
         source, tie, missing, thresholds = _source(channels, s, found, tail, bare=self.bare)
         tails = counting.tails(source, self.stream, thresholds, tie, costly=False)
         return _if_tabulated(tails, missing), prepared
+
+
+def _without_prior(channels: Channels) -> Channels:
+    """Once the tables are made the prior has done its work, and one program serves them all."""
+    return replace(channels, prior="", smeared=False)
 
 
 @program("layout")
@@ -176,7 +183,7 @@ def _source(channels: Channels, s: Array, found: Tables, tail: Tail, *, bare: bo
     return draws.source(given), given.tie, given.missing, thresholds
 
 
-@program("summation", "bare")
+@program("summation", "bare", quick=4096)
 def _summed(
     channels: Channels, s: Array, found: Tables, tail: Tail, *, summation: Summation, bare: bool
 ) -> Tails:
@@ -206,7 +213,7 @@ def _summed(
         log_clsb[None],
         error=error,
         tail_error=misplaced * jnp.max(fixed.gain) + fixed.tail_error + rest,
-        noise=jnp.minimum(error, 0.1) * (precision if given.cells is None else 0.05),
+        noise=jnp.minimum(error, 0.1) * (precision if given.cells is None else _GROUPED_PRECISION),
         gap=total.gap,
         status=jnp.where(fixed.error < jnp.inf, Status.OK, Status.INACCURATE),
     )

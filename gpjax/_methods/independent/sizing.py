@@ -11,8 +11,9 @@ from gpjax._likelihood.layout import TOO_WIDE, Layout, bucket
 from gpjax._model.checks import known
 from gpjax._model.model import Model, own_width
 
-# The numbers of channels that are compiled. Larger ones are rounded up by an eighth at most.
-_SIZES = (1, 2, 3, 5, 8, 12, 16, 24, 32)
+# The numbers of channels that are compiled, with single counts and with groups, where spare
+# channels cost less. Larger numbers are rounded up by an eighth at most.
+_SIZES = {False: (1, 2, 3, 5, 8, 12, 16, 24, 32), True: (1, 4, 8, 16, 32)}
 
 
 class Sized(NamedTuple):
@@ -48,20 +49,27 @@ def sized(model: Model, observed: Any, reorder: bool) -> Sized:
     """If `reorder`, channels without signal are left out, and others added to round the number."""
     channels, needed = model._channels().pinned(), width(model, observed)
     silent, b, sigma = map(known, (channels.silent, model.background, model.background_sigma))
-    picked = np.arange(len(channels.signal))
-    if reorder:
-        active = picked if silent is None else np.flatnonzero(silent == 0)
-        # Three narrow channels cost little more than one, and then serve a whole mass scan.
-        least = max(len(active), min(len(picked), 3) if needed <= 128 else 1)
-        step = 1 << max(least.bit_length() - 4, 0)
-        size = next((size for size in _SIZES if size >= least), -(-least // step) * step)
-        picked = np.resize(active, size)
-        channels = jax.tree.map(lambda x: x[picked] * (np.arange(size) < len(active)), channels)
-    if b is None or sigma is None:
-        stable, bare = model.prior == "normal", True
-    else:
-        heard = np.ones(len(b), bool) if silent is None else silent == 0
-        stable = model.prior == "normal" or bool(np.all((b >= sigma**2)[heard]))
+    heard = np.ones(len(channels.signal), bool) if silent is None else silent == 0
+    stable, bare = model.prior == "normal", True
+    if b is not None and sigma is not None:
+        stable = stable or bool(np.all((b >= sigma**2)[heard]))
         bare = bool(np.any((b + sigma < 1e-40)[heard]))
-    layout = Layout.of(channels, needed, fixed=model.max_count is not None, recursive=stable)
-    return Sized(channels, picked, layout, bare)
+
+    def layout(size: int) -> Layout:
+        fixed = model.max_count is not None
+        return Layout.of(size, needed, channels.convolved, fixed, recursive=stable)
+
+    if not reorder:
+        return Sized(channels, np.arange(len(heard)), layout(len(heard)), bare)
+    # Three narrow channels cost little more than one, and then serve a whole mass scan.
+    active = np.flatnonzero(heard)
+    least = max(len(active), min(len(heard), 3) if needed <= 128 else 1)
+    size = _rounded(least, layout(_rounded(least, grouped=False)).grouped)
+    picked = np.resize(active, size)
+    channels = jax.tree.map(lambda x: x[picked] * (np.arange(size) < len(active)), channels)
+    return Sized(channels, picked, layout(size), bare)
+
+
+def _rounded(least: int, grouped: bool) -> int:
+    step = 1 << max(least.bit_length() - 4, 0)
+    return next((size for size in _SIZES[grouped] if size >= least), -(-least // step) * step)

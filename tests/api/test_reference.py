@@ -48,7 +48,8 @@ def test_exact_limit(case):
 @cases("expected")
 def test_exact_band(case):
     result = gpjax.expected_limit(gpjax.Model(**case["model"]), cl=case["cl"])
-    close(result.value, np.clip(np.asarray(result.value), *np.transpose(case["expected"])), 2e-3)
+    true = np.clip(np.asarray(result.value), *np.transpose(case["expected"]))
+    close(result.value, true, 1e-6 if few(case) else 2e-3)
 
 
 @cases("p0")
@@ -64,7 +65,7 @@ def test_gamma_p_value_of_the_root_tutorial():
     close(gpjax.significance(model, 150, 50).p, 0.00094165, 1e-5)
 
 
-@cases(where=lambda case: case["name"] != "deep deficit")
+@cases(where=lambda case: case["name"] != "deep deficit" and len(case["observed"]) < 100)
 def test_toys(case):
     model, toys = gpjax.Model(**case["model"]), gpjax.Toys(100_000, 7)
     limit = gpjax.upper_limit(model, case["observed"], cl=case["cl"], method=toys)

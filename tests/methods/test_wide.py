@@ -1,0 +1,103 @@
+"""Channels of thousands to a billion events, whose counts are grouped."""
+
+import numpy as np
+import oracle
+import pytest
+import sweep
+from oracle import close
+from scipy import stats
+
+import gpjax
+
+SIGNAL, BACKGROUND = np.array([50, 20, 7, 3.0]), np.array([600, 300, 150, 70.0])
+
+
+def gaussian_band(model):
+    error = np.sum(model.signal**2 / (model.background + model.background_sigma**2)) ** -0.5
+    k = np.arange(-2, 3)
+    return error * (k - stats.norm.ppf(0.05 * stats.norm.cdf(k)))
+
+
+def test_errors_that_reach_down_to_zero():
+    limit = gpjax.upper_limit(gpjax.Model(SIGNAL, BACKGROUND, 0.3 * BACKGROUND), BACKGROUND)
+    assert float(limit.error) < 0.005
+    close(limit.value, 4.865, 0, float(limit.error) + 5e-4)
+    b = np.array([940, 370, 138, 38])
+    band = gpjax.expected_limit(gpjax.Model(b / 10, b, [140, 60, 26, 17]), sigmas=[-2, -1])
+    close(band.value, [0.971, 1.352], 0, float(band.error[1]) + 5e-4)
+
+
+@pytest.mark.parametrize(("scale", "size"), [(100, 4), (1000, 3)])
+def test_many_events_are_gaussian(scale, size):
+    b = scale * BACKGROUND[:size]
+    model = gpjax.Model(scale * SIGNAL[:size], b, 0.2 * b)
+    close(gpjax.upper_limit(model, b).value, gaussian_band(model)[2], 2e-3)
+    close(gpjax.expected_limit(model).value, gaussian_band(model), 3e-3)
+
+
+@pytest.mark.parametrize(
+    ("b", "sigma", "n", "prior"),
+    [
+        (3_120_000, 40_000, 3_148_643, "truncated_normal"),
+        (11e6, 2.2e6, 11e6, "truncated_normal"),
+        (1e9, 1e9, 3e8, "truncated_normal"),
+        (1e9, 0, 1e9 - 2e5, "truncated_normal"),
+        (2e4, 6e3, 1e4, "gamma"),
+        (1e8, 5e7, 2e8, "gamma"),
+    ],
+)
+def test_a_lone_channel_against_integration(b, sigma, n, prior):
+    model = gpjax.Model(1, b, sigma, prior=prior)
+    limit, low = gpjax.upper_limit(model, n), gpjax.expected_limit(model, sigmas=-2)
+    for result, threshold in ((limit, {"observed": [n]}), (low, {"sigma": -2})):
+        assert float(result.error) < 2e-3 * float(result.value)
+        assert oracle.crosses(model, result.value, result.error, 0.05, oracle.lone_cls, **threshold)
+
+
+def test_equal_wide_channels_tie():
+    limit = gpjax.upper_limit(gpjax.Model([0.25] * 4, 20_000), [20_100, 19_900, 20_050, 20_000])
+    close(limit.value, oracle.poisson_limit(80_000, 80_050), 0, float(limit.error))
+    assert float(limit.error) < 2e-3 * float(limit.value)
+
+
+def test_far_from_the_background():
+    """Forty deviations down, in channels that disagree, and then thousands up."""
+    model = gpjax.Model([1, 1], [1e6, 1e6])
+    for n in ([940_000, 1_003_000], [9e6, 2e6]):
+        limit, total = gpjax.upper_limit(model, n), sum(n)
+        log_tails = [
+            np.logaddexp.reduce(stats.poisson.logpmf(total - np.arange(30_000), 2e6 + 2 * s))
+            for s in float(limit.value) + float(limit.error) * np.array([-1, 1])
+        ]
+        log_clb = min(np.logaddexp.reduce(stats.poisson.logpmf(total - np.arange(30_000), 2e6)), 0)
+        log_cls = np.array(log_tails) - (log_clb if total < 2e6 else 0)
+        assert log_cls[0] > np.log(0.05) > log_cls[1]
+
+
+def test_long_tails_against_toys_drawn_from_the_priors():
+    """The toys share nothing with the tables: NumPy draws them, and the likelihood ranks them."""
+    b, rng, toys = np.array([4e5, 2e3, 6]), np.random.default_rng(0), 20_000
+    model, n = gpjax.Model(b**0.9, b, b / 2, signal_sigma=b**0.9 / 5, prior="gamma"), [5e5, 1500, 7]
+    limit = gpjax.upper_limit(model, n)
+    s, tails = float(limit.value), []
+    for true in (0, s):
+        rates = rng.gamma(4, b / 4, (toys, 3)) + true * rng.gamma(25, b**0.9 / 25, (toys, 3))
+        statistic = np.asarray(gpjax.neg2logq(model, rng.poisson(rates), s))
+        tails.append(np.mean(statistic >= float(gpjax.neg2logq(model, n, s))))
+    close(tails[1] / tails[0], 0.05, 4 / (toys * tails[1]) ** 0.5)
+    counted = gpjax.cls(model, n, s, method=gpjax.Toys(100_000, 0))
+    close(counted.value, 0.05, 0, 4 * float(counted.error))
+
+
+def test_samples_of_a_billion_events():
+    counts = np.asarray(gpjax.sample(gpjax.Model(1, 1e9, 1e9), 1e9, 0, 50_000))
+    true = stats.truncnorm(-1, np.inf, 2e9, 1e9)
+    assert stats.kstest(counts[:, 0], true.cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("seed", range(0, 48, 4))
+def test_a_slice_of_the_sweep(seed):
+    """Four channels and the default prior, to compile little."""
+    outcome = sweep.run(seed, size=4)
+    assert not outcome.failed
+    assert outcome.miss <= (4 if outcome.check == "toys" else 1)

@@ -1,0 +1,43 @@
+"""The layout that docs/inside.md describes."""
+
+import ast
+
+import pytest
+from oracle import ROOT
+
+LAYERS = [
+    {"__init__", "__main__"},
+    {"_command", "plot"},
+    {"_api"},
+    {"_inference"},
+    {"_methods", "_formats"},
+    {"_model", "nuisances"},
+    {"_likelihood"},
+    {"_numerics"},
+]
+DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+SOURCES = sorted((ROOT / "gpjax").rglob("*.py"))
+
+
+def imported(path):
+    """The parts of the package that a file imports, anywhere in it. A public name is `__init__`."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        for package, part, *_ in ((name + ".").split(".") for name in names):
+            if package == "gpjax":
+                yield part if part in DEPTH else "__init__"
+
+
+@pytest.mark.parametrize("path", SOURCES, ids=lambda path: str(path.relative_to(ROOT)))
+def test_imports_run_downward_and_files_are_short(path):
+    home = path.relative_to(ROOT / "gpjax").parts[0].removesuffix(".py")
+    allowed = {name for name in DEPTH if DEPTH[name] > DEPTH[home]} | {home}
+    if home in ("_command", "plot"):
+        allowed |= {"__init__", "plot"}
+    if home in ("_model", "nuisances"):
+        allowed |= {"_model", "nuisances"}
+    assert set(imported(path)) <= allowed
+    assert len(path.read_text().splitlines()) <= 300

@@ -16,8 +16,8 @@ lint: $(VENV)/test.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy gpjax
 
-benchmark: $(VENV)/run.stamp .venv-peers/stamp
-	$(BIN)/python benchmarks/run.py .venv-peers/bin/python
+benchmark: $(VENV)/test.stamp .venv-peers/stamp
+	$(BIN)/python benchmarks/run.py .venv-peers/bin/python $(FILES)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -1,7 +1,4 @@
-"""The peers' side of the benchmark, run in their own environment by run.py.
-
-Each line of input is a job and its arguments as JSON. The reply is the seconds that it took.
-"""
+"""The peers' side of the benchmark, run in their own environment by `timing.Peers`."""
 
 import json
 import sys
@@ -26,9 +23,9 @@ def tlimit(case: dict, toys: int, calls: int = 1) -> Callable[[], object]:
         background.SetBinError(i + 1, model["background_sigma"][i])
         data.SetBinContent(i + 1, case["observed"][i])
 
-    def run() -> list[float]:
+    def run() -> float:
         source = ROOT.TLimitDataSource(signal, background, data)
-        return [ROOT.TLimit.ComputeLimit(source, toys, True).CLs() for _ in range(calls)]
+        return [ROOT.TLimit.ComputeLimit(source, toys, True).CLs() for _ in range(calls)][0]
 
     return run
 
@@ -69,26 +66,20 @@ def hybrid(case: dict, toys: int) -> Callable[[], object]:
     calculator.SetToys(toys, toys)
     calculator.ForcePriorNuisanceAlt(space["prior"])
     calculator.ForcePriorNuisanceNull(space["prior"])
+
     # The default argument keeps alive what the calculator only points to.
-    return lambda _=(space, data, configs, statistic, sampler): calculator.GetHypoTest()
+    def run(_: object = (space, data, configs, statistic, sampler)) -> float:
+        result = calculator.GetHypoTest()
+        result.SetBackgroundAsAlt(True)
+        return result.CLs()
 
-
-def pyhf_toys(toys: int) -> Callable[[], object]:
-    return lambda: pyhf.infer.hypotest(
-        1.03,
-        pyhf_limit.DATA,
-        pyhf_limit.MODEL,
-        calctype="toybased",
-        ntoys=toys,
-        track_progress=False,
-    )
+    return run
 
 
 JOBS = {
     "tlimit": tlimit,
     "hybrid": hybrid,
-    "pyhf_toys": pyhf_toys,
-    "pyhf_limit": lambda: pyhf_limit.limits,
+    "pyhf_limit": lambda: lambda: pyhf_limit.UNIT * float(pyhf_limit.limits()[0]),
 }
 
 print(f"reply ROOT {ROOT.__version__}, pyhf {pyhf.__version__}", flush=True)
@@ -96,5 +87,5 @@ for line in sys.stdin:
     name, *arguments = json.loads(line)
     job = JOBS[name](*arguments)
     start = time.perf_counter()
-    job()
-    print(f"\nreply {time.perf_counter() - start}", flush=True)
+    answer = job()
+    print(f"\nreply {json.dumps([time.perf_counter() - start, answer])}", flush=True)

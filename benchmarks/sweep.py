@@ -11,8 +11,8 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
 import numpy as np
+from timing import COMPILED
 
 import gpjax
 from gpjax._methods.independent.sizing import sized
@@ -62,7 +62,12 @@ def limits(model: gpjax.Model, observed: np.ndarray) -> list[np.ndarray]:
 
 
 def check(
-    model: gpjax.Model, observed: np.ndarray, sigma: int | None, limit: float, error: float, with_toys: bool
+    model: gpjax.Model,
+    observed: np.ndarray,
+    sigma: int | None,
+    limit: float,
+    error: float,
+    with_toys: bool,
 ) -> tuple[str, float]:
     """How the limit was checked, and how many of its errors it is from the truth."""
     threshold = {"observed": observed.astype(int)} if sigma is None else {"sigma": sigma}
@@ -105,12 +110,6 @@ def run(seed: int, size: int | None = None) -> Outcome:
         i = seed % 7 % len(SIGMAS)
         checked = check(model, observed, SIGMAS[i], value[i], error[i], seed % 3 == 0)
     return Outcome(seconds, False, np.max(error / value), *checked)
-
-
-COMPILED: list[str] = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, *_, **__: COMPILED.append(event) if "compile" in event else None
-)
 
 
 def main(models: int = 2000, first: int = 0) -> None:

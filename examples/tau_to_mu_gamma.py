@@ -13,4 +13,4 @@ limit = gpjax.upper_limit(model, [2, 10], cl=0.9, method=gpjax.Toys(1_000_000, k
 
 print("B(tau -> mu gamma) at 90% CL")
 print(f"1,000,000 toys  < {limit.value:.3e} ± {limit.error:.1e}")
-print("HFLAV           < 5.0e-08 (which includes the efficiencies' errors)")
+print("HFLAV publishes < 5.0e-08")

@@ -74,10 +74,10 @@ def example(monkeypatch, capsys):
 
 
 def test_tau_to_mu_gamma(example):
-    found, printed = example("tau_to_mu_gamma.py")
-    limit = found["limit"]
-    close(limit.value, CASES["tau to mu gamma"]["limit"][0], 0, 4 * float(limit.error))
-    assert "5.0e-08" in printed
+    _, printed = example("tau_to_mu_gamma.py")
+    limit, error, published = map(float, re.findall(r"\d\.\d+e-\d+", printed))
+    close(limit, CASES["tau to mu gamma"]["limit"][0], 0, 4 * error)
+    close(limit, published, 0.06)
 
 
 def test_paper_figures(example, tmp_path):

@@ -37,7 +37,11 @@ CALLS = {
         {"cl": 0.9, "method": EXACT},
         poisson_limit(5.5, 6, 0.9),
     ),
-    "expected_limit": ({"model": MODEL}, {"cl": 0.95, "sigmas": [-1, 1], "method": EXACT}, BAND[1::2]),
+    "expected_limit": (
+        {"model": MODEL},
+        {"cl": 0.95, "sigmas": [-1, 1], "method": EXACT},
+        BAND[1::2],
+    ),
 }
 PLOTS = {
     "neg2logq": ({"model": MODEL, "observed": 6, "s": [0, 5]}, {"without_uncertainty": True}),

@@ -271,8 +271,24 @@ def test_signal_and_background_each_keep_their_own_errors(read):
 
 @pytest.mark.parametrize(
     "heading",
-    "bkg_err_theory lumi_unc JESUnc ttbarerr bkg_rel_err obs_err background_sgima sigam bkg_var"
-    " dbkg bkg_pm syst_jes σ_model std covariance bkg_jes_up".split(),
+    [
+        "bkg_err_theory",
+        "lumi_unc",
+        "JESUnc",
+        "ttbarerr",
+        "bkg_rel_err",
+        "obs_err",
+        "background_sgima",
+        "sigam",
+        "bkg_var",
+        "dbkg",
+        "bkg_pm",
+        "syst_jes",
+        "σ_model",
+        "std",
+        "covariance",
+        "bkg_jes_up",
+    ],
 )
 def test_any_other_error_is_refused_by_name(read, heading):
     with pytest.raises(ValueError, match=f"'{heading}' looks like an error"):

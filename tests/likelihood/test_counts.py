@@ -107,7 +107,12 @@ def test_a_wide_convolution_against_the_whole_sum():
     def log_p(k, mean, sigma):
         return stats.nbinom.logpmf(k, (mean / sigma) ** 2, mean / (mean + sigma**2))
 
-    for b, spread, s, smear in [(1e5, 0.2, 4e4, 0.3), (1e5, 1, 2e5, 0.01), (3, 0.5, 1e4, 0.1), (1e4, 0.01, 5, 0.5)]:
+    for b, spread, s, smear in [
+        (1e5, 0.2, 4e4, 0.3),
+        (1e5, 1, 2e5, 0.01),
+        (3, 0.5, 1e4, 0.1),
+        (1e4, 0.01, 5, 0.5),
+    ]:
         model = gpjax.Model(1, b, spread * b, signal_sigma=smear, prior="gamma")
         deviation = (b + s + (spread * b) ** 2 + (smear * s) ** 2) ** 0.5
         for n in np.round(b + s + deviation * np.array([-1, 0, 4])):

@@ -68,7 +68,9 @@ def test_random_bits_are_splitmix64(x64):
 
 
 def test_counters_reach_past_ten_billion(x64):
-    coin = CountToys(np.full((1, 2, 4), [0.5, 1, 1, 1]), np.array([[-1.0, 1, 1, 1, 1]]), None, False)
+    coin = CountToys(
+        np.full((1, 2, 4), [0.5, 1, 1, 1]), np.array([[-1.0, 1, 1, 1, 1]]), None, False
+    )
     counts = [
         counting._total(
             counting._count,

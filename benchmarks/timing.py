@@ -1,0 +1,110 @@
+"""Timers and tables that the benchmarks share.
+
+The two sides of a row take turns, so that a busy machine slows both, and medians are reported.
+"""
+
+import json
+import os
+import statistics
+import subprocess
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+
+HERE = Path(__file__).parent
+Timer = Callable[[], float]
+# What has been compiled so far, for telling a warm call from one that is not.
+COMPILED: list[str] = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: COMPILED.append(event) if "compile" in event else None
+)
+
+
+class Peers:
+    """A script of `benchmarks/` in the peers' environment. `answer` is its last job's result.
+
+    Each line that it reads is a job and its arguments as JSON. It prints "reply " and its versions
+    once, and then for each job "reply " and the JSON of [seconds, answer].
+    """
+
+    def __init__(self, python: str, script: str = "peers.py") -> None:
+        command = [python, "-W", "ignore", str(HERE / script)]
+        self.process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        )
+        self.versions, self.answer = self._reply(), None
+
+    def _reply(self) -> str:
+        for line in self.process.stdout:
+            if line.startswith("reply "):
+                return line.removeprefix("reply ").strip()
+        raise RuntimeError("the peers' process ended; its messages are above")
+
+    def timer(self, *job: Any) -> Timer:
+        def run() -> float:
+            print(json.dumps(job), file=self.process.stdin, flush=True)
+            took, self.answer = json.loads(self._reply())
+            return took
+
+        return run
+
+
+def timer(work: Callable[[], Any], repeats: int = 1) -> Timer:
+    def run() -> float:
+        start = time.perf_counter()
+        for _ in range(repeats):
+            jax.block_until_ready(work())
+        return (time.perf_counter() - start) / repeats
+
+    return run
+
+
+def process_timer(command: list[Any], cache: Callable[[], str]) -> Timer:
+    """A whole process, with `cache()` as its cache folder."""
+
+    def run() -> None:
+        # Python's bytecode is cached on both sides, as it is in an installed package.
+        environment = os.environ | {"XDG_CACHE_HOME": cache(), "PYTHONDONTWRITEBYTECODE": ""}
+        subprocess.run(command, env=environment, check=True, capture_output=True)
+
+    return timer(run)
+
+
+def warm_up(work: Callable[[], Any], seconds: float = 4.0) -> None:
+    """Repeat `work` until it has gone this long without compiling. Its hot code is then final."""
+    count, start = -1, 0.0
+    while count < len(COMPILED) or time.perf_counter() - start < seconds:
+        if count < len(COMPILED):
+            count, start = len(COMPILED), time.perf_counter()
+        jax.block_until_ready(work())
+
+
+def medians(*timers: Timer, rounds: int = 5) -> list[float]:
+    """The first round warms up, and is left out."""
+    times = [[run() for run in timers] for _ in range(rounds + 1)][1:]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+def row(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def header(*cells: str) -> None:
+    print()
+    row(*cells)
+    print("|---" * len(cells) + "|")
+
+
+def seconds(t: float) -> str:
+    return f"{t:.3g} s" if t >= 1 else f"{1e3 * t:.3g} ms"
+
+
+def number(x: float) -> str:
+    return f"{float(f'{x:.3g}'):,.10g}"
+
+
+def times(ratio: float) -> str:
+    return f"{number(ratio)}×"

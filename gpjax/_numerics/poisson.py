@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from statistics import NormalDist
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -67,11 +68,18 @@ def _quantile_fit() -> tuple[float, float, list[float]]:
     return float(shift), float(scale), np.polynomial.chebyshev.cheb2poly(fit.coef).tolist()
 
 
+@jax.custom_jvp
 def normal(u: Array) -> Array:
     """The standard normal quantile at float64 u in [0, 1], to 1e-9."""
     shift, scale, coefficients = _quantile_fit()
     root = jnp.sqrt(_OFFSET - log(4 * jnp.maximum(u * (1 - u), _EDGE)))
     return (2 * u - 1) * root * _polynomial(coefficients, shift + scale / root)
+
+
+@normal.defjvp
+def _normal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    z = normal(*primals)
+    return z, tangents[0] * (math.sqrt(2 * math.pi) * jnp.exp(z**2 / 2))
 
 
 def poisson(rate: Array, u: Array, z: Array | None = None) -> Array:

@@ -11,9 +11,6 @@ from gpjax._numerics import gamma
 from gpjax._numerics.arrays import dot
 from gpjax._numerics.poisson import normal, poisson
 
-# erf rounds to ±1 soon after this, and its inverse would be infinite.
-_LAST_ERF = 1 - 2e-16
-
 
 class Gammas(NamedTuple):
     """The gamma priors: their places in θ, each θ's place among them, their means and quantiles."""
@@ -117,7 +114,7 @@ class Parameters(NamedTuple):
         if self.width_below is not None:
             share = along(self.width_below / (self.width_below + self.width), below)
             signed = (below - share) / jnp.where(below < share, share, 1 - share)
-        return math.sqrt(2) * lax.erf_inv(jnp.clip(signed, -_LAST_ERF, _LAST_ERF))
+        return normal(jnp.clip((1 + signed) / 2, 0.0, 1.0))
 
 
 def _mix(x: Array, matrix: Array) -> Array:

@@ -21,9 +21,8 @@ from gpjax._numerics.poisson import log
 from gpjax._numerics.programs import program
 
 # Values of log Q this close tie, or this share of its standard deviation if that is under one.
-_TIE = 1e-3
-# A fit ends when it has less than this share of a tie left to gain.
-_SETTLED = 0.1
+# A fit ends when it has less than that left to gain.
+_TIE = 2e-3
 _MOST_STEPS = 24
 
 
@@ -93,7 +92,7 @@ def _descend(
         across -= inverse * inner(scaled_change, gradient)
         step = along * scaled_change - across * old.step - scaled
         left = -inner(step, gradient) / 2
-        new = _Descent(z, cost, gradient, scaled, step, abs(left) < _SETTLED * tie, old.count)
+        new = _Descent(z, cost, gradient, scaled, step, abs(left) < tie, old.count)
 
         # After a step uphill, go to the least of the parabola through its ends.
         slope = inner(old.step, old.gradient)
@@ -107,7 +106,8 @@ def _descend(
     first = _Descent(z, cost, 0 * z, 0 * z, 0 * z, cost < 0, jnp.int64(0))
     last = lax.while_loop(lambda x: ~jnp.all(x.found) & (x.count < _MOST_STEPS), advance, first)
     peaks = Peaks.starting(counts, jnp.full(len(counts), s), last.z.T)
-    return peaks._replace(height=-last.cost[0], found=last.found[0])
+    cost = last.cost + jnp.where(last.found, inner(last.step, last.gradient) / 2, 0.0)
+    return peaks._replace(height=-cost[0], found=last.found[0])
 
 
 @program(quick=False)
@@ -133,9 +133,4 @@ def _ranks(peaks: Peaks) -> Ranks:
 
 def rank(joint: Joint, guide: Guide, counts: Array) -> Ranks:
     """For counts [rows, channels]. Equal counts get equal values."""
-    return _ranks(laplace.climbed(joint, _descents(joint, guide, counts), _tolerance(guide.tie)))
-
-
-@program()
-def _tolerance(tie: Array) -> Array:
-    return _SETTLED * tie
+    return _ranks(laplace.climbed(joint, _descents(joint, guide, counts), guide.tie))

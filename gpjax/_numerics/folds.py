@@ -25,8 +25,17 @@ def _fold(combine: Callable[[Any, Any], Any], x: Any, axis: int) -> Any:
     return stored(jnp.squeeze(functools.reduce(combine, terms), axis))
 
 
+def _derived_from(plain: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., Any]:
+    """`fast` with the derivatives of `plain`: in reverse, each term written out would be padded."""
+    function = jax.custom_jvp(fast)
+    function.defjvp(lambda x, dx: (function(*x), jax.jvp(plain, x, dx)[1]))
+    return function
+
+
 def total(x: Any, axis: int = 0) -> Any:
-    return _fold(lax.add, x, axis) if written_out(x, axis) else namespace(x).sum(x, axis=axis)
+    if not written_out(x, axis):
+        return namespace(x).sum(x, axis=axis)
+    return _derived_from(lambda x: jnp.sum(x, axis), lambda x: _fold(lax.add, x, axis))(x)
 
 
 def product(x: Any, axis: int = 0) -> Any:
@@ -35,10 +44,15 @@ def product(x: Any, axis: int = 0) -> Any:
 
 def weigh(table: Any, weights: Any) -> Any:
     """Σₜ table[t, ...] · weights[t, ...], with the table's other axes first."""
-    if written_out(weights, 0):
+
+    def plain(table: Any, weights: Any) -> Any:
+        return dot(namespace(table).moveaxis(table, 0, -1), weights)
+
+    def fast(table: Any, weights: Any) -> Any:
         table = table[(..., *[None] * (weights.ndim - 1))]
         return total(table * jnp.expand_dims(weights, range(1, table.ndim - weights.ndim + 1)))
-    return dot(namespace(table).moveaxis(table, 0, -1), weights)
+
+    return (_derived_from(plain, fast) if written_out(weights, 0) else plain)(table, weights)
 
 
 def add_at(x: jax.Array, index: jax.Array, rows: jax.Array) -> jax.Array:

@@ -113,7 +113,7 @@ def _descend(
 @program(quick=False)
 def _descents(joint: Joint, guide: Guide, counts: Array) -> Peaks:
     def one(at: tuple[Array, Array, Array]) -> Peaks:
-        block = min(chunk_size(joint), 512) // 4
+        block = min(chunk_size(joint) // 4, 256)
         return in_blocks(lambda n: _descend(joint, n, *at, guide.tie), counts, block=block)
 
     return jax.tree.map(jnp.concatenate, lax.map(one, (guide.s, guide.z, guide.factor)))

@@ -20,6 +20,8 @@ _NEARBY = 0.08
 _NOISY_TIE = 3.0
 # A side of the threshold with fewer draws has not been explored.
 _FEWEST_DRAWS = 16
+# Replicates do not show the errors of the priors' quantiles, nor tails that no point reaches.
+_LEAST_ERROR = 3e-4
 # A limit search need not resolve CLs to better than this share of its error.
 _WORTH_RESOLVING = 0.15
 
@@ -114,7 +116,7 @@ def tails(outcomes: Outcomes, thresholds: Thresholds) -> Tails:
         shift = jnp.where(thresholds.expected, 0.0, audit.shift)
         errors = jnp.hypot(_rms(logs[:, 1:] - logs[:, :1]), slopes * shift)
         # Outcomes in the wrong order weaken the test, but only at second order.
-        errors += (slopes * audit.noise) ** 2 + outcomes.tie
+        errors += (slopes * audit.noise) ** 2 + jnp.maximum(outcomes.tie, _LEAST_ERROR)
         # An outcome whose fit failed may belong to either side.
         lost = jnp.exp(log_lost - logs[:2, 0])
         errors += jnp.append(lost, jnp.sum(lost))

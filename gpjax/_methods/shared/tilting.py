@@ -5,11 +5,12 @@ wrong order, and the relative accuracy is the same however small the tail is. A 
 audited with the true Q, which measures that error.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._methods.calculator import Thresholds
@@ -32,43 +33,73 @@ class _Effort(NamedTuple):
     audits: int
 
 
+# By the products that the yields take, so that one s takes seconds and not minutes.
+_EFFORTS = (
+    (2**9, _Effort(512, 40)),
+    (2**14, _Effort(256, 40)),
+    (2**18, _Effort(128, 20)),
+    (math.inf, _Effort(64, 10)),
+)
+
+
 def _effort(joint: Joint) -> _Effort:
-    """Less where the yields take more products, so that an s takes seconds and not minutes."""
     products = (joint.shared + joint.layers) * joint.yields.base.size
-    if products < 2**14:
-        return _Effort(512, 40)
-    return _Effort(256, 20) if products < 2**18 else _Effort(64, 10)
+    return next(effort for most, effort in _EFFORTS if products < most)
+
+
+def _rates(joint: Joint, z: Array, s: Array) -> Array:
+    """For z [2, toys, size]: at 0 and at s."""
+    return parts(joint, z).at(jnp.stack([0 * s, s])[:, None, None])
+
+
+def _tilts(joint: Joint, aim: Aim) -> tuple[Array, Array]:
+    """An aim's factor on a toy's rates, and what it adds: a factor could be boundless upwards."""
+    share = jnp.abs(joint.signal) / jnp.sum(jnp.abs(joint.signal))
+    wanted = jnp.maximum(aim.counts, jnp.minimum(aim.rates, _FEWEST_EVENTS * share[None, None]))
+    return jnp.minimum(wanted / aim.rates, 1.0), jnp.maximum(wanted - aim.rates, 0.0)
 
 
 @program(quick=False)
-def _draw(
-    joint: Joint, aim: Aim, observed: Array, s: Array, replicate: Array
-) -> tuple[Array, Array]:
-    """Toys from an even mixture of the aims, with `observed` after them, and their log weights."""
+def _draw(joint: Joint, aim: Aim, observed: Array, s: Array, use: Array) -> tuple[Array, Array]:
+    """The counts of toys from every aim, with `observed` after them, and the toys' z."""
     _, aims, channels = aim.counts.shape
     number = _effort(joint).toys
-    x = normals(3 + replicate, channels + joint.size, jnp.arange(number), aims)
+    x = normals(3 + use, channels + joint.size, jnp.arange(number), aims)
     x = jnp.moveaxis(jax.vmap(lambda d: jax.vmap(aligned, (1, 0))(x, d))(aim.direction), 2, 3)
     z = (x[..., channels:] + aim.z[:, :, None]).reshape(2, aims * number, joint.size)
-    rates = parts(joint, z).at(jnp.stack([0 * s, s])[:, None, None])
+    factor, added = (jnp.repeat(tilt, number, axis=1) for tilt in _tilts(joint, aim))
+    counts = counts_at(_rates(joint, z, s) * factor + added, x[..., :channels].reshape(added.shape))
+    return jnp.concatenate([*counts, observed[None, :]]), jnp.concatenate(z)
 
-    share = jnp.abs(joint.signal) / jnp.sum(jnp.abs(joint.signal))
-    wanted = jnp.maximum(aim.counts, jnp.minimum(aim.rates, _FEWEST_EVENTS * share[None, None]))
-    # A rise is added, since a factor could be boundless where the aim's rate is nothing.
-    factor, added = jnp.minimum(wanted / aim.rates, 1.0), jnp.maximum(wanted - aim.rates, 0.0)
-    own = rates * jnp.repeat(factor, number, axis=1) + jnp.repeat(added, number, axis=1)
-    counts = counts_at(own, x[..., :channels].reshape(rates.shape))
 
-    ratio = factor[:, :, None] + added[:, :, None] / rates[:, None]
-    odds = jnp.sum(counts[:, None] * log(ratio + 1e-300) - rates[:, None] * (ratio - 1), axis=-1)
-    odds += jnp.sum(aim.z[:, :, None] * (z[:, None] - aim.z[:, :, None] / 2), axis=-1)
-    log_weight = -jax.nn.logsumexp(odds, axis=1) - jnp.log(number * REPLICATES)
-    return jnp.concatenate([*counts, observed[None, :]]), log_weight
+@program(quick=False)
+def _log_weights(joint: Joint, aim: Aim, s: Array, counts: Array, z: Array, peaks: Array) -> Array:
+    """[2, toys]. A toy serves the other hypothesis too, with its z moved as the peak moves.
+
+    That move keeps volumes. So each weight is a density over the sum of all the aims' densities.
+    """
+    counts, move = counts[:-1], (peaks[1] - peaks[0])[:-1]
+    with_signal = (jnp.arange(len(z)) >= len(z) // 2)[:, None]
+    z = jnp.stack([z - with_signal * move, z + ~with_signal * move])
+    rates, (factor, added) = _rates(joint, z, s), _tilts(joint, aim)
+
+    def log_density(z: Array, rates: Array) -> Array:
+        """But for a term in the counts alone."""
+        poisson = counts[None] * log(rates / (counts[None] + 1) + 1e-300) - (rates - counts[None])
+        return jnp.sum(poisson, axis=-1) - jnp.sum(z**2, axis=-1) / 2
+
+    def aimed_at(one: tuple[Array, ...]) -> Array:
+        centre, factor, added = (x[:, None] for x in one)
+        return log_density(z - centre, rates * factor + added)
+
+    drawn = lax.map(aimed_at, tuple(x.swapaxes(0, 1) for x in (aim.z, factor, added)))
+    total = jax.nn.logsumexp(drawn, axis=(0, 1)) + jnp.log(_effort(joint).toys * REPLICATES)
+    return log_density(z, rates) - total[None, :]
 
 
 class _Toys(NamedTuple):
     log_weight: Array  # [REPLICATES, 2, toys]
-    y: Array  # the same: log Q less the observed one
+    y: Array  # [REPLICATES, toys]: log Q less the observed one
     failed: Array  # the same
     counts: Array  # the last replicate's
     replicates: Array  # how many are done
@@ -76,16 +107,14 @@ class _Toys(NamedTuple):
 
 @program("toys")
 def _no_toys(observed: Array, *, toys: int) -> _Toys:
-    blank, counts = jnp.zeros((REPLICATES, 2, toys)), jnp.zeros((2 * toys + 1, len(observed)))
-    return _Toys(blank, blank, blank > 0, counts, jnp.int64(0))
+    blank, counts = jnp.zeros((REPLICATES, toys)), jnp.zeros((toys + 1, len(observed)))
+    return _Toys(jnp.stack([blank, blank], axis=1), blank, blank > 0, counts, jnp.int64(0))
 
 
 @program()
 def _record(toys: _Toys, counts: Array, log_weight: Array, ranks: Ranks) -> _Toys:
     new = log_weight, ranks.log_q[:-1] - ranks.log_q[-1], ranks.failed[:-1] | ranks.failed[-1]
-    filled = (
-        x.at[toys.replicates].set(row.reshape(2, -1)) for x, row in zip(toys, new, strict=False)
-    )
+    filled = (x.at[toys.replicates].set(row) for x, row in zip(toys, new, strict=False))
     return _Toys._make([*filled, counts, toys.replicates + 1])
 
 
@@ -102,7 +131,7 @@ def _to_audit(toys: _Toys, s: Array, *, audits: int) -> tuple[Array, Array, Arra
 def _outcomes(toys: _Toys, picked: Array, log_p: Array, tie: Array, side: Array) -> Outcomes:
     """The audit moves the observed outcome to its true place among the toys."""
     background, signal = jnp.split(log_p, 2)
-    log_q, audited = signal - background, toys.y[-1].ravel()[picked]
+    log_q, audited = signal - background, toys.y[-1, picked]
     errors = log_q[:-1] - log_q[-1] - audited
     # An event without background makes the true Q infinite, and leaves nothing to compare.
     share = jnp.isfinite(errors).astype(float)
@@ -111,12 +140,11 @@ def _outcomes(toys: _Toys, picked: Array, log_p: Array, tie: Array, side: Array)
 
     y = toys.y.ravel()
     y = side * jnp.where(jnp.abs(y) > tie, y + shift[0], y)
-    replicate, hypothesis, _ = jnp.indices(toys.y.shape).reshape(3, -1)
-    own = hypothesis[None, :] == jnp.arange(2)[:, None]
+    replicate = jnp.indices(toys.y.shape)[0].ravel()
     luck = scattered(REPLICATES * (replicate[None, :] == jnp.arange(REPLICATES)[:, None]))
     return Outcomes(
         y=jnp.where(jnp.isnan(y), jnp.inf, y),
-        log_weight=jnp.where(own, toys.log_weight.reshape(1, -1), -jnp.inf),
+        log_weight=toys.log_weight.swapaxes(0, 1).reshape(2, -1),
         factors=jnp.stack([luck, luck]),
         draws=jnp.ones_like(y),
         tie=tie,
@@ -131,11 +159,12 @@ def outcomes(
     aim, guide = aimed(joint, observed, thresholds, s)
 
     def add(toys: _Toys) -> _Toys:
-        counts, log_weight = _draw(joint, aim, observed, s, toys.replicates)
-        return _record(toys, counts, log_weight, ranking.rank(joint, guide, counts))
+        counts, z = _draw(joint, aim, observed, s, toys.replicates)
+        ranks = ranking.rank(joint, guide, counts)
+        return _record(toys, counts, _log_weights(joint, aim, s, counts, z, ranks.z), ranks)
 
     effort = _effort(joint)
-    nothing = _no_toys(observed, toys=len(thresholds.sigmas) * effort.toys)
+    nothing = _no_toys(observed, toys=2 * len(thresholds.sigmas) * effort.toys)
     toys = loop(lambda toys: toys.replicates < REPLICATES, add, nothing)
     picked, counts, strengths = _to_audit(toys, s, audits=effort.audits)
     return _outcomes(toys, picked, log_likelihood(joint, counts, strengths), guide.tie, side)

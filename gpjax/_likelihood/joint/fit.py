@@ -13,7 +13,7 @@ from gpjax._likelihood.joint import newton
 from gpjax._likelihood.joint.fit_retry import ROUNDING, retry
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Fit, Point, Problem, choose
-from gpjax._likelihood.joint.objective import Data, expand
+from gpjax._likelihood.joint.objective import EMPTY, Data, expand
 
 # After the first few plain steps, each must shrink by this much. None takes more than the most.
 _FIRST_STEPS, _SHRINK, _MOST_STEPS = 6, 0.7, 40
@@ -96,10 +96,9 @@ def log_determinant(joint: Joint, data: Data, fit: Fit) -> Array:
     at = expand(joint, data, fit.x, fit.ratio)
     problem = pose(joint, data, fit.x[0], fit.x[0], fit.cost)
     # An empty channel has no curvature, even where the fit has ended on its kink.
-    ratio = jnp.where(data.counts > 0, fit.ratio, jnp.where(at.slopes.totals < 0, 1.0, 0.0))
-    return newton.step(
-        problem, Point(fit.x, ratio, fit.x != fit.x), at._replace(ratio=ratio)
-    ).log_det
+    ratio = jnp.where(data.counts > 0, fit.ratio, jnp.where(at.slopes.totals < -EMPTY, 1.0, 0.0))
+    point = Point(fit.x, ratio, fit.x != fit.x)
+    return newton.step(problem, point, at._replace(ratio=ratio)).log_det
 
 
 class _Run(NamedTuple):

@@ -79,7 +79,7 @@ def _advance(joint: Joint, problem: Problem, search: _Search, first: Array) -> _
     known = newton.diagonal(at.curvature[:edge])
     if at.coupling is not None:
         known += at.coupling
-    learned = _learn(search.secant, point.x[:edge], at.gradient[:edge], _KNOWN * known)
+    learned = _learn(search.secant, point.x[:edge], at.gradient[:edge], _KNOWN * known, search.uphill)
     learned = jnp.where(first, (1 - _KNOWN) * known, learned)
     rest = _KNOWN * known + learned - newton.diagonal(_KNOWN * at.curvature[:edge])
     curvature = at.curvature.at[:edge].multiply(_KNOWN)
@@ -117,8 +117,11 @@ def _advance(joint: Joint, problem: Problem, search: _Search, first: Array) -> _
     )
 
 
-def _learn(secant: _Secant, x: Array, gradient: Array, known: Array) -> Array:
-    """The BFGS update, damped as Powell did to keep the matrix positive definite."""
+def _learn(secant: _Secant, x: Array, gradient: Array, known: Array, uphill: Array) -> Array:
+    """The BFGS update, damped as Powell did to keep the matrix positive definite.
+
+    After a step that went `uphill` the matrix is too soft, and may only stiffen.
+    """
     step = x - secant.x
     expected = jnp.sum(secant.matrix * step[None], axis=1)
     seen = gradient - secant.gradient - jnp.sum(known * step[None], axis=1)
@@ -127,4 +130,5 @@ def _learn(secant: _Secant, x: Array, gradient: Array, known: Array) -> Array:
     seen = expected + trust[None] * (seen - expected)
     gained = seen[:, None] * (seen / jnp.sum(step * seen, axis=0)[None])[None]
     matrix = secant.matrix + gained - expected[:, None] * (expected / old[None])[None]
-    return choose(jnp.all(jnp.isfinite(matrix), axis=(0, 1)), matrix, secant.matrix)
+    useful = jnp.all(jnp.isfinite(matrix), axis=(0, 1)) & ((uphill == 0) | (new > old))
+    return choose(useful, matrix, secant.matrix)

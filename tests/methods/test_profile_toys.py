@@ -1,0 +1,154 @@
+"""Toys of the profile statistic, against sums over all outcomes."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import gpjax
+from gpjax._methods.profile import toy_calculator
+from gpjax.nuisances import Sideband
+
+pytestmark = pytest.mark.usefixtures("x64")
+FACTOR, SIDEBAND = 0.5, 4
+# Every outcome: the count, and the sideband's.
+N, M = np.mgrid[:60, :60]
+
+
+def sideband(count=SIDEBAND):
+    effects = {"sideband": Sideband(count, {"b": FACTOR})}
+    return gpjax.Model.from_processes({"s": 1}, {"b": count * FACTOR}, effects)
+
+
+def toys(n=20_000, **options):
+    return gpjax.Toys(n, 1, statistic="profile", **options)
+
+
+def background(s, n, m):
+    """The b that is most likely at s: a root of a quadratic."""
+    a = 1 + 1 / FACTOR
+    half = (n + m - a * s) / (2 * a)
+    return half + np.sqrt(half**2 + m * s / a)
+
+
+def cost(s, n, m):
+    b = background(s, n, m)
+    return 2 * (special.kl_div(n, s + b) + special.kl_div(m, b / FACTOR))
+
+
+def statistic(s, n, m):
+    """q̃ₛ, or q₀ at s = 0."""
+    return cost(s, n, m) - cost(np.clip(n - FACTOR * m, 0, s or np.inf), n, m)
+
+
+def chances(s, b):
+    return stats.poisson.pmf(N, s + b) * stats.poisson.pmf(M, b / FACTOR)
+
+
+def tails(s, n, m, q=None):
+    beyond = statistic(s, N, M) >= (statistic(s, n, m) if q is None else q) - 1e-9
+    return [np.sum(chances(x, background(x, n, m)) * beyond) for x in (s, 0)]
+
+
+def assert_counted(found, truth, n=20_000):
+    assert abs(found - truth) < 4 * np.sqrt(abs(truth * (1 - truth)) / n) + 1e-9
+
+
+# In the third q̃ is zero, and in the others the observed outcome itself is a large tie.
+@pytest.mark.parametrize(("n", "m", "s"), [(2, 4, 3), (0, 4, 1.5), (7, 4, 3), (1, 0, 2), (0, 0, 1)])
+def test_cls_is_the_sum_over_outcomes(n, m, s):
+    found, (clsb, clb) = gpjax.cls(sideband(m), n, s, method=toys()), tails(s, n, m)
+    assert_counted(found.clsb, clsb)
+    assert_counted(found.clb, clb)
+    assert abs(found.value - clsb / clb) < 4 * found.error + 1e-9
+
+
+def test_the_limit_is_where_the_sum_crosses():
+    limit = gpjax.upper_limit(sideband(), 2, method=toys())
+    below, above = (np.divide(*tails(float(limit.value + k * limit.error), 2, 4)) for k in (-4, 4))
+    assert below > 0.05 > above
+    assert limit.error < 0.03 * limit.value
+
+
+@pytest.mark.parametrize("n", [6, None])
+def test_the_band_cuts_at_the_backgrounds_quantiles(n):
+    s, q = 4.0, statistic(4.0, N, M).ravel()
+    # Without data both hypotheses have the nominal background.
+    signal, null = (chances(x, background(x, n, 4) if n else 2.0).ravel() for x in (s, 0))
+    clsb, clb = (np.array([p[q >= cut - 1e-9].sum() for cut in q]) for p in (signal, null))
+    found = gpjax.expected_cls(sideband(), s, observed=n, method=toys())
+    for p, value, error in zip(stats.norm.cdf(np.arange(-2, 3)), found.value, found.error, strict=True):
+        cut = np.argmin(np.where(clb >= p, clb, 2))
+        assert abs(value - clsb[cut] / clb[cut]) < 4 * error + 1e-9
+
+
+@pytest.mark.parametrize("n", [6, 2, 0])
+def test_significance_counts_ties_at_zero(n):
+    assert_counted(gpjax.significance(sideband(), n, method=toys()).p, min(tails(0, n, 4)[1], 1))
+
+
+def test_an_event_without_background_is_proof():
+    found = gpjax.significance(gpjax.Model(1, 0, 0), 1, method=toys(2000))
+    assert (found.p, found.z, found.status) == (0, np.inf, 0)
+
+
+def test_correlated_gaussian_constraints_reach_the_asymptotic_formulae():
+    model = gpjax.Model([1, 2], [900, 1500], [60, 50], correlation=[[1, 0.8], [0.8, 1]])
+    found, truth = (gpjax.cls(model, [930, 1490], 20, method=m) for m in (toys(), gpjax.Asymptotic()))
+    assert_counted(found.clsb, truth.clsb)
+    assert_counted(found.clb, truth.clb)
+
+
+def test_a_failed_fit_is_counted_in_the_error(monkeypatch):
+    minimise = toy_calculator.minimise
+
+    def failing(joint, data, *arguments, **options):
+        fit = minimise(joint, data, *arguments, **options)
+        return fit._replace(converged=fit.converged & (data.counts[0] != 1))
+
+    monkeypatch.setattr(toy_calculator, "minimise", failing)
+    # No other test has this many toys, so the program is compiled anew.
+    found = gpjax.cls(sideband(), 2, 3, method=toys(70_000))
+    missed = abs(found.value - np.divide(*tails(3, 2, 4)))
+    assert 0.02 < missed < found.error
+
+
+def test_progress_jit_and_vmap_leave_the_counts_alone(capsys):
+    def cls(n, **options):
+        return gpjax.cls(sideband(), n, 3.0, method=toys(**options)).value
+
+    eager = [cls(n) for n in (1, 3)]
+    assert cls(1, progress=True) == eager[0]
+    assert "100% of 20,000" in capsys.readouterr().err
+    with jax.enable_x64(False):
+        assert_allclose(jax.jit(jax.vmap(cls))(jnp.array([1, 3])), eager, rtol=1e-6)
+
+
+def test_a_mesh_leaves_the_counts_alone():
+    script = """
+import jax, numpy as np, gpjax
+mesh = jax.sharding.Mesh(np.array(jax.devices()), "toys")
+toys = gpjax.Toys(50_000, 1, mesh=mesh, statistic="profile")
+print(mesh.size, gpjax.cls(gpjax.Model(1, 3, 1), 2, 3, method=toys).value)
+"""
+    devices = {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    printed = subprocess.check_output(
+        [sys.executable, "-c", script], env=os.environ | devices, timeout=300
+    )
+    alone = gpjax.cls(gpjax.Model(1, 3, 1), 2, 3, method=toys(50_000)).value
+    assert_allclose([float(x) for x in printed.split()], [3, alone], rtol=1e-7)
+
+
+@pytest.mark.parametrize("method", [toys(), gpjax.Asymptotic()])
+def test_export_for_cuda(method):
+    # With this many channels the solver calls a library.
+    model = gpjax.Model(1, np.full(20, 5.0), 1, correlation=0.5 + np.eye(20) / 2)
+    limit = jax.jit(lambda n: gpjax.upper_limit(model, n, method=method).value)
+    exported = jax.export.export(limit, platforms=["cuda"])(jnp.ones(20))
+    assert "callback" not in exported.mlir_module()

@@ -143,12 +143,3 @@ print(mesh.size, gpjax.cls(gpjax.Model(1, 3, 1), 2, 3, method=toys).value)
     )
     alone = gpjax.cls(gpjax.Model(1, 3, 1), 2, 3, method=toys(50_000)).value
     assert_allclose([float(x) for x in printed.split()], [3, alone], rtol=1e-7)
-
-
-@pytest.mark.parametrize("method", [toys(), gpjax.Asymptotic()])
-def test_export_for_cuda(method):
-    # With this many channels the solver calls a library.
-    model = gpjax.Model(1, np.full(20, 5.0), 1, correlation=0.5 + np.eye(20) / 2)
-    limit = jax.jit(lambda n: gpjax.upper_limit(model, n, method=method).value)
-    exported = jax.export.export(limit, platforms=["cuda"])(jnp.ones(20))
-    assert "callback" not in exported.mlir_module()

@@ -206,7 +206,8 @@ def _grid(s: Any, end: float, ax: Axes | None, points: int = 61) -> np.ndarray:
         raise ValueError("the result that sets the axis failed, as the warning says; pass s")
     if ax is not None and ax.get_xscale() == "log":
         return np.geomspace(end / 100, end, points)
-    return np.linspace(0, end, points)
+    # The curves bend most near zero.
+    return end * np.linspace(0, 1, points) ** 1.5
 
 
 def _tex(value: float) -> str:

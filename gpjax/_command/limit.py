@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import sys
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from gpjax._formats.read import load
 
 # A longer list of channels is echoed by its two ends and its totals.
 _MOST_ROWS, _AT_EACH_END = 30, 5
+_WIDTH = 100
 
 
 def run(options: argparse.Namespace) -> int:
@@ -77,8 +79,9 @@ def _inputs(model: gpjax.Model, observed: np.ndarray | None) -> str:
     ]
     if model.prior is None:
         title, *lists = str(model).split("\n")
-        lists = [line for line in lists if not line.lstrip().startswith("channels:")]
-        lines = [title, *map(printable, lists), "", *lines]
+        lists = [printable(line) for line in lists if not line.lstrip().startswith("channels:")]
+        wrapped = (textwrap.fill(line, _WIDTH, subsequent_indent=" " * 14) for line in lists)
+        lines = [title, *wrapped, "", *lines]
     if model.correlation is not None and size > 1:
         pairs = model.correlation[np.triu_indices(size, 1)]
         lines.append(

@@ -127,14 +127,24 @@ def _print(
     observed = "blind" if results and results.limit is None else "null"
     if row["limit"] is not None:
         observed = rounded(row["limit"], row["error"])
-    band = ["null" if x is None else f"{x:#.4g}".rstrip(".") for x in row["expected"]]
+    errors = [0.0] * 5 if not results or results.band.error is None else results.band.error.tolist()
+    band = list(map(_concise, row["expected"], errors))
     print(
         _line(f"{point.x:.10g}", observed, *band, printable(point.name or point.path)), flush=True
     )
 
 
+def _concise(value: float | None, error: float) -> str:
+    """Four digits, and in brackets the error on the last of them if it reaches so far."""
+    if value is None:
+        return "null"
+    digits, mark, power = f"{value:#.4g}".partition("e")
+    units = round(error / 10.0 ** (int(f"{value:.3e}".partition("e")[2]) - 3))
+    return digits.rstrip(".") + f"({units})" * (units > 0) + mark + power
+
+
 def _line(x: str, observed: str, *rest: str) -> str:
-    return "  ".join([x.rjust(6), observed.rjust(20), *(y.rjust(9) for y in rest[:-1]), rest[-1]])
+    return "  ".join([x.rjust(6), observed.rjust(20), *(y.rjust(11) for y in rest[:-1]), rest[-1]])
 
 
 def _publish(

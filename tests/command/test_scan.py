@@ -113,6 +113,14 @@ def test_the_text_has_a_row_for_each_point(capsys):
     assert (first[:2], second[:2], first[2:7]) == (["1", "7.0135"], ["2", "blind"], second[2:7])
 
 
+def test_a_row_shows_the_errors_of_toys(capsys):
+    assert main(["scan", table("m1.csv"), "--toys", "20000"]) == 0
+    median = capsys.readouterr().out.splitlines()[2].split()[6]
+    value, units = map(float, median.rstrip(")").split("("))
+    band = gpjax.expected_limit(gpjax.Model(1, 5.5), method=gpjax.Toys(20000, 0))
+    close([value, units / 1000], [band.value[2], band.error[2]], 0, 5e-4)
+
+
 def test_cards_share_compiled_code_though_some_lack_a_nuisance(scan, caplog):
     text = Path(CARDS[0]).read_text()
     Path("m1.txt").write_text(text[: text.index("electrons")])

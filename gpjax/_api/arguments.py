@@ -56,8 +56,8 @@ class Arguments:
 
     def s(self, value: Any, positive: bool = False) -> Any:
         s = real("s", value)
-        yields = in_float64((self.model.signal, self.model.background))
-        return self._take(s, checks.s_faults(s, *yields, positive=positive))
+        signal, background = in_float64((self.model.signal, self.model.background))
+        return self._take(s, checks.s_faults(s, signal, background, positive))
 
     def cl(self, value: Any) -> Any:
         cl = scalar("cl", value)

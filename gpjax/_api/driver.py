@@ -1,7 +1,7 @@
 """Put a question to a method at every s and sigma, with wider tables if it needs them."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -62,7 +62,7 @@ def _everywhere(task: Task, model: Model, method: Method, question: Question) ->
     sigmas = None if question.sigmas is None else _filled(question.sigmas)[places]
     if question.observed is None:
         question = question._replace(observed=np.full(len(model.signal), np.nan))
-    answers = each(_Ask(task), (calculators, question), (s, sigmas), len(row))
+    answers = each(task.at, (calculators, question), (s, sigmas), len(row))
 
     def shaped(x: Any) -> Any:
         return x.reshape(max(strengths, 1), -1)[:strengths, :wanted].reshape(s_shape + sigma_shape)
@@ -72,11 +72,3 @@ def _everywhere(task: Task, model: Model, method: Method, question: Question) ->
 
 def _filled(x: Any) -> Any:
     return x.ravel() if x.size else np.ones(1)
-
-
-class _Ask(NamedTuple):
-    task: Task
-
-    def __call__(self, shared: tuple[Any, Question], point: tuple[Any, Any]) -> Answer:
-        (calculators, question), (s, sigmas) = shared, point
-        return self.task(calculators, question._replace(s=s, sigmas=sigmas))

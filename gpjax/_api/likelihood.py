@@ -70,7 +70,7 @@ def _in_rows(
     counts = xp.broadcast_to(observed, (*shape, observed.shape[-1])).reshape(-1, observed.shape[-1])
     strengths = xp.broadcast_to(s, shape).ravel()
     if not len(counts):
-        values = np.zeros(0)
+        values: Any = np.zeros(0)
     elif model._shared:
         values = shared(model._joint(), counts, strengths)
     else:
@@ -183,7 +183,8 @@ def fit(
     *values, status = in_sight(found)
     status = marked(status, arguments.past_max_count(observed), Status.TABLE_TOO_SMALL)
     status = marked(status, arguments.bad, Status.BAD_INPUT)
-    return Fit(*reported(status, values), status=status)  # type: ignore[misc]
+    value, lower, upper, least = reported(status, values)
+    return Fit(value, lower, upper, least, status)
 
 
 def _check_optimizer(optimizer: Any, joint: bool) -> None:

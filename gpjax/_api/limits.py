@@ -71,7 +71,8 @@ def cls(model: Model, observed: Numbers, s: Numbers, *, method: Method = _EXACT)
     question = Question(_observed(arguments, method, observed), s=arguments.s(s))
     answer = solve(_CLS, model, method, question)
     status = _status(answer, arguments, method, _over(answer, _WORST_PROBABILITY))
-    return CLs(*reported(status, (*answer.values, _error(answer, method))), status)
+    (value, clsb, clb), error = reported(status, (answer.values, _error(answer, method)))
+    return CLs(value, clsb, clb, error, status)
 
 
 @public
@@ -94,7 +95,8 @@ def expected_cls(
     answer = solve(_CLS, model, method, question)
     matters = ~(answer.values.cls + answer.quality.error < _NEGLIGIBLE_CLS)
     status = _status(answer, arguments, method, _over(answer, _WORST_PROBABILITY) & matters)
-    return CLs(*reported(status, (*answer.values, _error(answer, method))), status)
+    (value, clsb, clb), error = reported(status, (answer.values, _error(answer, method)))
+    return CLs(value, clsb, clb, error, status)
 
 
 @public
@@ -115,7 +117,8 @@ def significance(
     question = Question(observed, s=arguments.s(1.0 if s is None else s, positive=True))
     answer = solve(_P_VALUE, model, method, question)
     status = _status(answer, arguments, method, _over(answer, _WORST_PROBABILITY))
-    return Significance(*reported(status, (*answer.values, _error(answer, method))), status)
+    (p, z), error = reported(status, (answer.values, _error(answer, method)))
+    return Significance(p, z, error, status)
 
 
 @public

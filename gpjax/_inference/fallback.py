@@ -22,8 +22,10 @@ class Task(NamedTuple):
     run: Callable[[Calculator, Question, Answer | None], Answer]
     aim: float
 
-    def __call__(self, calculators: tuple[Calculator, ...], question: Question) -> Answer:
-        first, *rest = calculators
+    def at(self, shared: tuple[tuple[Calculator, ...], Question], point: tuple[Any, Any]) -> Answer:
+        """The answer with the point's s and sigmas in the question."""
+        ((first, *rest), question), (s, sigmas) = shared, point
+        question = question._replace(s=s, sigmas=sigmas)
         answer = Answer(*pointwise(self._attempt, first.batch)((first, question)))
         for calculator in rest:
             answer = Answer(*pointwise(self._improve, None)((calculator, question, answer)))

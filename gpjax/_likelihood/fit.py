@@ -43,8 +43,9 @@ class _State(NamedTuple):
     steps: Array
 
 
-def _cost(channels: Channels, observed: Array, layout: Layout) -> Callable[[Array], Array]:
+def _cost(given: tuple[Channels, Array], layout: Layout) -> Callable[[Array], Array]:
     """-2 log L(s). It is -2 log Q plus a constant, and finite even without background."""
+    channels, observed = given
     at = log_probability(channels, observed * ~(channels.silent & channels.empty), layout)
     return lambda s: -2 * jnp.sum(at(s))
 
@@ -70,7 +71,7 @@ def _start(
 def _minimise(
     channels: Channels, observed: Array, layout: Layout, optimizer: Any
 ) -> tuple[Array, Array]:
-    cost = _cost(channels, observed, layout)
+    cost = _cost((channels, observed), layout)
     # Only the truncated Gaussian is sure to leave a single minimum.
     several = channels.convolved or channels.prior == "normal"
     start = _start(channels, observed, cost, look=several or optimizer is not None)
@@ -123,14 +124,15 @@ def best_fit(
     """The s ≥ 0 that minimises -2 log Q, and a status."""
 
     def minimise(given: Any) -> tuple[Array, Array]:
-        return _minimise(*given, layout=layout, optimizer=optimizer)
+        channels, observed = given
+        return _minimise(channels, observed, layout, optimizer)
 
     # An optimizer's own code cannot be batched safely under a caller's 32-bit vmap.
     solver = minimise if optimizer is None else pointwise(minimise, None)
     s, status = solver(lax.stop_gradient((channels, observed)))
 
     def stationary(s: Array, given: Any) -> Array:
-        return jnp.where(s > 0, with_slope(_cost(*given, layout=layout))(s)[1], s)
+        return jnp.where(s > 0, with_slope(_cost(given, layout))(s)[1], s)
 
     return implicit(stationary, s, (channels, lax.stop_gradient(observed))), status
 
@@ -140,7 +142,7 @@ def fit(channels: Channels, observed: Array, *, layout: Layout, optimizer: Any) 
     best, status = best_fit(channels, observed, layout, optimizer)
     given = channels, lax.stop_gradient(observed)
     found = interval(
-        lambda s, given: _cost(*given, layout=layout)(s), given, best, channels.resolution(best)
+        lambda s, given: _cost(given, layout)(s), given, best, channels.resolution(best)
     )
     proof = jnp.any(channels.empty & ~channels.silent & (observed > 0))
     return found._replace(

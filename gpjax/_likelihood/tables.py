@@ -57,8 +57,8 @@ def _background_to_convolve(channels: Channels, anchor: Array, *, layout: Layout
 
 @program("layout")
 def _single_counts(
-    channels: Channels, background: Array | None, s: Array, anchor: Array, *, layout: Layout
-) -> tuple[Array, Array, Array | None]:
+    channels: Channels, background: Array | None, s: Any, anchor: Array, *, layout: Layout
+) -> tuple[Array, Array, Any]:
     """The counts, their log P at s, and the same at s = 0 if `background` holds it."""
     first, size = lax.stop_gradient(layout.first(channels, anchor)), layout.width
     counts = first[:, None] + jnp.arange(float(size))

@@ -59,7 +59,7 @@ class Estimate(NamedTuple):
 
     value: Array
     resolution: Array
-    status: Array
+    status: Any
 
 
 class PValue(NamedTuple):

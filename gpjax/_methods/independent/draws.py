@@ -81,8 +81,9 @@ class CountToys(NamedTuple):
         return _CHUNK
 
     def values(self, seed: Array, start: Array) -> tuple[Array, Array]:
-        def bisected(row: CountToys, hypothesis: int, u: Array) -> Array:
-            return row.y[invert(row.cumulative[hypothesis], u)]
+        def bisected(row: tuple[Array, Array], hypothesis: int, u: Array) -> Array:
+            cumulative, y = row
+            return y[invert(cumulative[hypothesis], u)]
 
         def guided(guide: Guide, hypothesis: int, u: Array) -> Array:
             return Guide(guide.offset[hypothesis], guide.value[hypothesis]).draw(u)
@@ -90,7 +91,7 @@ class CountToys(NamedTuple):
         def total(draw: Callable[..., Array], rows: Any) -> Callable[[], tuple[Array, Array]]:
             return lambda: _add_up(draw, rows, lambda i: centred(seed, i, start, _toys()))
 
-        slowly = total(bisected, self._replace(guide=None, guide_is_sound=None))
+        slowly = total(bisected, (self.cumulative, self.y))
         if self.guide is None:
             return slowly()
         return lax.cond(self.guide_is_sound, total(guided, self.guide), slowly)

@@ -72,7 +72,7 @@ class Searchable(NamedTuple):
 def _decaying_sums(weight: Array, decay: Array) -> Array:
     """S[i] = weight[i] + decay[i] S[i - 1] along the last axis, with decay[0] = 0, by doubling."""
 
-    def double(pair: tuple[Array, Array], step: Array) -> Any:
+    def double(pair: tuple[Array, Array], step: Any) -> Any:
         sums, decay = pair
         return (sums + decay * jnp.roll(sums, step, 1), decay * jnp.roll(decay, step, 1)), None
 

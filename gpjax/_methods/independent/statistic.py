@@ -6,7 +6,7 @@ centre them on the threshold. One well-scaled distribution then serves both hypo
 far out in their tails the threshold lies.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -26,7 +26,7 @@ class Tail(NamedTuple):
     anchor: Array  # [channels]: the observed counts, unless `expected`
     expected: Array
     sigma: Array  # if `expected`, the threshold is the background's quantile Φ(sigma)
-    sign: Array
+    sign: Any
 
 
 class Statistic(NamedTuple):

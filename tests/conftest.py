@@ -20,7 +20,8 @@ def _own_cache(tmp_path_factory):
     """Keep the tests out of the user's cache folder, and let their workers share compiled code."""
     run = tmp_path_factory.getbasetemp()
     run = run.parent if "PYTEST_XDIST_WORKER" in os.environ else run
-    jax.config.update("jax_compilation_cache_dir", str(run / "compiled"))
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(run / "compiled"))
+    jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
     os.environ["MPLBACKEND"] = "Agg"

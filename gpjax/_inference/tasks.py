@@ -106,12 +106,12 @@ def limit(calculator: Calculator, question: Question, before: Answer | None) -> 
         estimate = Estimate(best_fit[0], resolution[0], np.int64(Status.OK))
     given = calculator, question.observed, thresholds, question.cl, estimate, guess
     found = search(*_constant(given))
-    s = found.s
-    if tracing(s):
-        s = lax.map(
-            lambda i: implicit(_residual, s[i], (calculator, question, i, found.at_jump[i])),
-            jnp.arange(calculator.together),
-        )
+    wanted = 1 if question.sigmas is None else calculator.together
+
+    def differentiable(i: Array) -> Array:
+        return implicit(_residual, found.s[i], (calculator, question, i, found.at_jump[i]))
+
+    s = lax.map(differentiable, jnp.arange(wanted)) if tracing(found) else found.s
     return _bound(found._replace(s=s), estimate, thresholds.expected)
 
 

@@ -106,13 +106,14 @@ def program(*static: str, quick: bool | int = True) -> Callable[[F], F]:
                     arguments, keywords = jax.tree.unflatten(tree, leaves)
                     return function(*arguments, **keywords, **settings)
 
-                flat.__name__ = function.__name__
                 kept = (keep := store.get()) and keep(
                     f"{function.__module__}.{function.__qualname__}{key}",
                     lambda: jax.export.export(jax.jit(flat))(*leaves),
                 )
+                chosen = functools.partial(kept.call if kept else flat)
+                chosen.__name__ = function.__name__  # type: ignore[attr-defined]
                 small = quick is True or max(map(np.size, leaves), default=0) < quick
-                shapes[key] = _Tiers(kept.call if kept else flat, small)
+                shapes[key] = _Tiers(chosen, small)
             return shapes[key](*leaves)
 
         return cast(F, run)

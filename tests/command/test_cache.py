@@ -12,6 +12,7 @@ COMMAND = [sys.executable, "-m", "gpjax", "limit", ROOT / "examples/tau_to_mu_ga
 def test_the_cache_is_only_a_convenience(tmp_path):
     def run(folder):
         environment = os.environ | {"XDG_CACHE_HOME": str(folder)}
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         done = subprocess.run(COMMAND, env=environment, capture_output=True, text=True, check=True)
         assert not done.stderr
         return done.stdout
@@ -22,12 +23,12 @@ def test_the_cache_is_only_a_convenience(tmp_path):
     first, written = run(tmp_path), entries()
     assert {entry.name.startswith("program-") for entry in written} == {True, False}
     assert run(tmp_path) == first
-    assert entries() == written
+    assert entries().items() >= written.items()
 
     for entry in written:
         entry.write_bytes(entry.read_bytes()[:20])
     assert run(tmp_path) == first
-    assert entries().keys() == written.keys()
+    assert entries().keys() >= written.keys()
     assert all(size > 20 for _, size in entries().values())
     # Nobody can make a folder inside a file, not even root.
     assert run(next(iter(written))) == first

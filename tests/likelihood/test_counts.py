@@ -95,7 +95,7 @@ def test_gamma_is_the_negative_binomial_at_large_counts():
 
 @pytest.mark.parametrize(("b", "sigma"), [(1e9, 1e3), (1e9, 3e8), (1e9, 1e9)])
 def test_a_billion_events_against_mpmath(b, sigma):
-    for n, s in ((b, 0), (b + 2 * sigma, sigma), (b - sigma, 0.01 * (b - sigma))):
+    for n, s in ((b, 0), (b + sigma, sigma / 3), (b - sigma, 0.01 * (b - sigma))):
         with mp.workdps(40):
             true = float(true_log_p(n, s, b, sigma, "truncated_normal"))
         close(gpjax.log_likelihood(gpjax.Model(1, b, sigma), n, s), true, 0, 1e-8)

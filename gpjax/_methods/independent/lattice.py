@@ -166,11 +166,11 @@ def _quantile(statistic: Statistic, mass: Array, k: Array, spacing: Array) -> Ar
 def _unplaced(mass: Array, cuts: Array, blur: Array) -> Array:
     """The probability that the lattice cannot assign to a side of the indices `cuts`.
 
-    It knows nothing of the order within a point, so half of a point is in doubt. So is all of a
-    clump, which stands out from its neighbours and has been spread over about `blur` points.
+    It knows nothing of the order within a point, so half of a point is in doubt. So is all that
+    stands out from the neighbouring points, within the `blur` over which an outcome is spread.
     """
     offsets = np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)
     near = jnp.abs(mass[(jnp.round(cuts).astype(int)[:, None] + offsets) & (_SIZE - 1)])
-    peak = jnp.max(jnp.where(np.abs(offsets) < 1 + blur, near, 0.0), axis=1)
-    clump = jnp.maximum(peak - jnp.mean(near, axis=1), 0.0)
-    return jnp.max(peak / 2 + jnp.maximum(blur - 0.5, 0.5) * clump)
+    mean = jnp.mean(near, axis=1)
+    lumps = jnp.sum(jnp.abs(near - mean[:, None]) * (np.abs(offsets) < 1 + blur), axis=1)
+    return jnp.max(mean / 2 + lumps)

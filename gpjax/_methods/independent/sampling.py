@@ -20,8 +20,8 @@ from gpjax._numerics.loops import count_up_to, running_sum, take
 from gpjax._numerics.random import random_bits, uniform
 
 _REPLICATES = 8
-# Student's t for eight replicates: the truth lies within this many errors 98 times in 100.
-_STUDENT = 3.0
+# Student's t for eight replicates: the truth lies within this many errors 199 times in 200.
+_STUDENT = 4.0
 # Quasi-random points help in only so many dimensions. Weaker channels get random ones.
 _QUASI_RANDOM = 16
 # Far under the scatter, so a quantile is not worth placing more closely.

@@ -15,10 +15,11 @@ from gpjax._methods.counting import Stream
 from gpjax._methods.shared import cloud, ranking
 from gpjax._methods.shared.best_fit import estimate
 from gpjax._methods.shared.cloud import Cloud, Frame
-from gpjax._methods.shared.draws import chunk_size, distinct, parts
+from gpjax._methods.shared.draws import chunk_size, distinct, parts, proof
 from gpjax._methods.shared.listing import affordable
 from gpjax._methods.shared.summed import Shared
 from gpjax._methods.shared.sums import REPLICATES
+from gpjax._numerics.arrays import dot
 from gpjax._numerics.loops import in_blocks
 from gpjax._numerics.poisson import normal, poisson
 from gpjax._numerics.programs import program, tracing
@@ -82,7 +83,7 @@ class _Nominal(NamedTuple):
     def values(self, seed: Array, start: Array) -> tuple[Array, Array]:
         joint, observed, s, side = self.question
         nominal = joint.parts(joint.parameters.start)
-        weights = side * jnp.log(nominal.at(s) / nominal.at(0.0))
+        weights = side * (jnp.log(nominal.at(s) / nominal.at(0.0)) + proof(joint))
         toys = _counts(joint, jnp.stack([0 * s, s]), seed, start, jnp.arange(self.chunk))
         background, signal = jnp.sum((toys - observed[None, None]) * weights[None, None], axis=2)
         return background, signal
@@ -136,7 +137,7 @@ class _Averaged(NamedTuple):
 
         log_p, ratios = lax.map(at, jnp.stack([0 * s, s]))
         variance = jnp.var(ratios[1] - ratios[0], axis=0) / (REPLICATES - 1)
-        return (log_p[1] - log_p[0])[place], variance[place], live
+        return (log_p[1] - log_p[0] + dot(counts, proof(joint)))[place], variance[place], live
 
 
 @program()
@@ -188,7 +189,7 @@ class MarginalToys(Shared):
             return counting.tails(source, self.stream, thresholds, tie, costly=True)
 
         def fitted() -> Tails:
-            guide = ranking.guide(self.joint, s, np.zeros((2, self.joint.size)))
+            guide = ranking.guide(self.joint, s, np.zeros((2, 1, self.joint.size)))
             return count(_Fitted(question, guide), guide.tie)
 
         def averaged() -> Tails:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpjax._likelihood.channels import TINY
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.yields import Parts
 from gpjax._numerics.arrays import dot
@@ -17,6 +18,8 @@ from gpjax._numerics.random import random_bits
 
 # A chunk of toys holds about this many normals and yields, and so stays in a core's cache.
 _CHUNK_ENTRIES = 2**17
+# More than the other channels' counts can change log Q.
+_PROOF = 1e4
 
 
 def chunk_size(joint: Joint) -> int:
@@ -37,6 +40,15 @@ def parts(joint: Joint, z: Array) -> Parts:
     return joint.parts(joint.parameters.from_normals(z[..., : joint.size]))
 
 
+def proof(joint: Joint) -> Array:
+    """What an event adds to log Q, beyond its share, in each channel that has only signal.
+
+    As b → 0⁺ the number of such events comes first in the order of outcomes.
+    """
+    empty = jnp.abs(joint.background) + joint.spread[1] < 1e10 * TINY
+    return jnp.where(empty & (joint.signal > 0), _PROOF, 0.0)
+
+
 def normals(use: Array | int, count: int, index: Array, replicates: int) -> Array:
     """Quasi-random normals [count, replicates, len(index)], the same whenever `use` is."""
     counters = jnp.arange(count * replicates).reshape(count, replicates)
@@ -51,6 +63,19 @@ def aligned(x: Array, direction: Array) -> Array:
     mirror = unit.at[0].add(jnp.where(unit[0] < 0, -1.0, 1.0))
     along = 2 * dot(mirror, x) / jnp.sum(mirror**2)
     return x - jnp.expand_dims(mirror, range(1, x.ndim)) * along[None]
+
+
+def tilted(rates: Array, gradient: Array, projection: Array) -> Array:
+    """rates × exp(τ gradient), for the τ that gives it this product with `gradient`."""
+    unit = gradient / (jnp.max(jnp.abs(gradient), axis=-1, keepdims=True) + 1e-300)
+
+    def at(x: Array) -> Array:
+        return rates * jnp.exp(jnp.minimum(jnp.sinh(x)[..., None] * unit, 200.0))
+
+    def halve(step: Array, x: Array) -> Array:
+        return x - jnp.sign(jnp.sum(gradient * at(x), axis=-1) - projection) * 8 * 0.5**step
+
+    return at(lax.fori_loop(0, 44, halve, jnp.zeros_like(projection)))
 
 
 def counts_at(rates: Array, z: Array) -> Array:

@@ -16,7 +16,7 @@ from gpjax._likelihood.joint.yields import Parts
 from gpjax._methods.calculator import Thresholds
 from gpjax._methods.shared import cloud
 from gpjax._methods.shared.cloud import Cloud, Frame, Linear, Mean
-from gpjax._methods.shared.draws import aligned, counts_at, distinct, normals, parts
+from gpjax._methods.shared.draws import aligned, counts_at, distinct, normals, parts, proof, tilted
 from gpjax._methods.shared.sums import REPLICATES, Outcomes, scattered
 from gpjax._numerics.arrays import dot
 from gpjax._numerics.loops import revised
@@ -34,6 +34,8 @@ _DENSER, _QUIET, _HOPELESS = 4, 0.08, 0.15
 # Outcomes come from a Gaussian range of signal strengths. In units of the resolution, it lies
 # this far below the thresholds, where both tails have their weight, and is at least this wide.
 _BELOW, _WIDTH = 0.3, 0.6
+# The draws cover this many of their standard deviations.
+_REACH = 3.0
 
 
 class Locus(NamedTuple):
@@ -73,6 +75,7 @@ class Drawn(NamedTuple):
     live: Array  # how many rows are in use
     draws: Array  # [REPLICATES, outcomes]
     observed: Array  # its row
+    farthest: Array  # [channels]: an outcome like that at the highest threshold
 
 
 @program()
@@ -102,7 +105,9 @@ def _draw(joint: Joint, observed: Array, thresholds: Thresholds, side: Array) ->
     replicate = jnp.arange(_DRAWS) // (_DRAWS // REPLICATES)
     draws = jnp.zeros((REPLICATES, _DRAWS)).at[replicate, place].add(1.0)
     source = Cloud(s, width, jnp.zeros(()), affordable(live))
-    return Drawn(frame, source, counts, live, draws, place[-1])
+    highest = probes.at(jnp.max(sigmas) * locus.resolution)[0]
+    farthest = jnp.where(thresholds.expected, highest, observed)
+    return Drawn(frame, source, counts, live, draws, place[-1], farthest)
 
 
 def affordable(outcomes: Array) -> Array:
@@ -148,11 +153,27 @@ def _noise(drawn: Drawn, mean: Mean) -> Array:
 
 
 def outcomes(joint: Joint, listing: Listing, s: Array) -> Outcomes:
-    return _weigh(listing, _mean(joint, listing.drawn, s))
+    return _weigh(joint, listing, _mean(joint, listing.drawn, s), s)
+
+
+def _covered(joint: Joint, drawn: Drawn, s: Array) -> Array:
+    """Whether the draws reach the likeliest outcome with signal on the threshold.
+
+    A channel with next to no background can hold Q down while the others fill with signal.
+    """
+    strengths, frame = jnp.stack([0 * s, s]), drawn.frame
+    rates = parts(joint, lax.map(frame.pull, strengths)).at(strengths[:, None])
+    gradient = jnp.log(rates[1] / rates[0]) + proof(joint)
+    likeliest = tilted(rates[1], gradient, dot(gradient, drawn.farthest))
+    share = jnp.sum(drawn.draws, axis=0) / _DRAWS
+    offsets = drawn.counts - frame.centre[None, :]
+    spread = dot(offsets.T, share[:, None] * offsets) + jnp.eye(len(frame.centre)) / 4
+    offset = likeliest - frame.centre
+    return dot(offset, cloud.solve(spread, offset)) < _REACH**2
 
 
 @program()
-def _weigh(listing: Listing, signal: Mean) -> Outcomes:
+def _weigh(joint: Joint, listing: Listing, signal: Mean, s: Array) -> Outcomes:
     drawn, source, background, side = listing
     draws = jnp.sum(drawn.draws, axis=0)
     live, log_scale = draws > 0, -jnp.sum(lax.lgamma(drawn.counts + 1), axis=1)
@@ -162,9 +183,11 @@ def _weigh(listing: Listing, signal: Mean) -> Outcomes:
     luck = jnp.where(sure[None, :], 1.0, luck / scattered(source.ratios))
 
     log_p = jnp.stack([background.log_p, signal.log_p])
-    log_share = jnp.where(_noise(drawn, source) < _HOPELESS, log_share, jnp.nan)
+    sound = _covered(joint, drawn, s) & (_noise(drawn, source) < _HOPELESS)
+    log_share = jnp.where(sound, log_share, jnp.nan)
     factors = scattered(jnp.stack([background.ratios, signal.ratios]))
-    y, doubts = side * (log_p[1] - log_p[0]), side * (factors[1] - factors[0])
+    y = side * (log_p[1] - log_p[0] + dot(drawn.counts, proof(joint)))
+    doubts = factors[1] - factors[0]
     return Outcomes(
         y=jnp.where(live, y - y[drawn.observed], jnp.inf),
         log_weight=jnp.where(live[None, :], log_p + log_share[None, :], -jnp.inf),

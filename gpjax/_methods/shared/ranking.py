@@ -13,7 +13,7 @@ from jax import Array, lax
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.objective import EMPTY, LEAST_RATE
 from gpjax._methods.shared import laplace
-from gpjax._methods.shared.draws import chunk_size, parts
+from gpjax._methods.shared.draws import chunk_size, parts, proof
 from gpjax._methods.shared.laplace import Peaks
 from gpjax._numerics.arrays import dot
 from gpjax._numerics.loops import in_blocks
@@ -37,7 +37,8 @@ class Guide(NamedTuple):
 
 @program()
 def guide(joint: Joint, s: Array, z: Array) -> Guide:
-    """From a typical z [2, joint.size] under each hypothesis."""
+    """From some typical z [2, any, joint.size] under each hypothesis."""
+    z = jnp.mean(z, axis=1)
     strengths, channels = jnp.stack([0 * s, s]), len(joint.signal)
 
     def one(at: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -126,11 +127,11 @@ class Ranks(NamedTuple):
 
 
 @program()
-def _ranks(peaks: Peaks) -> Ranks:
+def _ranks(joint: Joint, counts: Array, peaks: Peaks) -> Ranks:
     height, found, z = (jnp.stack(jnp.split(x, 2)) for x in (peaks.height, peaks.found, peaks.z))
-    return Ranks(height[1] - height[0], ~(found[0] & found[1]), z)
+    return Ranks(height[1] - height[0] + dot(counts, proof(joint)), ~(found[0] & found[1]), z)
 
 
 def rank(joint: Joint, guide: Guide, counts: Array) -> Ranks:
     """For counts [rows, channels]. Equal counts get equal values."""
-    return _ranks(laplace.climbed(joint, _descents(joint, guide, counts), guide.tie))
+    return _ranks(joint, counts, laplace.climbed(joint, _descents(joint, guide, counts), guide.tie))

@@ -12,7 +12,7 @@ from gpjax._likelihood.joint.joint import Joint
 from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
 from gpjax._methods.shared import cloud, listing, sums, tilting
 from gpjax._methods.shared.best_fit import estimate
-from gpjax._methods.shared.draws import counts_for
+from gpjax._methods.shared.draws import counts_for, proof
 from gpjax._methods.shared.likelihood import log_likelihood
 from gpjax._numerics.programs import program
 
@@ -46,10 +46,9 @@ class Shared(Calculator):
 @program()
 def _background_tail(joint: Joint, observed: Array, tails: Tails) -> PValue:
     """An event where there can be no background is proof of signal."""
-    empty = jnp.abs(joint.background) + joint.spread[1] < 1e-50
-    proof = jnp.any(empty & (joint.signal > 0) & (observed > 0))
+    proven = jnp.any(proof(joint) * observed > 0)
     found = PValue(tails.log_clb[0], tails.tail_error[0], tails.status[0])
-    return PValue(*(jnp.where(proof, x, y) for x, y in zip((-jnp.inf, 0, 0), found, strict=True)))
+    return PValue(*(jnp.where(proven, x, y) for x, y in zip((-jnp.inf, 0, 0), found, strict=True)))
 
 
 @jax.tree_util.register_dataclass
@@ -60,7 +59,7 @@ class Listed(Shared):
 
     def tails(self, prepared: Any, s: Array) -> tuple[Tails, Any]:
         listed, thresholds = prepared
-        return sums.tails(listing.outcomes(self.joint, listed, s), thresholds), prepared
+        return sums.tails(listing.outcomes(self.joint, listed, s), thresholds, listed.side), prepared
 
 
 @jax.tree_util.register_dataclass
@@ -78,7 +77,7 @@ class Tilted(Shared):
     def tails(self, prepared: Any, s: Array) -> tuple[Tails, Any]:
         observed, thresholds, side = prepared
         outcomes = tilting.outcomes(self.joint, observed, thresholds, s, side)
-        return sums.tails(outcomes, thresholds), prepared
+        return sums.tails(outcomes, thresholds, side), prepared
 
 
 def exact(joint: Joint) -> tuple[Calculator, ...]:

@@ -10,6 +10,7 @@ from gpjax._numerics.arrays import dot
 from gpjax._numerics.loops import running_sum, take
 from gpjax._numerics.programs import program
 from gpjax._numerics.quadrature import log_phi
+from gpjax._numerics.status import Status
 
 REPLICATES = 8
 # A replicate's deviation from the mean, times this, is two standard errors of the mean in rms.
@@ -69,7 +70,7 @@ def _rms(x: Array) -> Array:
 
 
 @program()
-def tails(outcomes: Outcomes, thresholds: Thresholds) -> Tails:
+def tails(outcomes: Outcomes, thresholds: Thresholds, side: Array) -> Tails:
     """Sum the weights up to each threshold, again for each replicate, and compare."""
     size = len(outcomes.y)
     y, order = lax.sort((outcomes.y, jnp.arange(size, dtype=jnp.int32)), num_keys=1)
@@ -120,14 +121,19 @@ def tails(outcomes: Outcomes, thresholds: Thresholds) -> Tails:
         # An outcome whose fit failed may belong to either side.
         lost = jnp.exp(log_lost - logs[:2, 0])
         errors += jnp.append(lost, jnp.sum(lost))
+        # If one point dominates both tails, the replicates agree on a ratio that is wrong.
+        errors = errors.at[2].add(errors[0] * errors[1])
         lower, upper = drawn[index[0]], drawn[-1] - drawn[index[0]]
         seen = (lower >= _FEWEST_DRAWS) & ((upper >= _FEWEST_DRAWS) | (logs[0, 0] > -0.1))
+        # A p-value, whose `side` is -1, needs the background's tail alone.
+        errors = jnp.where(side > 0, errors, errors[0])
         errors = jnp.where(seen & ~jnp.isnan(errors), errors, jnp.inf)
         return Tails.of(
             jnp.minimum(logs[0, 0], 0.0),
             jnp.minimum(logs[1, 0], 0.0),
             error=errors[2],
             tail_error=jnp.max(errors[:2]),
+            status=jnp.where(errors[2] < jnp.inf, Status.OK, Status.INACCURATE),
             noise=_WORTH_RESOLVING * jnp.minimum(errors[2], 0.1),
         )
 

@@ -75,7 +75,9 @@ class Parameters(NamedTuple):
             flat = along(~(self.gaussian | self.poisson | self.free | self.fixed), z)
             first, last = jnp.where(flat, lower, 0.0), jnp.where(flat, upper, 0.0)
             theta = jnp.where(flat, first + (last - first) * below, theta)
-        theta = jnp.where(theta < lower, lower, jnp.where(theta > upper, upper, theta))
+        # Bounds at ±5σ or ±7σ only fence a fit in. Here they would put a kink in far tails.
+        clipped = jnp.where(theta < lower, lower, jnp.where(theta > upper, upper, theta))
+        theta = jnp.where(lower == -upper, theta, clipped)
         return jnp.where(along(self.fixed | self.free, z), along(self.start, z), theta)
 
     def asimov(self, theta: Array) -> Array:

@@ -81,7 +81,7 @@ def tails(outcomes: Outcomes, thresholds: Thresholds, side: Array) -> Tails:
     drawn = running_sum(take(outcomes.draws, order))
     above = below[..., -1:] - below
     # The outcomes gather at the threshold, so only the smaller side is sure to be complete.
-    flipped = (3 * above < below)[:, :1] & (drawn[-1] - drawn >= _FEWEST_DRAWS)[None, None, :]
+    flipped = (3 * above < below)[:, :1]
     tail = jnp.where(flipped, 1 - above * jnp.exp(peak), below)
     log_unit = jnp.where(flipped, 0.0, peak)
     clb = tail[0] * jnp.where(flipped[0], 1.0, jnp.exp(peak[0]))
@@ -123,8 +123,8 @@ def tails(outcomes: Outcomes, thresholds: Thresholds, side: Array) -> Tails:
         errors += jnp.append(lost, jnp.sum(lost))
         # If one point dominates both tails, the replicates agree on a ratio that is wrong.
         errors = errors.at[2].add(errors[0] * errors[1])
-        lower, upper = drawn[index[0]], drawn[-1] - drawn[index[0]]
-        seen = (lower >= _FEWEST_DRAWS) & ((upper >= _FEWEST_DRAWS) | (logs[0, 0] > -0.1))
+        upper = dot(outcomes.draws, (outcomes.y >= cuts[0] - tie).astype(float))
+        seen = jnp.minimum(drawn[index[0]], upper) >= _FEWEST_DRAWS
         # A p-value, whose `side` is -1, needs the background's tail alone.
         errors = jnp.where(side > 0, errors, errors[0])
         errors = jnp.where(seen & ~jnp.isnan(errors), errors, jnp.inf)

@@ -115,8 +115,9 @@ def test_a_failed_fit_is_counted_in_the_error(monkeypatch):
     monkeypatch.setattr(toy_calculator, "minimise", failing)
     # No other test has this many toys, so the program is compiled anew.
     found = gpjax.cls(sideband(), 2, 3, method=toys(70_000))
-    missed = abs(found.value - np.divide(*tails(3, 2, 4)))
-    assert 0.02 < missed < found.error
+    failures = stats.poisson.pmf(1, background(0, 2, 4))
+    assert found.error > failures
+    assert found.error > abs(found.value - np.divide(*tails(3, 2, 4)))
 
 
 def test_progress_jit_and_vmap_leave_the_counts_alone(capsys):

@@ -79,7 +79,9 @@ def _advance(joint: Joint, problem: Problem, search: _Search, first: Array) -> _
     known = newton.diagonal(at.curvature[:edge])
     if at.coupling is not None:
         known += at.coupling
-    learned = _learn(search.secant, point.x[:edge], at.gradient[:edge], _KNOWN * known, search.uphill)
+    learned = _learn(
+        search.secant, point.x[:edge], at.gradient[:edge], _KNOWN * known, search.uphill
+    )
     learned = jnp.where(first, (1 - _KNOWN) * known, learned)
     rest = _KNOWN * known + learned - newton.diagonal(_KNOWN * at.curvature[:edge])
     curvature = at.curvature.at[:edge].multiply(_KNOWN)

@@ -26,9 +26,13 @@ def hypotest(s: float, **options: Any) -> float:
     return float(pyhf.infer.hypotest(s, LOADED["data"], LOADED["model"], **options))
 
 
-def limit() -> float:
-    upper_limit = pyhf.infer.intervals.upper_limits.upper_limit
-    return float(upper_limit(LOADED["data"], LOADED["model"])[0])
+def limit(rough: float) -> float:
+    limits, model = pyhf.infer.intervals.upper_limits, LOADED["model"]
+    if pyhf.tensorlib.name == "numpy":
+        return float(limits.upper_limit(LOADED["data"], model)[0])
+    # The same search, but for its first point: this back end gives NaN at zero.
+    most = model.config.suggested_bounds()[model.config.poi_index][1]
+    return float(limits.toms748_scan(LOADED["data"], model, rough / 100, most)[0])
 
 
 def frequentist(s: float, toys: int) -> Callable[[], float]:
@@ -99,7 +103,7 @@ def frequentist(s: float, toys: int) -> Callable[[], float]:
 JOBS = {
     "load": load,
     "cls": lambda s: lambda: hypotest(s),
-    "limit": lambda: limit,
+    "limit": lambda rough: lambda: limit(rough),
     "toys": lambda s, n: lambda: hypotest(s, calctype="toybased", ntoys=n, track_progress=False),
     "frequentist": frequentist,
 }

@@ -115,7 +115,7 @@ def pyhf_limit(peers: Peers, tried: list[float], limit: float) -> tuple[float, s
     estimate = len(tried) * np.mean([peers.timer("cls", s)() for s in points])
     if estimate > PATIENCE:
         return estimate, "≈ ", f"CLs = {peers.answer:.5f} there"
-    return peers.timer("limit")(), "", f"{peers.answer:.5g}"
+    return peers.timer("limit", limit)(), "", f"{peers.answer:.5g}"
 
 
 def compare(name: str, path: Path, python: str, with_root: bool) -> None:

@@ -22,5 +22,5 @@ methods = {
 }
 limits = {name: gpjax.upper_limit(model, observed, method=m) for name, m in methods.items()}
 for name, limit in limits.items():
-    error = "" if limit.error is None else f" ± {limit.error:.3f}"
+    error = "" if limit.error is None or limit.error < 5e-4 else f" ± {limit.error:.3f}"
     print(f"{name:<20} s < {limit.value:.3f}{error}")

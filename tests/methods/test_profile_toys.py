@@ -1,6 +1,8 @@
 """Toys of the profile statistic, against sums over all outcomes."""
 
 import os
+import re
+import runpy
 import subprocess
 import sys
 
@@ -9,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from oracle import ROOT
 from scipy import special, stats
 
 import gpjax
@@ -144,3 +147,14 @@ print(mesh.size, gpjax.cls(gpjax.Model(1, 3, 1), 2, 3, method=toys).value)
     )
     alone = gpjax.cls(gpjax.Model(1, 3, 1), 2, 3, method=toys(50_000)).value
     assert_allclose([float(x) for x in printed.split()], [3, alone], rtol=1e-7)
+
+
+def test_the_page_on_statistics(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    page = (ROOT / "docs/statistics.md").read_text()
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], {})
+    printed = dict(re.findall(r"^(.*?) +s < ([\d.]+)", page, re.M))
+    limits = runpy.run_path("examples/four_statistics.py")["limits"]
+    assert printed.keys() == limits.keys()
+    for name, limit in limits.items():
+        assert abs(limit.value - float(printed[name])) < 5e-4 + 4 * (limit.error or 0)

@@ -113,7 +113,7 @@ class _Run(NamedTuple):
 def _plain(joint: Joint, problem: Problem, start: Point) -> Fit:
     """Whole steps, taken on trust. The cost is infinite where they have led uphill."""
 
-    def advance(state: tuple[_Run, Array]) -> tuple[_Run, Array]:
+    def advance(state: tuple[_Run, int]) -> tuple[_Run, int]:
         run, steps = state
         at = expand(joint, problem.data, run.point.x, run.point.ratio)
         step = newton.step(problem, run.point, at)
@@ -130,7 +130,7 @@ def _plain(joint: Joint, problem: Problem, start: Point) -> Fit:
         )
         return choose(run.running, new, run), steps + 1
 
-    def go_on(state: tuple[_Run, Array]) -> Array:
+    def go_on(state: tuple[_Run, int]) -> Array:
         run, steps = state
         return (_STRAGGLERS * jnp.sum(run.running) > len(run.running)) & (steps < _MOST_STEPS)
 

@@ -84,7 +84,6 @@ def _placed(question: Question, x: Array) -> Array:
 def _cost(question: Question, fit: Fit, x: Array) -> Array:
     """A function with the cost's derivatives at the fit, also where that lies on a kink."""
     joint, (counts, auxiliary), x = question.joint, question.data, _placed(question, x)
-    assert auxiliary is not None
     totals = joint.parts(x[1:].T).total(x[0][:, None]).T
     held = jnp.where(fit.ratio * (1 - fit.ratio) > _ON_KINK, 1 / EMPTY, 0.0)
     kink = (1 - fit.ratio) * totals + held * (totals - lax.stop_gradient(totals)) ** 2 / 2

@@ -56,24 +56,24 @@ def retry(joint: Joint, problem: Problem, start: Point) -> Fit:
     def running(search: _Search) -> Array:
         return ~search.best.converged & (search.idle < _PATIENCE)
 
-    def advance(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
+    def advance(state: tuple[_Search, int]) -> tuple[_Search, int]:
         search, steps = state
         new = _advance(joint, problem, search, steps == 0)
         return choose(running(search), new, search), steps + 1
 
-    def go_on(state: tuple[_Search, Array]) -> Array:
+    def go_on(state: tuple[_Search, int]) -> Array:
         return jnp.any(running(state[0])) & (state[1] < _MOST_STEPS)
 
     never, unknown = zero > 0, zero + jnp.inf
     secant = _Secant(jnp.zeros((edge, edge, len(zero))), start.x[:edge], start.x[:edge])
     best = Fit(start.x, start.ratio, unknown, never)
     search = _Search(start, best, 0 * start.x, zero + 1, zero, secant, unknown, zero, unknown)
-    search, steps = lax.while_loop(go_on, advance, (search, 0))
+    search, _ = lax.while_loop(go_on, advance, (search, 0))
     stalled = (search.idle >= _PATIENCE) & (search.nearest < _NEAR)
     return search.best._replace(converged=search.best.converged | stalled)
 
 
-def _advance(joint: Joint, problem: Problem, search: _Search, first: Array) -> _Search:
+def _advance(joint: Joint, problem: Problem, search: _Search, first: Array | bool) -> _Search:
     point, edge = search.point, 1 + joint.shared
     at = expand(joint, problem.data, point.x, point.ratio)
     known = newton.diagonal(at.curvature[:edge])

@@ -3,7 +3,7 @@
 Every array has the batch B as its last axis.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -31,7 +31,7 @@ class Data(NamedTuple):
     """
 
     counts: Array
-    auxiliary: Array | None
+    auxiliary: Any
 
 
 class Expansion(NamedTuple):

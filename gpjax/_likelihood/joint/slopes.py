@@ -42,7 +42,7 @@ def slopes(joint: Joint, x: Array, weights: Array) -> Slopes:
     if yields.local_logs is not None:
         by_local += total(yields.local_logs[..., None] * by_log[None], 1)
         own_bend = weights[None] * total(yields.local_logs[..., None] ** 2 * by_log[None], 1)
-    if parts.pooled is not None:
+    if parts.pooled is not None and cells.variances is not None:
         deviate, of_signal, of_background = parts.pooled
         error = jnp.sqrt(s**2 * of_signal + of_background + TINY)
         by_local = by_local.at[0].add(error)

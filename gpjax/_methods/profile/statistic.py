@@ -3,7 +3,7 @@
 Every fit here is one of a pair, so that they all share one compiled program.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +25,8 @@ _FAINTEST = 1e-5
 # Only events where the yield is negative cost this much.
 _IMPOSSIBLE = 1e15
 # How far above its least value s may go in each fit of a pair.
-FIXED, FIRST_FREE = np.zeros(2), np.array([np.inf, 0.0])
+FIXED: Any = np.zeros(2)
+FIRST_FREE: Any = np.array([np.inf, 0.0])
 
 
 class Baseline(NamedTuple):
@@ -55,7 +56,7 @@ class Tested(NamedTuple):
 
 
 @program()
-def fit_pair(joint: Joint, data: Data, start: Array, s: Array, reach: Array) -> Fit:
+def fit_pair(joint: Joint, data: Data, start: Array, s: Any, reach: Array) -> Fit:
     """Two fits, with the strength from s to s + `reach`. Their costs have derivatives.
 
     One-sided variations can make several minima, so each fit also runs from the nominal θ.

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from gpjax._likelihood.joint.fit import block_size, minimise
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.newton import Fit
 from gpjax._likelihood.joint.objective import Data
 from gpjax._methods import counting
 from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
@@ -29,6 +28,7 @@ _AIMS, _AIM = 4, 3.0
 
 
 def toys(joint: Joint, stream: Stream, blind: bool) -> Calculator:
+    """Whether it is `blind` also shows in the observed counts, which are then NaN."""
     p = joint.parameters
     return ProfileToys(replace(joint, parameters=p._replace(fixed=p.fixed | p.nofloat)), stream)
 
@@ -73,13 +73,13 @@ class _Toys:
         data = Data._make(jnp.hstack(y) for y in lax.map(draw, truths))
 
         # The second fit starts where the first ends, so that it cannot be the worse.
-        def fit(last: tuple[Array, Array], ends: Array) -> tuple[Any, Fit]:
+        def fit(last: tuple[Array, Array], ends: Array) -> tuple[Any, tuple[Array, ...]]:
             low, high = jnp.full(size, ends[0]), jnp.full(size, ends[1])
             found = minimise(joint, data, low, high, *last, tolerance=tie / 3)
-            return (found.x, found.ratio), found._replace(x=found.x[0], ratio=None)
+            return (found.x, found.ratio), (found.x[0], found.cost, found.converged)
 
         first = jnp.broadcast_to(x[:, None], (len(x), size)), jnp.ones_like(data.counts)
-        _, (s, _, cost, converged) = lax.scan(fit, first, ends)
+        _, (s, cost, converged) = lax.scan(fit, first, ends)
         q = jnp.where(s[0] == s[1], 0.0, jnp.maximum(2 * (cost[0] - cost[1]), 0.0))
         y = jnp.where(converged[0] & converged[1], observed - q, jnp.nan)
         return y[: self.chunk], y[-self.chunk :]
@@ -152,7 +152,7 @@ def _discovery(base: Baseline) -> _Setting:
 
 @program()
 def _unless_proved(found: PValue, q0: Array) -> PValue:
-    proof = PValue(-jnp.inf, 0.0, Status.OK)
+    proof = PValue._make((-jnp.inf, 0.0, Status.OK))
     return jax.tree.map(lambda x, y: jnp.where(q0 == jnp.inf, x, y), proof, found)
 
 

@@ -87,6 +87,7 @@ def test_gammas_and_rate_parameters(card):
         ("process  0  1    2    0  1\n", "", "process  S", "process -1 1 7 0 2\nprocess  S"),
         ("imax 2 bins\njmax 2\nkmax *\n", ""),
         ("bin a b", "bin 1 2j", "a  a    a    b  b", "1 1 1 2j 2j"),
+        ("process  S  B    C    S  B", "process 2HDM 4top 5 2HDM 4top"),
         ("rate  ", "#rate 9 9 9 9 9\n\trate\t"),
     ],
 )
@@ -123,6 +124,8 @@ def test_cards_as_windows_saves_them(card, tmp_path, saved):
     [
         ("add C a lumi lnN 1.3", "lumi lnN 1.1 1.1 1.3 1.1 1.2"),
         ("add B * lumi lnN 0.8/1.3 overwrite", "lumi lnN 1.1 0.8/1.3 - 1.1 0.8/1.3"),
+        ("add B a lumi lnN 1 overwrite", "lumi lnN 1.1 - - 1.1 1.2"),
+        ("add B a lumi lnN - addq", LUMI),
         ("add S b lumi lnN 1.1 addq", f"lumi lnN 1.1 1.1 - {1.1 ** np.sqrt(2)} 1.2"),
         ("add B|C a new lnU 1.5", LUMI + "new lnU - 1.5 1.5 - -"),
         ("drop B [ab] lu.*", "lumi lnN 1.1 - - 1.1 -"),
@@ -188,6 +191,7 @@ def test_frozen_nofloat_and_groups(card):
         ("x rateParam a B 5 [0,2]", "outside its range"),
         ("x rateParam a B 1 [2,0]", "backwards"),
         ("x rateParam a B 1 0,2", "not a range"),
+        ("x rateParam a B 1 [0,nan]", "give a number"),
         ("x rateParam a B 1 [0,2]\nx param 3 1", "outside the range"),
         ("x param 1 0", "above zero"),
         ("x param 1", "write this as"),
@@ -268,6 +272,30 @@ def test_a_bad_header_is_refused_with_its_line(card, old, new, words):
 def test_a_line_that_does_nothing_warns(card, block, changes):
     with pytest.warns(UserWarning, match=r"card\.txt: line \d+: .*(no effect|nothing)"):
         card(LUMI + block, *changes)
+
+
+def test_a_bin_without_signal_warns_unless_it_is_a_control_region(card):
+    for block in (LUMI, "k rateParam * B 1\n"):
+        assert_allclose(card(block, "3  6", "0  6")[0].signal, [1, 0])
+    for block in ("", "x lnN - 1.1 - 1.1 -\ny lnN - - - - 1.1\n"):
+        with pytest.warns(UserWarning, match=r"card\.txt: line 11: the bin 'b' has no signal"):
+            assert_allclose(card(block, "3  6", "0  6")[0].background, [2.5, 6])
+
+
+def test_several_signals_share_one_strength(card):
+    model, _ = card(LUMI, "0  1    2    0  1", "0  1   -3    0  7")
+    assert_allclose(rates(model, 2, [0]), [2 * 1.5 + 2, 2 * 3 + 6])
+
+
+def test_ranges_and_descriptions_of_parameters(card):
+    model, _ = card(
+        "x rateParam a B 1 [0,inf] the top rate\ny rateParam a C 1 free\nx rateParam b B 1\n"
+        "z rateParam b S 1\nz param 1 0.1 from theory\ny param 1 0.1 [0, 3] wide\n",
+        *("kmax *", "kmax 2"),
+    )
+    p = model._joint().parameters
+    assert_allclose([p.lower[:3], p.upper[:3]], [[0, 0, 0.6], [np.inf, 3, 1.4]])
+    assert_allclose(rates(model, 1, [2, 3, 0.8]), [1 + 2 * 2 + 0.5 * 3, 3 * 0.8 + 6 * 2])
 
 
 def wide(bins, *block):

@@ -50,10 +50,12 @@ def card(tmp_path_factory):
             histogram.fill([-1, 20])
             file[f"a/{name}"] = histogram
         file["a/B_planeUp"] = np.histogram2d([1], [1])
+        for name, value in (("S", 1.0), ("B", 4.0)):
+            file[f"one/{name}"] = np.array([value]), np.array([0.0, 1.0])
     (folder / "broken.root").write_bytes((folder / "shapes.root").read_bytes()[:300])
 
-    def written(block="", old="", new="", mass=125.0):
-        (folder / "card.txt").write_text(CARD.replace(old, new) + block)
+    def written(block="", old="", new="", mass=125.0, header=CARD):
+        (folder / "card.txt").write_text(header.replace(old, new) + block)
         return read(folder / "card.txt", mass=mass)
 
     return written
@@ -106,6 +108,21 @@ def test_shape_or_log_normal_and_renaming(card):
     assert_allclose(rates(model, 1, [1]), [*expected, 1 + 4 * 1.5])
 
 
+def test_shape_or_log_normal_where_each_variation_has_its_own_file(card):
+    header = CARD.replace("a/S$MASS", "a/S$MASS a/S$MASS").replace(
+        "S a shapes", "S a shapes$SYSTEMATIC"
+    )
+    model, _ = card("jets shape? 1.3 - - - -\n", header=header)
+    assert_allclose(rates(model, 1, [1]) - rates(model, 0, [1]), [*(1.3 * S), 1])
+
+
+def test_the_shapes_line_of_a_bin_comes_before_that_of_a_process(card):
+    model, _ = card(
+        "", "* c FAKE", "* c FAKE\nshapes B * shapes.root a/B\nshapes C * shapes.root a/C"
+    )
+    assert_allclose(model.background, [*(B * 20.1 / 20 + C), 4])
+
+
 def test_a_sideband_sets_a_histograms_total(card):
     model, _ = card("side gmN 10 - 2 - - -\n")
     assert_allclose(rates(model, 0, [7])[:3], 14 * B / 20 + C)
@@ -142,6 +159,18 @@ def test_simulation_errors(card):
     counts = joint.split(p.auxiliary * p.poisson)[1]
     assert_allclose(counts, [[0, 0, 4, 0], [0, 1, 0, 0], [0, 4, 0, 0]])
     assert_allclose((p.width * p.auxiliary)[p.poisson], 1)
+
+
+def test_simulation_errors_follow_a_nuisance_of_one_bin_among_many(card):
+    bins = 70
+    rows = [
+        "shapes * * shapes.root one/$PROCESS",
+        "bin" + "".join(f" c{i} c{i}" for i in range(bins)),
+    ]
+    rows += [f"process{' S B' * bins}", f"process{' 0 1' * bins}", f"rate{' -1 -1' * bins}"]
+    rows += [f"x{i} lnN{' - -' * i} - 1.5{' - -' * bins}" for i in range(bins)]
+    joint = card("\n* autoMCStats 0 0 1 a description", header="\n".join(rows))[0]._joint()
+    assert_allclose(joint.rates(0.0, np.ones(joint.size)), 1.5 * (4 + np.sqrt(4)))
 
 
 def test_the_signal_may_count_towards_the_threshold(card):

@@ -108,6 +108,12 @@ def test_errors_on_empty_bins_are_fixed():
     assert_array_equal(joint.split(joint.parameters.fixed)[1][:, :3], [[1, 0, 0], [1, 1, 0]])
 
 
+def test_a_fixed_lumi_needs_no_width():
+    held = {"name": "lumi", "auxdata": [1], "sigmas": [0], "bounds": [[1, 1]], "fixed": True}
+    model, _ = read(changed(swap(f"{SETTINGS}/0", held)))
+    assert_allclose(model.signal[:3], random_workspace(0)["channels"][0]["samples"][0]["data"])
+
+
 def test_measurements_and_observations_go_by_name():
     workspace = random_workspace(0)
     second = copy.deepcopy(workspace["measurements"][0]) | {"name": "second"}

@@ -77,7 +77,7 @@ def _add(
     if kind not in (*LOG_NORMALS, *SHAPES, "gmM"):
         raise line.error(f"nuisance edit add takes lnN, lnU, gmM or a shape, and not {kind!r:.60}")
     up, down = entry(line, kind, value)
-    columns = columns if up else columns[:0]
+    columns = columns if up or option == "overwrite" else columns[:0]
     ups, downs = np.full(len(columns), up), np.full(len(columns), down)
     for earlier in (effect for effect in block.effects if effect.name == name):
         clash = np.isin(earlier.columns, columns)
@@ -90,7 +90,8 @@ def _add(
                 j = np.searchsorted(columns, earlier.columns[i])
                 ups[j], downs[j] = _quadrature(line, earlier.up[i], earlier.down[i], up, down)
         earlier.keep(~clash)
-    block.add(Effect(line.brief(), name, kind, columns, ups, downs, name))
+    kept = ups > 0
+    block.add(Effect(line.brief(), name, kind, columns[kept], ups[kept], downs[kept], name))
 
 
 def _quadrature(

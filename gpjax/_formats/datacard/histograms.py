@@ -68,10 +68,13 @@ class Histograms(ExitStack):
             raise line.error(
                 f"{name} is in a RooWorkspace or a TTree; only TH1 histograms are modelled"
             )
-        histogram = _read(line, self._open(line, path), name, f"{name!r} in {path}")
+        file = self._open(line, path)
+        histogram = None if file is None else _read(line, file, name, f"{name!r} in {path}")
         if histogram is None:
             if optional:
                 return None
+            if file is None:
+                raise line.error(f"there is no file {path}, here or beside the card")
             raise line.error(f"{path} has no histogram {name!r}")
         first = self._sizes.setdefault(bin_name, histogram)
         if len(first.values) != len(histogram.values):
@@ -89,11 +92,9 @@ class Histograms(ExitStack):
         return pattern
 
     def _open(self, line: Line, path: str) -> Any:
-        if path not in self._files:
-            places = (path, os.path.join(self._folder, path))
-            place = next(filter(os.path.isfile, places), None)
-            if place is None:
-                raise line.error(f"there is no file {path}, here or beside the card")
+        """None if there is no such file."""
+        place = next(filter(os.path.isfile, (path, os.path.join(self._folder, path))), None)
+        if place is not None and path not in self._files:
             uproot = _uproot()
             try:
                 # Given a name, uproot would also take it for an address or for an object's path.
@@ -101,7 +102,7 @@ class Histograms(ExitStack):
                 self._files[path] = self.enter_context(uproot.open(file))
             except Exception as error:
                 raise line.error(f"{path} cannot be read as a ROOT file: {_why(error)}") from None
-        return self._files[path]
+        return self._files.get(path)
 
 
 def _uproot() -> Any:

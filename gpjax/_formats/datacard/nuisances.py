@@ -157,7 +157,7 @@ def _rate_parameter(line: Line, header: Header) -> Effect:
             f"the rateParam {word!r} is {source}, {value!r:.60}, which is not modelled"
         )
     start = line.real(value, "the value")
-    low, high = line.bounds(rest) if rest else (-math.inf, math.inf)
+    low, high = line.bounds(rest, (-math.inf, math.inf))
     if not low <= start <= high:
         raise line.error(f"the value {value} is outside its range")
     columns = np.flatnonzero(globbed(bins, header.bin_of) & globbed(processes, header.process_of))
@@ -175,9 +175,7 @@ def _gaussian(line: Line, words: list[str]) -> Constraint:
     below, above = (line.real(x, "sigma") for x in (sides.groups() if sides else words[1:2] * 2))
     if min(below, above) <= 0:
         raise line.error(f"sigma is {words[1]}; give a number above zero, or two as -a/+b")
-    low, high = mean - _PARAM_SIGMAS * below, mean + _PARAM_SIGMAS * above
-    if words[2:]:
-        low, high = line.bounds(words[2:])
+    low, high = line.bounds(words[2:], (mean - _PARAM_SIGMAS * below, mean + _PARAM_SIGMAS * above))
     if not low <= mean <= high:
         raise line.error(f"the mean {words[0]} is outside its range")
     return Constraint(
@@ -187,8 +185,8 @@ def _gaussian(line: Line, words: list[str]) -> Constraint:
 
 def _statistics(line: Line, header: Header, block: Block) -> None:
     pattern, _, *rest = line.words
-    threshold, signal, mode, *extra = rest + ["", "0", "1"][len(rest) :]
-    if not rest or extra or signal not in ("0", "1") or mode not in ("1", "2"):
+    threshold, signal, mode, *_ = rest + ["", "0", "1"][len(rest) :]
+    if not rest or signal not in ("0", "1") or mode not in ("1", "2"):
         raise line.error(
             "write this as: bin autoMCStats threshold [include-signal: 0 or 1] [hist-mode: 1 or 2]"
         )

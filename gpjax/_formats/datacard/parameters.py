@@ -33,7 +33,22 @@ def add_parameters(
     """Returns each parameter's type and constraint, by name."""
     named = _by_name(block, columns, notes)
     found = {name: (effects[0].kind, _constraint(effects)) for name, effects in named.items()}
-    local = _per_channel(named, columns)
+    regions = {
+        name: set(columns.regions[np.concatenate([effect.columns for effect in effects])].tolist())
+        for name, effects in named.items()
+    }
+    # A control region has no signal either, but it measures a nuisance of some other bin.
+    useful = set(columns.regions[columns.live & header.is_signal].tolist())
+    useful = useful.union(*(moved for moved in regions.values() if len(moved) > 1))
+    if idle := [name for region, name in enumerate(header.bins) if region not in useful]:
+        notes.append(
+            f"line {header.lines['rate'].number}: the bin {idle[0]!r} has no signal and shares no"
+            " nuisance, so it cannot change the limit"
+            + (f"; {len(idle):,} bins are like that" if idle[1:] else "")
+        )
+    # The errors of autoMCStats follow the shared factors only.
+    plain = (columns.sizes == 1) & ~np.isin(header.bins, list(block.statistics))
+    local = _per_channel(named, regions, plain, builder.channels)
     check_size(builder.channels, len(named) - len(local))
 
     for region, name in enumerate(header.bins):
@@ -44,7 +59,7 @@ def add_parameters(
     variations: dict[int, list[Variation]] = defaultdict(list)
     for name, effects in named.items():
         if name in local:
-            _add_local(builder, columns, effects, local[name], found[name][1])
+            _add_local(builder, columns, effects, found[name][1])
             continue
         theta = builder.parameter(found[name][1])
         for effect in effects:
@@ -68,7 +83,7 @@ def _by_name(block: Block, columns: Columns, notes: list[str]) -> dict[str, list
         if all(effect.kind == "param" for effect in effects):
             where = f"line {effects[0].line.number}"
             notes.append(f"{where}: the param {name!r} has no effect, as no rateParam has its name")
-    return {name: lines for name, lines in named.items() if any(len(e.columns) for e in lines)}
+    return {name: lines for name, lines in named.items() if _moving(lines)}
 
 
 def _constraint(effects: list[Effect]) -> Constraint:
@@ -107,36 +122,36 @@ def _stated(effect: Effect) -> Constraint:
     return constraints.gamma_factor(max(error, _EXACT) ** -2)._replace(lower=low, upper=high)
 
 
-def _per_channel(named: dict[str, list[Effect]], columns: Columns) -> dict[str, int]:
-    """The parameters that move one channel alone, with that channel, where there are many."""
-    local = {}
-    for name, effects in named.items():
-        regions = np.concatenate([columns.regions[effect.columns] for effect in effects])
-        moving = [effect for effect in effects if len(effect.columns)]
-        simple = len(moving) == 1 and moving[0].kind not in SHAPES and not moving[0].down.any()
-        if simple and (regions == regions[0]).all() and columns.sizes[regions[0]] == 1:
-            local[name] = int(columns.first[regions[0]])
-    # Every channel gets as many layers as the fullest, so keep to those that half of them fill.
+def _per_channel(
+    named: dict[str, list[Effect]], regions: dict[str, set[int]], plain: np.ndarray, channels: int
+) -> set[str]:
+    """The parameters that move one of the `plain` bins alone, where there are many."""
     depth, layers = Counter[int](), {}
-    for name, channel in local.items():
-        layers[name] = depth[channel]
-        depth[channel] += 1
-    filled, channels = Counter(layers.values()), columns.sizes.sum()
-    local = {name: local[name] for name, layer in layers.items() if 2 * filled[layer] >= channels}
-    return local if len(local) >= _MANY and filled[0] >= len(filled) else {}
+    for name, effects in named.items():
+        (region, *others), (effect, *repeats) = regions[name], _moving(effects)
+        if plain[region] and not (others or repeats or effect.kind in SHAPES or effect.down.any()):
+            layers[name] = depth[region]
+            depth[region] += 1
+    # Every channel gets as many layers as the fullest, so keep to those that half of them fill.
+    filled = Counter(layers.values())
+    local = {name for name, layer in layers.items() if 2 * filled[layer] >= channels}
+    return local if len(local) >= _MANY and filled[0] >= len(filled) else set()
+
+
+def _moving(effects: list[Effect]) -> list[Effect]:
+    return [effect for effect in effects if len(effect.columns)]
 
 
 def _add_local(
-    builder: Builder, columns: Columns, effects: list[Effect], channel: int, constraint: Constraint
+    builder: Builder, columns: Columns, effects: list[Effect], prior: Constraint
 ) -> None:
-    layer = builder.local(np.array([channel]), constraint)
-    for effect in effects:
-        if effect.kind in LOG_NORMALS:
-            builder.local_effect(
-                "local_logs", layer, columns.cells(effect.columns), np.log(effect.up)
-            )
-        else:
-            builder.local_effect("local_factors", layer, columns.cells(effect.columns))
+    (effect,) = _moving(effects)
+    cells = columns.cells(effect.columns)
+    layer = builder.local(cells.channels[:1], prior)
+    if effect.kind in LOG_NORMALS:
+        builder.local_effect("local_logs", layer, cells, np.log(effect.up))
+    else:
+        builder.local_effect("local_factors", layer, cells)
 
 
 def _add_shared(builder: Builder, columns: Columns, effect: Effect, theta: int) -> None:

@@ -35,15 +35,19 @@ class Line(NamedTuple):
             raise self.error(f"{what} is {word!r:.60}; give a whole number")
         return int(float(word))
 
-    def bounds(self, words: Sequence[str]) -> tuple[float, float]:
-        """A range such as [0,5]."""
+    def bounds(self, words: Sequence[str], default: tuple[float, float]) -> tuple[float, float]:
+        """The range, such as [0,5], that the words may start with. The rest is a description."""
         text = "".join(words)
-        ends = text[1:-1].split(",")
-        if text[0] + text[-1] != "[]" or len(ends) != 2:
+        if not re.match(r"\[|\(?[+-]?[.0-9]", text):
+            return default
+        if not (ends := re.match(r"\[([^,]*),([^,]*?)\]", text)):
             raise self.error(f"{' '.join(words)!r:.60} is not a range; write it as [low,high]")
-        low, high = (self.real(end, "an end of the range") for end in ends)
+        low, high = (
+            float(end) if re.fullmatch("[+-]?inf", end) else self.real(end, "an end of the range")
+            for end in ends.groups()
+        )
         if low > high:
-            raise self.error(f"the range {text} runs backwards")
+            raise self.error(f"the range {ends[0]} runs backwards")
         return low, high
 
     def matches(self, pattern: str, names: Sequence[str]) -> np.ndarray:

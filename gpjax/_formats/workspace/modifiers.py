@@ -146,6 +146,9 @@ def _configured(constraint: Constraint, settings: dict[str, Node], size: int) ->
     """With the measurement's settings in place of the defaults."""
     if not settings:
         return constraint
+    if "fixed" in settings and not isinstance(settings["fixed"].value, bool):
+        raise settings["fixed"].wrong("true or false")
+    fixed = constraint.fixed | ("fixed" in settings and settings["fixed"].value)
     for key, field in (("inits", "nominal"), ("auxdata", "auxiliary")):
         if key in settings:
             constraint = constraint._replace(**{field: settings[key].numbers(size, "component")})
@@ -153,7 +156,7 @@ def _configured(constraint: Constraint, settings: dict[str, Node], size: int) ->
         settings["auxdata"].require(constraint.auxiliary >= 0, "a count that is not negative")
     for key in settings.keys() & {"sigmas", "factors"}:
         values = settings[key].numbers(size, "component")
-        settings[key].require((values > 0) | constraint.fixed, "a number above zero")
+        settings[key].require((values > 0) | fixed, "a number above zero")
         values = np.where(values > 0, values, 1.0)
         constraint = constraint._replace(width=values if key == "sigmas" else 1 / values)
     if "bounds" in settings:
@@ -163,11 +166,8 @@ def _configured(constraint: Constraint, settings: dict[str, Node], size: int) ->
         lower, upper = np.transpose(pairs)
         settings["bounds"].require(lower <= upper, "the lower bound first")
         constraint = constraint._replace(lower=lower, upper=upper)
-    if "fixed" in settings and not isinstance(settings["fixed"].value, bool):
-        raise settings["fixed"].wrong("true or false")
 
     start, lower, upper = constraint.nominal, constraint.lower, constraint.upper
-    fixed = constraint.fixed | ("fixed" in settings and settings["fixed"].value)
     if np.any(((start < lower) | (start > upper)) & np.logical_not(fixed)):
         node = settings.get("inits") or settings.get("bounds") or settings["name"]
         raise node.error(f"{settings['name'].value!r} starts outside its bounds; mend either")

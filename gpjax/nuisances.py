@@ -13,7 +13,7 @@ import numpy as np
 from gpjax._model import checks, constraints
 from gpjax._model.builder import Builder
 from gpjax._model.checks import Fault
-from gpjax._model.nuisance import Nuisance, Process, by_process, paired
+from gpjax._model.nuisance import Nuisance, Process
 from gpjax._numerics.arrays import namespace
 
 __all__ = ["Free", "PerChannel", "Scale", "Shape", "Sideband"]
@@ -22,7 +22,7 @@ __all__ = ["Free", "PerChannel", "Scale", "Shape", "Sideband"]
 _ROUNDED = 0.01
 
 
-@dataclass(frozen=True, init=False, eq=False)
+@dataclass(frozen=True, eq=False)
 class Scale(Nuisance):
     """Factors on the yields at θ = +1 and −1, for a standard normal θ: Combine's `lnN`.
 
@@ -33,11 +33,8 @@ class Scale(Nuisance):
     """
 
     up: Mapping[str, Any]
-    down: Mapping[str, Any] | None
-
-    def __init__(self, up: Mapping[str, Any], down: Mapping[str, Any] | None = None) -> None:
-        self._set(up=by_process("up", up), down=None if down is None else by_process("down", down))
-        paired(self.up, self.down)
+    down: Mapping[str, Any] | None = None
+    _leaves = ("up", "down")
 
     def _faults(self, yields: Mapping[str, Any]) -> Iterator[Fault]:
         for label, _, x in self._entries():
@@ -51,7 +48,7 @@ class Scale(Nuisance):
             builder.scale(theta, processes[name].column, log(up), down)
 
 
-@dataclass(frozen=True, init=False, eq=False)
+@dataclass(frozen=True, eq=False)
 class Shape(Nuisance):
     """The yields at θ = +1 and −1, for a standard normal θ: pyhf's `histosys`.
 
@@ -61,10 +58,7 @@ class Shape(Nuisance):
 
     up: Mapping[str, Any]
     down: Mapping[str, Any]
-
-    def __init__(self, up: Mapping[str, Any], down: Mapping[str, Any]) -> None:
-        self._set(up=by_process("up", up), down=by_process("down", down))
-        paired(self.up, self.down)
+    _leaves = ("up", "down")
 
     def _add(self, builder: Builder, processes: Mapping[str, Process]) -> None:
         theta = builder.parameter(constraints.HISTFACTORY)
@@ -73,7 +67,7 @@ class Shape(Nuisance):
             builder.shape(theta, column, (up - nominal) / unit, (self.down[name] - nominal) / unit)
 
 
-@dataclass(frozen=True, init=False, eq=False)
+@dataclass(frozen=True, eq=False)
 class Sideband(Nuisance):
     """`count` events, perhaps none, were seen in a sideband: Combine's `gmN`.
 
@@ -86,11 +80,11 @@ class Sideband(Nuisance):
 
     count: int
     factors: Mapping[str, Any]
-    _static = ("count",)
+    _leaves, _static = ("factors",), ("count",)
 
-    def __init__(self, count: int, factors: Mapping[str, Any]) -> None:
-        count = checks.whole_number("count", count, 0, int(checks.MAX_OBSERVED))
-        self._set(count=count, factors=by_process("factors", factors))
+    def __post_init__(self) -> None:
+        vars(self)["count"] = checks.whole_number("count", self.count, 0, int(checks.MAX_OBSERVED))
+        super().__post_init__()
 
     def _faults(self, yields: Mapping[str, Any]) -> Iterator[Fault]:
         yield from super()._faults(yields)
@@ -105,7 +99,7 @@ class Sideband(Nuisance):
             builder.factor(namespace(factor).where(factor > 0, theta, -1), processes[name].column)
 
 
-@dataclass(frozen=True, init=False, eq=False)
+@dataclass(frozen=True, eq=False)
 class PerChannel(Nuisance):
     """Absolute errors that are independent between channels: pyhf's `staterror`.
 
@@ -117,9 +111,7 @@ class PerChannel(Nuisance):
     """
 
     sigma: Mapping[str, Any]
-
-    def __init__(self, sigma: Mapping[str, Any]) -> None:
-        self._set(sigma=by_process("sigma", sigma))
+    _leaves = ("sigma",)
 
     def _add(self, builder: Builder, processes: Mapping[str, Process]) -> None:
         total = sum(processes[name].nominal for name in self.sigma)
@@ -131,7 +123,7 @@ class PerChannel(Nuisance):
             builder.local_effect("local_factors", layers, processes[name].column)
 
 
-@dataclass(frozen=True, init=False, eq=False)
+@dataclass(frozen=True, eq=False)
 class Free(Nuisance):
     """One factor on these processes that has no prior: control channels fix it.
 
@@ -141,18 +133,18 @@ class Free(Nuisance):
     ('top',)
     """
 
-    processes: tuple[str, ...]
+    processes: str | Sequence[str]
     _static = ("processes",)
 
-    def __init__(self, processes: str | Sequence[str]) -> None:
-        listed = isinstance(processes, list | tuple | set | frozenset)
-        names: Any = processes if listed else [processes]
+    def __post_init__(self) -> None:
+        given = self.processes
+        names: Any = given if isinstance(given, list | tuple | set | frozenset) else [given]
         if not names or not all(isinstance(name, str) for name in names):
-            raise ValueError(f"processes is {processes!r:.80}; give a name, or a list of names")
-        self._set(processes=tuple(sorted(set(names))))
+            raise ValueError(f"processes is {given!r:.80}; give a name, or a list of names")
+        vars(self)["processes"] = tuple(sorted(set(names)))
 
     def _moves(self) -> tuple[str, ...]:
-        return self.processes
+        return tuple(self.processes)
 
     def _add(self, builder: Builder, processes: Mapping[str, Process]) -> None:
         theta = builder.parameter(constraints.Constraint(constraints.FREE, nominal=1.0, lower=0.0))

@@ -67,19 +67,18 @@ class Builder:
         self._put("base", (column.row, column.channels), base)
         self._put("is_signal", (column.row, column.channels), is_signal)
 
-    def parameter(self, constraint: Constraint) -> int:
-        """A new shared parameter, by its place in θ."""
-        self._shared.append(((self.count,), constraint))
-        self.count += 1
-        return self.count - 1
+    def parameter(self, constraint: Constraint, size: int = 1) -> int:
+        """New shared parameters, by the place of the first in θ."""
+        self._shared.append(((self.count + np.arange(size),), constraint))
+        self.count += size
+        return self.count - size
 
     def correlated(
         self, column: Column, effect: Any, constraint: Constraint, logarithmic: bool
     ) -> None:
-        """A shared parameter for each channel, which shifts its yield by `effect`."""
+        """The model's only shared parameters: one for each channel, which shifts its yield."""
         block, every = "log_shapes" if logarithmic else "shapes", column.channels
-        self._shared.append(((every,), constraint))
-        self.count = self.channels
+        self.parameter(constraint, self.channels)
         self._terms[block] = {(theta, 1.0): theta for theta in range(self.count)}
         self._put(f"{block} odd", (every, column.row, every), effect)
 
@@ -95,16 +94,11 @@ class Builder:
         self._blend("scales", theta, 2.0, (column.row, column.regions), log_up, log_down)
 
     def shape(
-        self, theta: int, column: Column, up: Any, down: Any = None, steepness: float = 1.0
+        self, theta: int, column: Column, up: Any, down: Any, width: float = 1.0, log: bool = False
     ) -> None:
-        """Shifts of the yields, which are linear in θ beyond ±1 / steepness."""
-        self._blend("shapes", theta, steepness, (column.row, column.channels), up, down)
-
-    def log_shape(
-        self, theta: int, column: Column, up: Any, down: Any = None, steepness: float = 1.0
-    ) -> None:
-        """The same for the logarithms of the yields."""
-        self._blend("log_shapes", theta, steepness, (column.row, column.channels), up, down)
+        """Shifts of the yields, or of their logarithms, which are linear in θ beyond ±width."""
+        block = "log_shapes" if log else "shapes"
+        self._blend(block, theta, 1 / width, (column.row, column.channels), up, down)
 
     def template(self, column: Column, floor: float, total: float) -> None:
         self._put("floor", (column.row, column.channels), floor)
@@ -119,7 +113,9 @@ class Builder:
 
     def factor(self, theta: Any, column: Column) -> None:
         """θ itself as a factor. `theta` may differ between channels, and is -1 for none."""
-        self._put("factors", _next(self._factors, (column.row, column.channels)), theta)
+        cells = column.row, column.channels
+        self._put("factors", (self._factors[cells].copy(), *cells), theta)
+        self._factors[cells] += 1
 
     def local_effect(self, block: str, layers: Any, column: Column, value: Any = 1.0) -> None:
         """An entry of `Yields`' "local_shifts", "local_logs" or "local_factors"."""
@@ -157,16 +153,12 @@ class Builder:
         return _scatter(shape, self._entries[name], fill) if used else None
 
     def _constraints(self, shared: int, layers: int) -> Constraint:
-        blocks = (((shared,), self._shared), ((layers, self.channels), self._local))
         fields = []
         for field, default in enumerate(PADDING):
-            parts = [
-                _scatter(
-                    shape, [(index, given[field]) for index, given in entries], default
-                ).ravel()
-                for shape, entries in blocks
-            ]
-            fields.append(namespace(parts).concatenate(parts))
+            dense = _scatter((shared,), [(i, given[field]) for i, given in self._shared], default)
+            own = [(index, given[field]) for index, given in self._local]
+            local = _scatter((layers, self.channels), own, default)
+            fields.append(namespace(dense, local).concatenate([dense, local.ravel()]))
         return Constraint(*fields)
 
     def _yields(self, shared: int, layers: int) -> Yields:
@@ -197,13 +189,6 @@ class Builder:
             index = np.array(thetas + [0] * (count - len(thetas)))
             blocks["polynomials"] = _polynomials(index, up, down)
         return Yields(**blocks)
-
-
-def _next(used: np.ndarray, index: Index) -> Index:
-    """The first unused place on each of these cells' lists."""
-    place = np.array(used[index])
-    used[index] += 1
-    return (place, *index)
 
 
 def _filled(shape: tuple[int, ...], fill: Any) -> np.ndarray:

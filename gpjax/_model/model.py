@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -15,18 +14,17 @@ from gpjax._likelihood.layout import width_for
 from gpjax._likelihood.priors import PRIORS
 from gpjax._model import checks, histograms, independent
 from gpjax._model import correlation as correlations
+from gpjax._model.tree import Tree, channel_count, read_only
 from gpjax._numerics.arrays import in_float64
 
 Numbers = ArrayLike | Sequence[Any]
 
 ARRAYS = ("signal", "background", "background_sigma", "signal_sigma")
-_LEAVES = (*ARRAYS, "correlation")
 _STATIC = ("prior", "names", "max_count", "_width", "_smeared", "_binning")
 
 
-@jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Model:
+class Model(Tree):
     """Channels that each expect s × `signal` plus `background` ± `background_sigma`.
 
     Each array has one entry per channel, and scalars broadcast. `signal` is per unit of s, and
@@ -49,6 +47,8 @@ class Model:
     correlation: Any
     _binning: ClassVar[histograms.Binning | None] = None
     _settled: ClassVar[bool] = False
+    _leaves: ClassVar[tuple[str, ...]] = (*ARRAYS, "correlation")
+    _static: ClassVar[tuple[str, ...]] = _STATIC
 
     def __init__(
         self,
@@ -62,13 +62,13 @@ class Model:
         max_count: int | None = None,
         correlation: Numbers | None = None,
     ) -> None:
-        if not isinstance(prior, str) or prior not in PRIORS:
-            raise ValueError(f"prior is {prior!r}; choose one of {', '.join(PRIORS)}")
+        checks.one_of("prior", prior, tuple(PRIORS))
         if max_count is not None:
             max_count = checks.whole_number("max_count", max_count, 1, int(checks.MAX_OBSERVED))
-        given = dict(zip(ARRAYS, (signal, background, background_sigma, signal_sigma), strict=True))
-        arrays = _broadcast({name: checks.array(name, value) for name, value in given.items()})
-        size = len(arrays["signal"])
+        given = zip(ARRAYS, (signal, background, background_sigma, signal_sigma), strict=True)
+        arrays = {name: checks.array(name, value) for name, value in given}
+        size = channel_count(arrays)
+        arrays = {name: read_only(x, size) for name, x in arrays.items()}
         names = channel_names(names, size)
         checks.failures(checks.model_faults(arrays, prior), names)
         if correlation is not None:
@@ -161,16 +161,6 @@ class Model:
         listed = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
         return f"{type(self).__qualname__}({listed})"
 
-    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
-        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES]
-        return leaves, tuple(getattr(self, name) for name in _STATIC)
-
-    @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> "Model":
-        model = object.__new__(cls)
-        vars(model).update(zip(_LEAVES + _STATIC, (*leaves, *static), strict=True))
-        return model
-
 
 def channel_names(names: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
     if names is None:
@@ -199,27 +189,3 @@ def own_width(model: Model, s: float = 0.0, observed: np.ndarray | None = None) 
                 None if observed is None else observed * used,
             )
     return width_for(model.prior, b, sigma, b if observed is None else observed)
-
-
-def _broadcast(arrays: dict[str, Any]) -> dict[str, Any]:
-    lengths = {name: len(x) for name, x in arrays.items() if x.ndim}
-    for name, x in arrays.items():
-        if x.ndim > 1:
-            raise ValueError(
-                f"{name} has shape {x.shape}; give one value per channel,"
-                " and use jax.vmap for batches"
-            )
-    if len(set(lengths.values())) > 1:
-        listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-        raise ValueError(f"the lengths differ ({listed}); give one value per channel, or a scalar")
-    size = max(lengths.values(), default=1)
-    if not 1 <= size <= checks.MAX_CHANNELS:
-        raise ValueError(
-            f"{next(iter(lengths))} has {size:,} channels;"
-            f" the limit is 1 to {checks.MAX_CHANNELS:,}"
-        )
-    # NumPy's broadcast views are read-only, which keeps the model immutable.
-    return {
-        name: jnp.broadcast_to(x * 1.0, size) if checks.traced(x) else np.broadcast_to(x, size)
-        for name, x in arrays.items()
-    }

@@ -1,6 +1,8 @@
 """Models whose nuisances may move several channels: built from processes, or read from a file."""
 
+from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +12,12 @@ from gpjax._likelihood.joint.joint import Joint
 from gpjax._model import checks
 from gpjax._model.builder import Builder, Column, check_size
 from gpjax._model.model import Model, channel_names
-from gpjax._model.nuisance import Named, Nuisance, Process, amount, by_process
+from gpjax._model.nuisance import Nuisance, Process, amount, by_process
+from gpjax._model.tree import channel_count, read_only
 from gpjax._numerics.arrays import in_float64, namespace, renewed
 from gpjax.nuisances import Free, PerChannel, Scale, Sideband
 
-# A longer list of names is cut short when a model is printed.
+# A longer list of names is cut short.
 _LISTED = 12
 
 
@@ -26,6 +29,11 @@ class Outline(NamedTuple):
     backgrounds: tuple[str, ...]
     nuisances: tuple[tuple[str, str], ...]
     free: tuple[str, ...]
+
+
+def abridged(names: Sequence[str]) -> str:
+    more = f", and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
+    return ", ".join(names[:_LISTED]) + more
 
 
 def bin_names(regions: Sequence[str], sizes: Sequence[int]) -> tuple[str, ...]:
@@ -40,9 +48,9 @@ def bin_names(regions: Sequence[str], sizes: Sequence[int]) -> tuple[str, ...]:
 class Processes(NamedTuple):
     """The arguments of `Model.from_processes`, with every yield [channels]."""
 
-    signals: Named
-    backgrounds: Named
-    nuisances: Named
+    signals: OrderedDict[str, Any]
+    backgrounds: OrderedDict[str, Any]
+    nuisances: OrderedDict[str, Any]
 
     @property
     def signal(self) -> Any:
@@ -87,14 +95,13 @@ class Processes(NamedTuple):
         return builder.build()
 
 
-@jax.tree_util.register_pytree_with_keys_class
 class SharedModel(Model):
     """Its errors are in its nuisances, so it has no `background_sigma` and no `prior`."""
 
     background_sigma = signal_sigma = correlation = max_count = None
     prior = None  # type: ignore[assignment]
     _shared = True
-    _binning = None
+    _leaves, _static = ("_content",), ("_outline",)
     _content: Processes | Joint
     _outline: Outline
 
@@ -103,11 +110,11 @@ class SharedModel(Model):
 
     @property
     def signal(self) -> Any:  # type: ignore[override]
-        return _read_only(self._content.signal)
+        return read_only(self._content.signal)
 
     @property
     def background(self) -> Any:  # type: ignore[override]
-        return _read_only(self._content.background)
+        return read_only(self._content.background)
 
     @property
     def names(self) -> tuple[str, ...] | None:  # type: ignore[override]
@@ -128,13 +135,10 @@ class SharedModel(Model):
             spread = self._content.spread.sum(axis=0)
             mend = "a nuisance's effect there is so large that it overflows"
             yield checks.Fault("the uncertainty", spread, ~(spread < np.inf), mend)
-        signal, background = self.signal, self.background
-        for name, x in (("signal", signal), ("background", background)):
-            yield checks.Fault(name, x, ~(abs(x) < np.inf), "it must be finite")
-        limit = f"the limit is {checks.MAX_EXPECTED:,.0f} events in a channel"
-        yield checks.Fault("background", background, background > checks.MAX_EXPECTED, limit)
-        mend = "there is no signal in any channel, and at least one needs some"
-        yield checks.Fault("signal", signal, (signal <= 0) & (signal <= 0).all(), mend)
+        # A file may give a channel a negative signal, from interference or from event weights.
+        signal, background = self.signal * (self.signal > 0), abs(self.background)
+        totals = {"signal": signal, "background": background, "background_sigma": 0 * background}
+        yield from checks.model_faults(totals, "truncated_normal")
 
     def __repr__(self) -> str:
         channels, signals, backgrounds, nuisances, _ = self._outline
@@ -146,24 +150,10 @@ class SharedModel(Model):
             "nuisances": [f"{name} ({kind})" for name, kind in nuisances],
         }
         lines = [f"Model of {size[0]} channel{'s' * (size[0] != 1)} with shared uncertainties"]
-        for title, names in lists.items():
-            more = f", and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
-            lines += [f"  {title + ':':<12}{', '.join(names[:_LISTED])}{more}"] * bool(names)
+        lines += [
+            f"  {title + ':':<12}{abridged(names)}" for title, names in lists.items() if names
+        ]
         return "\n".join(lines)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"cannot assign to {name!r}: a model is immutable")
-
-    def tree_flatten_with_keys(self) -> tuple[list[Any], Outline]:
-        return [(jax.tree_util.GetAttrKey("_content"), self._content)], self._outline
-
-    @classmethod
-    def tree_unflatten(cls, static: Any, leaves: Sequence[Any]) -> "SharedModel":
-        return cls(leaves[0], static)
-
-
-def _read_only(x: Any) -> Any:
-    return np.broadcast_to(x, x.shape) if isinstance(x, np.ndarray) else x
 
 
 def from_processes(signal: Any, background: Any, nuisances: Any, names: Any) -> SharedModel:
@@ -177,11 +167,11 @@ def from_processes(signal: Any, background: Any, nuisances: Any, names: Any) -> 
     arrays |= {f"background[{name!r}]": x for name, x in backgrounds.items()}
     for name, nuisance in nuisances.items():
         arrays |= {f"nuisances[{name!r}].{label}": x for label, _, x in nuisance._entries()}
-    size = _common_length(arrays)
+    size = channel_count(arrays)
     check_size(size, sum(not isinstance(n, PerChannel) for n in nuisances.values()))
 
     signals, backgrounds = (
-        Named((name, namespace(x).broadcast_to(x, size)) for name, x in side.items())
+        OrderedDict((name, read_only(x, size)) for name, x in side.items())
         for side in (signals, backgrounds)
     )
     outline = Outline(
@@ -196,7 +186,7 @@ def from_processes(signal: Any, background: Any, nuisances: Any, names: Any) -> 
     return model
 
 
-def _checked(nuisances: Any, processes: list[str]) -> Named:
+def _checked(nuisances: Any, processes: list[str]) -> OrderedDict[str, Any]:
     if not isinstance(nuisances, Mapping):
         raise ValueError(f"nuisances is {nuisances!r:.80}; give a dict from names to nuisances")
     for name, nuisance in nuisances.items():
@@ -209,20 +199,7 @@ def _checked(nuisances: Any, processes: list[str]) -> Named:
             if process not in processes:
                 raise ValueError(
                     f"nuisances[{name!r}] moves {process!r}, which is not a process;"
-                    f" the processes are {', '.join(processes):.200}"
+                    f" the processes are {abridged(processes)}"
                 )
-    return Named((str(name), nuisance) for name, nuisance in nuisances.items())
-
-
-def _common_length(arrays: dict[str, Any]) -> int:
-    lengths = {label: len(x) for label, x in arrays.items() if x.ndim}
-    first, size = next(iter(lengths.items()), ("", 1))
-    for label, length in lengths.items():
-        if length != size:
-            raise ValueError(
-                f"the lengths differ ({first} has {size}, {label} has {length});"
-                " give one value per channel, or a scalar"
-            )
-    if size == 0:
-        raise ValueError(f"{first} has 0 channels; give at least one")
-    return size
+    # The model keeps copies, which no later change to a nuisance's dicts can reach.
+    return OrderedDict((str(name), replace(nuisance)) for name, nuisance in nuisances.items())

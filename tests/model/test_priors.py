@@ -49,7 +49,8 @@ def test_a_cards_priors(tmp_path):
         text += f"{line}{' -' * i} {entry}{' -' * 7}\n"
     text += "f rateParam 5 B 1\nf param 2 0.5 [1.5,9]\ng rateParam 6 B 1\ng param 2 -0.1/+0.3\n"
     (tmp_path / "card.txt").write_text(text)
-    model, _ = read(tmp_path / "card.txt")
+    with pytest.warns(UserWarning, match="no signal.*6 bins"):
+        model, _ = read(tmp_path / "card.txt")
     *ours, skewed = at_quantiles(model).background.T
     truths = [
         1.3**Z,

@@ -72,6 +72,10 @@ def test_a_model_is_immutable():
         model.background[0] = 1
     with pytest.raises(AttributeError):
         Scale({"WW": 1.1}).up = {}
+    scale = Scale({"b": 1.1})
+    model = moved(scale)
+    scale.up["b"] = 3.0
+    assert_allclose([rates(model, 0, [1]), rates(moved(scale), 0, [1])], [[2.2, 4.4], [6, 12]])
 
 
 def test_scalars_broadcast_and_an_empty_sideband_still_yields():

@@ -1,7 +1,5 @@
 """From a datacard's text to a model and its observed counts."""
 
-import re
-
 import numpy as np
 
 from gpjax._formats.datacard import columns, edits, nuisances
@@ -49,7 +47,7 @@ def _parse(text: str, notes: list[str]) -> tuple[Header, nuisances.Block]:
     header, block, edited = read_header(rest, notes), nuisances.Block(), False
     for number, content in rest:
         line = Line(number, content.partition("#")[0].split())
-        if len(line.words) < 2 or re.match("--", line.words[0]):
+        if len(line.words) < 2 or line.words[0].startswith("--"):
             continue
         if line.words[:2] == ["nuisance", "edit"]:
             edits.edit(line, header, block, notes)

@@ -81,7 +81,7 @@ def _keyword_lines(lines: Iterator[tuple[int, str]], notes: list[str]) -> dict[s
                 notes.append(f"line {number}: a nuisance above the rate line has no effect")
             continue
         found[keyword].append(line)
-        if keyword != "shapes" and len(found[keyword]) > (1, 2)[keyword in ("bin", "process")]:
+        if keyword != "shapes" and len(found[keyword]) > 1 + (keyword in ("bin", "process")):
             raise line.error(f"there is one {keyword} line too many")
         if keyword == "rate":
             if not found["bin"] or len(found["process"]) != 2:

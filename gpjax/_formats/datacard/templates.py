@@ -49,11 +49,10 @@ def morph(
             builder.scale(theta, column, *(scale * np.log(ratios)))
         high, low = up.values / ratios[0], down.values / ratios[1]
         if logarithmic:
-            high, low = (scale * _log_ratio(x, nominal.values) for x in (high, low))
-            builder.log_shape(theta, column, high, low, scale / width)
+            high, low = (_log_ratio(x, nominal.values) for x in (high, low))
         else:
-            high, low = (scale * unit * (x - nominal.values) for x in (high, low))
-            builder.shape(theta, column, high, low, scale / width)
+            high, low = (unit * (x - nominal.values) for x in (high, low))
+        builder.shape(theta, column, scale * high, scale * low, width / scale, logarithmic)
     total = unit * nominal.integral
     if settings is None:
         builder.template(column, _FLOOR * total, total)

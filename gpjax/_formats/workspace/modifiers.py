@@ -19,6 +19,7 @@ SETTINGS = {
     "normfactor": (),
     "shapefactor": (),
 }
+_SYSTEMATICS = {"normsys", "histosys"}
 _FREE = Constraint(constraints.FREE, nominal=1.0, lower=0.0, upper=10.0)
 
 
@@ -55,7 +56,7 @@ def check_sharing(name: str, uses: list[Use]) -> None:
     if first.kind == "lumi" and name != "lumi":
         raise first.node.error(f"a lumi modifier must be called 'lumi', and this is {name!r}")
     for use in uses[1:]:
-        if use.kind != first.kind and {use.kind, first.kind} != {"normsys", "histosys"}:
+        if use.kind != first.kind and {use.kind, first.kind} != _SYSTEMATICS:
             reason = f"it is a {first.kind} there and a {use.kind} here, whose constraints differ"
         elif use.kind == "shapesys":
             reason = "a shapesys cannot be shared"
@@ -71,75 +72,62 @@ def add(builder: Builder, uses: list[Use], settings: dict[str, Node]) -> Constra
     kind = uses[0].kind
     for key in settings.keys() - {"name", "inits", "bounds", "fixed", *SETTINGS[kind]}:
         raise settings[key].error(f"a {kind} takes no {key}")
-    if kind in ("normsys", "histosys"):
-        return _add_systematic(builder, uses, _configured(constraints.HISTFACTORY, settings, 1))
-    if kind in ("shapesys", "staterror"):
-        return _add_bin_errors(builder, uses, settings)
-    for use in (use for use in uses if use.data.value is not None):
-        raise use.data.wrong(f"null for a {kind}")
-
-    size = len(uses[0].sample.nominal) if kind == "shapefactor" else 1
-    constraint = _configured(_lumi(uses[0], settings) if kind == "lumi" else _FREE, settings, size)
-    if is_local(uses):
-        layers = builder.local(uses[0].sample.column.channels, constraint)
+    if not is_local(uses):
+        size = count_shared(uses)
+        constraint = _configured(_default(uses[0], settings), settings, size)
+        theta = builder.parameter(constraint, size)
         for use in uses:
-            builder.local_effect("local_factors", layers, use.sample.column)
-    else:
-        thetas = np.array([builder.parameter(_component(constraint, i)) for i in range(size)])
-        for use in uses:
-            builder.factor(thetas, use.sample.column)
-    return constraint
+            _add_shared(builder, use, theta, size)
+        return constraint
 
-
-def _component(constraint: Constraint, i: int) -> Constraint:
-    return Constraint(*(x[i] if isinstance(x, np.ndarray) else x for x in constraint))
-
-
-def _lumi(use: Use, settings: dict[str, Node]) -> Constraint:
-    if "auxdata" not in settings or "sigmas" not in settings:
-        raise use.node.error("lumi needs auxdata and sigmas among the measurement's parameters")
-    return Constraint(nominal=settings["auxdata"].numbers(1, "component"), lower=0.0)
-
-
-def _add_systematic(builder: Builder, uses: list[Use], constraint: Constraint) -> Constraint:
-    theta = builder.parameter(_component(constraint, 0))
-    for use in uses:
-        _, column, nominal = use.sample
-        if use.kind == "normsys":
-            sides = use.data.fields(("hi", "lo"))
-            for side in (side for side in sides.values() if side.number() <= 0):
-                raise side.wrong("a factor above zero")
-            if (sides["hi"].value, sides["lo"].value) != (1, 1):
-                builder.polynomial(theta, column, sides["hi"].value, sides["lo"].value)
-        else:
-            sides = use.data.fields(("hi_data", "lo_data"))
-            up, down = (
-                sides[key].numbers(len(nominal)) - nominal for key in ("hi_data", "lo_data")
-            )
-            if up.any() or down.any():
-                builder.shape(theta, column, up, down)
-    return constraint
-
-
-def _add_bin_errors(builder: Builder, uses: list[Use], settings: dict[str, Node]) -> Constraint:
     # Settings list the bins of a staterror in pyhf's order, which sorts the channels by name.
     samples = {use.sample.channel: use.sample for use in uses}
     channels = np.concatenate([samples[name].column.channels for name in sorted(samples)])
-    total, variance = np.zeros((2, builder.channels))
-    for _, _, data, (_, column, nominal) in uses:
-        sigma = data.numbers(len(nominal))
-        total[column.channels] += nominal
-        variance[column.channels] += sigma**2 * ((sigma > 0) | (uses[0].kind == "staterror"))
-    constraint = constraints.bin_factor(total[channels], variance[channels])
-    if uses[0].kind == "shapesys":
-        count = constraint.width**-2
-        constraint = constraint._replace(kind=constraints.POISSON, auxiliary=count, width=1 / count)
-    constraint = _configured(constraint, settings, len(channels))
+    default = _FREE if kind == "shapefactor" else _bin_errors(uses, channels)
+    constraint = _configured(default, settings, len(channels))
     layers = np.zeros(builder.channels, int)
     layers[channels] = builder.local(channels, constraint)
     for column in (use.sample.column for use in uses):
         builder.local_effect("local_factors", layers[column.channels], column)
     return constraint
+
+
+def _default(use: Use, settings: dict[str, Node]) -> Constraint:
+    if use.kind != "lumi":
+        return constraints.HISTFACTORY if use.kind in _SYSTEMATICS else _FREE
+    if "auxdata" not in settings or "sigmas" not in settings:
+        raise use.node.error("lumi needs auxdata and sigmas among the measurement's parameters")
+    return Constraint(nominal=settings["auxdata"].numbers(1, "component"), lower=0.0)
+
+
+def _add_shared(builder: Builder, use: Use, theta: int, size: int) -> None:
+    _, column, nominal = use.sample
+    if use.kind == "normsys":
+        sides = use.data.fields(("hi", "lo"))
+        for side in (side for side in sides.values() if side.number() <= 0):
+            raise side.wrong("a factor above zero")
+        if (sides["hi"].value, sides["lo"].value) != (1, 1):
+            builder.polynomial(theta, column, sides["hi"].value, sides["lo"].value)
+    elif use.kind == "histosys":
+        sides = use.data.fields(("hi_data", "lo_data"))
+        up, down = (sides[key].numbers(len(nominal)) - nominal for key in ("hi_data", "lo_data"))
+        if up.any() or down.any():
+            builder.shape(theta, column, up, down)
+    else:
+        builder.factor(theta + np.arange(size), column)
+
+
+def _bin_errors(uses: list[Use], channels: np.ndarray) -> Constraint:
+    total, variance = np.zeros((2, channels.max() + 1))
+    for kind, _, data, (_, column, nominal) in uses:
+        sigma = data.numbers(len(nominal))
+        total[column.channels] += nominal
+        variance[column.channels] += sigma**2 * ((sigma > 0) | (kind == "staterror"))
+    constraint = constraints.bin_factor(total[channels], variance[channels])
+    if uses[0].kind == "staterror":
+        return constraint
+    count = constraint.width**-2
+    return constraint._replace(kind=constraints.POISSON, auxiliary=count, width=1 / count)
 
 
 def _configured(constraint: Constraint, settings: dict[str, Node], size: int) -> Constraint:

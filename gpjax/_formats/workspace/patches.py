@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 from gpjax._formats.table.text import decode
 from gpjax._formats.workspace.document import Node, dump, parse
+from gpjax._model.shared import abridged
 
 MAX_BYTES = 1_000_000_000
 # Each `copy` can double the workspace, so their sum is capped.
 _MOST_COPIED = 50_000_000
-_LISTED = 5
 
 
 class Patch(NamedTuple):
@@ -38,9 +38,7 @@ class Patchset(NamedTuple):
     digests: Mapping[str, str]
 
     def listing(self) -> str:
-        names = [point.name for point in self.points]
-        more = f", and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
-        return ", ".join(names[:_LISTED]) + more
+        return abridged([point.name for point in self.points])
 
     def choose(self, key: Any) -> Patch:
         """By a point's name, or by its values."""

@@ -10,7 +10,7 @@ from gpjax._formats.workspace.document import Node
 from gpjax._formats.workspace.modifiers import Sample, Use
 from gpjax._model import constraints
 from gpjax._model.builder import Builder, Column, check_size
-from gpjax._model.shared import Outline, bin_names
+from gpjax._model.shared import Outline, abridged, bin_names
 
 Fields = dict[str, Node]
 
@@ -62,8 +62,8 @@ def _measurement(node: Node, wanted: str | None) -> Node:
     for fields in listed:
         if wanted is None or fields["name"].text() == wanted:
             return fields["config"]
-    names = ", ".join(repr(fields["name"].value) for fields in listed)
-    raise node.error(f"no measurement is called {wanted!r:.80}; there are {names:.300}")
+    names = abridged([repr(fields["name"].value) for fields in listed])
+    raise node.error(f"no measurement is called {wanted!r:.80}; there are {names}")
 
 
 def _add_samples(
@@ -101,6 +101,8 @@ def _modifiers(node: Node, sample: Sample, notes: list[str]) -> dict[tuple[str, 
         name, kind = fields["name"].text(), fields["type"].text()
         if kind not in modifiers.SETTINGS:
             raise fields["type"].wrong(f"one of {', '.join(modifiers.SETTINGS)}")
+        if kind in ("lumi", "normfactor", "shapefactor") and fields["data"].value is not None:
+            raise fields["data"].wrong(f"null for a {kind}")
         if (name, kind) in own and own[name, kind].data.value != fields["data"].value:
             notes.append(
                 f"{item.place}: the sample has {name!r} twice; as in pyhf, the last counts"
@@ -112,7 +114,7 @@ def _modifiers(node: Node, sample: Sample, notes: list[str]) -> dict[tuple[str, 
 def _check_poi(poi: Node, uses: dict[str, list[Use]]) -> None:
     name = poi.value
     factors = [key for key, group in uses.items() if group[0].kind == "normfactor"]
-    hint = f" (the normfactors are {', '.join(factors):.200})" if factors else ""
+    hint = f" (the normfactors are {abridged(factors)})" if factors else ""
     if not name:
         raise poi.error(
             f"the measurement has no parameter of interest; name the signal's normfactor{hint}"

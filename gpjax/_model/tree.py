@@ -1,0 +1,55 @@
+"""What models and nuisances share: they are pytrees of arrays with one entry per channel."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+
+from gpjax._model import checks
+from gpjax._numerics.arrays import namespace
+
+
+class Tree:
+    """A pytree of the attributes in `_leaves` and `_static`, which JAX rebuilds without checks."""
+
+    _leaves: ClassVar[tuple[str, ...]] = ()
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys_class(cls)
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._leaves]
+        return leaves, tuple(getattr(self, name) for name in self._static)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> Self:
+        tree = object.__new__(cls)
+        vars(tree).update(zip(cls._leaves + cls._static, (*leaves, *static), strict=True))
+        return tree
+
+
+def read_only(x: Any, shape: Any = None) -> Any:
+    """As real numbers, broadcast. NumPy's broadcast views keep a model immutable."""
+    x = x * 1.0 if x.dtype.kind in "biu" else x
+    return namespace(x).broadcast_to(x, x.shape if shape is None else shape)
+
+
+def channel_count(arrays: Mapping[str, Any]) -> int:
+    """The one length of those arrays that are not scalars."""
+    for name, x in arrays.items():
+        if x.ndim > 1:
+            raise ValueError(
+                f"{name} has shape {x.shape}; give one value per channel,"
+                " and use jax.vmap for batches"
+            )
+    lengths = [(name, len(x)) for name, x in arrays.items() if x.ndim]
+    first, size = lengths[0] if lengths else ("", 1)
+    if others := [entry for entry in lengths if entry[1] != size]:
+        listed = ", ".join(f"{name} has {n}" for name, n in dict(lengths[:4] + others[:1]).items())
+        raise ValueError(f"the lengths differ ({listed}); give one value per channel, or a scalar")
+    if not 1 <= size <= checks.MAX_CHANNELS:
+        raise ValueError(
+            f"{first} has {size:,} channels; the limit is 1 to {checks.MAX_CHANNELS:,}"
+        )
+    return size

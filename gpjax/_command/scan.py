@@ -6,6 +6,7 @@ import functools
 import json
 import os
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -32,43 +33,53 @@ def run(options: argparse.Namespace) -> int:
     reader.look_ahead(scan.points)
 
     rows: list[dict[str, Any]] = []
-    failures, said = [], set[str]()
+    failed = refused = 0
+    said: set[str] = set()
     watch_counts = options.asymptotic
     for point in scan.points:
-        show_progress(len(rows), len(scan.points))
-        model = results = failure = None
-        with warnings.catch_warnings(record=True) as caught:
-            try:
+        model = results = None
+        try:
+            with _working_on(point, len(rows), len(scan.points), said):
                 model, observed = reader.read(point)
                 analysis.check_method(model, observed, options)
                 results = analysis.compute(model, observed, options.cl, method)
-            except (*_BAD_INPUT, RuntimeError, MemoryError) as error:
-                # The other points of one file would need the same flag.
-                if isinstance(error, analysis.NeedsFlag) and len(options.files) == 1 and not rows:
-                    raise
-                failure = error
-            finally:
-                clear_progress()
-        for warning in caught:
-            if issubclass(warning.category, RuntimeWarning):
-                say("warning", f"{point}: {warning.message}")
-            elif str(warning.message) not in said:
-                said.add(str(warning.message))
-                say("warning", warning.message)
-        if failure is not None:
-            text = described(failure)
-            say("error", text if text.startswith(f"{point}:") else f"{point}: {text}")
+        except (*_BAD_INPUT, RuntimeError, MemoryError) as error:
+            refused += isinstance(error, analysis.NeedsFlag)
+            # The other points of one file would need the same flag.
+            if refused and len(options.files) == 1 and not rows:
+                raise
+            say("error", f"{point}: {described(error).removeprefix(f'{point}: ')}")
         if watch_counts and model and results and (note := analysis.low_count_note(model, results)):
             watch_counts = False
             say("note", f"{point}: {note}")
-        if results is None or not results.succeeded:
-            failures.append(failure)
+        failed += results is None or not results.succeeded
         rows.append(analysis.as_json(model, results, options))
         _print(point, rows[-1], results, options, first=len(rows) == 1)
 
     _publish(scan, rows, options, figure)
-    refused = sum(isinstance(failure, analysis.NeedsFlag) for failure in failures)
-    return 2 if refused == len(rows) else 1 if failures else 0
+    return 2 if refused == len(rows) else 1 if failed else 0
+
+
+@contextlib.contextmanager
+def _working_on(point: Point, done: int, total: int, said: set[str]) -> Iterator[None]:
+    """Show the progress. A failed result names its point, and any other warning comes once."""
+    show = warnings.showwarning
+
+    def named(message: Any, category: type[Warning], *more: Any, **keys: Any) -> None:
+        message = f"{point}: {message}" if issubclass(category, RuntimeWarning) else message
+        if str(message) not in said:
+            said.add(str(message))
+            clear_progress()
+            show(message, category, *more, **keys)
+            show_progress(done, total)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = named  # type: ignore[assignment]
+        show_progress(done, total)
+        try:
+            yield
+        finally:
+            clear_progress()
 
 
 def _check_outputs(options: argparse.Namespace) -> Any:
@@ -121,8 +132,7 @@ def _print(
         print(json.dumps(row, allow_nan=False), flush=True)
         return
     if first:
-        how = f"{analysis.method_in_words(options)}; {options.statistic} statistic"
-        print(f"CLs upper limits on s at {100 * options.cl:.10g}% CL ({how})")
+        print(f"CLs upper limits on s at {100 * options.cl:.10g}% CL ({_how(options)})")
         print(_line("x", *_HEADINGS, "point"))
     observed = "blind" if results and results.limit is None else "null"
     if row["limit"] is not None:
@@ -132,6 +142,10 @@ def _print(
     print(
         _line(f"{point.x:.10g}", observed, *band, printable(point.name or point.path)), flush=True
     )
+
+
+def _how(options: argparse.Namespace) -> str:
+    return f"{analysis.method_in_words(options)}; {options.statistic} statistic"
 
 
 def _concise(value: float | None, error: float) -> str:
@@ -162,8 +176,7 @@ def _publish(
     values = [x.tolist()] + [[p.values[i] for p in scan.points] for i in range(1, len(labels))]
     axes = list(zip(labels, values, strict=True))
     if options.hepdata is not None:
-        how = f"{analysis.method_in_words(options)}; {options.statistic} statistic"
-        hepdata.write(Path(options.hepdata), axes, band, how)
+        hepdata.write(Path(options.hepdata), axes, band, _how(options))
     if figure is not None:
         figures.draw_scan(figure.add_subplot(), axes, band)
         figures.save(figure, Path(options.plot))

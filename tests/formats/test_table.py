@@ -38,7 +38,8 @@ SAME = {
     "plus minus": "signal,background,observed\n0.034,6.7 +- 2.0,8\n0.019,5.0+/-1.7,6",
     "percentages": "signal,background,observed\n3.4%,6.7 ± 2,8\n1.9 %,5 ± 34%,6",
     "percent heading": "eff (%),b,sigma,n\n3.4,6.7,2,8\n1.9,5,34%,6",
-    "markdown": "# Yields\n\nSignal, background and data.\n\n| Region | **Signal** | Total SM | Data |\n"
+    "markdown": "# Yields\n\nSignal, background and data.\n\n"
+    "| Region | **Signal** | Total SM | Data |\n"
     "|:--|--:|:-:|---|\n| A | 0.034 | 6.7 &plusmn; 2.0 | **8** |\n| B | 0.019 | 5.0(1.7) | 6 |\n"
     "\nFor |η| < 2.5.\n",
     "fenced": f"The yields:\n```csv\n{PLAIN}```\nThat is all.\n",
@@ -48,7 +49,7 @@ SAME = {
     "SR A           0.034   6.7 ± 2.0         8\nSR B           0.019   5.0  ±  1.7       6\n",
     "units": "SR,eff,bkg,err,obs\n,[%],events,events,events\nA,3.4,6.7,2,8\nB,1.9,5,1.7,6",
     "units of s": "signal,bkg,obs\nevents/fb,events,-\n0.034,6.7±2,8\n0.019,5±1.7,6",
-    "line breaks": 'name,signal,"Total\nbackground",obs\n"A,\n# low",0.034,6.7±2,8\nB,0.019,5±1.7,6',
+    "line breaks": 'SR,signal,"Total\nbackground",obs\n"A,\n# low",0.034,6.7±2,8\nB,0.019,5±1.7,6',
     "latex": r"""\begin{table}\caption{Signal \& background, at 95\% CL.}
         \begin{tabular*}{\textwidth}{@{\extracolsep{\fill}}lr@{}lr} % four columns
         \toprule \textbf{SR} & $N_\mathrm{sig}$ & \multicolumn{2}{c}{$N_{\text{bkg}}$} &

@@ -10,7 +10,9 @@ _DIGITS = r"[0-9.,' ]*[0-9][.,]?"
 _POWER = r"(?: ?(?:[eE]|[x×*·] ?10\^)([+-]?[0-9]{1,3}))?"
 _NUMBER = re.compile(rf"([+-]?)({_DIGITS}){_POWER} ?(%?)")
 _SIZE = rf"{_DIGITS}{_POWER.replace('([', '(?:[')} ?%?"
-_LABEL = r"(?: ?_?(?:[(\[](?!rel|per)[A-Za-z][A-Za-z .+⊕-]*[)\]]|(?:stat|sys|theo|lumi|exp|tot)[a-z]*\.?))?"
+# The name of an error's part. "(rel)" and "(percent)" are not names: they change the number.
+_NAMED = r"[(\[](?!rel|per)[A-Za-z][A-Za-z .+⊕-]*[)\]]|(?:stat|sys|theo|lumi|exp|tot)[a-z]*\.?"
+_LABEL = f"(?: ?_?(?:{_NAMED}))?"
 _ERROR = re.compile(
     rf" ?(?:[±⊕] ?(?P<both>\+?{_SIZE})|(?P<open>\()?(?:"
     rf"\^?\+(?P<up>{_SIZE}) ?/? ?_?-(?P<down>{_SIZE})"
@@ -85,7 +87,7 @@ def _as_power(match: re.Match[str]) -> str:
 
 def is_numeric(text: str) -> bool:
     """Whether a cell is meant as a number, be it a good one or not."""
-    text = re.sub(_LABEL[:-1], "", without_markup(text[:_LONGEST]))
+    text = re.sub(_LABEL, "", without_markup(text[:_LONGEST]))
     return bool(re.fullmatch(r"[(<>±+. -]*[0-9][^A-DF-Za-df-wyz]*", text))
 
 

@@ -112,9 +112,16 @@ def run(seed: int, size: int | None = None) -> Outcome:
     return Outcome(seconds, False, np.max(error / value), *checked)
 
 
+def shape(seed: int) -> tuple:
+    """Models in this order need each compiled program for one stretch only."""
+    model, observed = draw(seed)
+    tables = sized(model, observed, reorder=True)
+    return -len(tables.picked), tables.layout, model.prior, tables.channels.smeared
+
+
 def main(models: int = 2000, first: int = 0) -> None:
     outcomes = []
-    for seed in range(first, first + models):
+    for seed in sorted(range(first, first + models), key=shape):
         outcomes.append(run(seed))
         print(seed, *outcomes[-1], file=sys.stderr, flush=True)
     seconds, failed, error, how, miss = map(np.array, zip(*outcomes, strict=True))

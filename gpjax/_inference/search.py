@@ -34,6 +34,11 @@ class _Point(NamedTuple):
     g: Array
 
 
+class _Span(NamedTuple):
+    low: Array
+    high: Array
+
+
 class _Track(NamedTuple):
     """One threshold's search."""
 
@@ -42,6 +47,7 @@ class _Track(NamedTuple):
     slope: Array  # as the Gaussian estimate has it
     last: _Point  # the last finite one
     far: _Point  # the nearest that is well clear of the level; it gives the error's slope
+    sure: _Span  # the nearest x on either side where the error leaves no doubt of the side
     steps: Array
     done: Array
     crossing: Crossing
@@ -70,7 +76,8 @@ def _begin(estimate: Estimate, thresholds: Thresholds, cl: Array, guess: Array) 
     x = jnp.log(jnp.where(guess > 0, guess, s))
     # Without data, every threshold is a different one. With them, the first stands for all.
     spare = ~thresholds.expected & (jnp.arange(len(s)) > 0)
-    return _state(_Track(x, bracket, slope, unknown, unknown, zero.astype(int), spare, crossing))
+    sure, steps = _Span(zero - jnp.inf, zero + jnp.inf), zero.astype(int)
+    return _state(_Track(x, bracket, slope, unknown, unknown, sure, steps, spare, crossing))
 
 
 def _follow(track: _Track, x: Array, own: Array, tails: Tails, log_level: Array) -> _Track:
@@ -101,8 +108,19 @@ def _follow(track: _Track, x: Array, own: Array, tails: Tails, log_level: Array)
     closed = width < jnp.where(
         jump, 2e-14 * (1 + jnp.abs(x)), jnp.maximum(noise / broad_slope, 1e-9)
     )
-    root = jnp.exp(jnp.clip(x - g / slope, bracket.low, bracket.high))
+    root = jnp.clip(x - g / slope, bracket.low, bracket.high)
     relative = (error + noise) / broad_slope + jnp.where(smooth, 0.0, width + _JUMP_ERROR)
+    # Where CLs falls off a cliff, even a large error on it leaves the limit well placed.
+    ratio = jnp.exp(tails.log_clsb - tails.log_clb - log_level)
+    beyond_doubt = (jnp.abs(ratio - 1) > 2 * ratio * tails.error + tails.grain) & (
+        tails.status == 0
+    )
+    sure = _Span(
+        jnp.where(beyond_doubt & (g < 0), x, track.sure.low),
+        jnp.where(beyond_doubt & (g > 0), x, track.sure.high),
+    )
+    span = jnp.maximum(jnp.abs(root - sure.low), jnp.abs(sure.high - root)) + _JUMP_ERROR
+    root, relative = jnp.exp(root), jnp.minimum(relative, span)
 
     status = jnp.where(
         FEWEST_TOYS * tails.grain > jnp.exp(log_level), Status.TOO_FEW_TOYS, Status.OK
@@ -118,6 +136,7 @@ def _follow(track: _Track, x: Array, own: Array, tails: Tails, log_level: Array)
         slope=track.slope,
         last=_either(finite, here, track.last),
         far=_either(nearer, here, track.far),
+        sure=sure,
         steps=track.steps + 1,
         done=smooth | closed | hopeless | (track.steps >= MAX_STEPS) | ~(jnp.abs(target) < _HUGE),
         crossing=Crossing(root, root * relative, jump, status),

@@ -81,6 +81,30 @@ class _Tiers:
         return out
 
 
+# The programs in memory, with the latest used last. Each takes some hundreds of memory maps, and
+# Linux allows a process 65,530.
+_COMPILED: dict[Any, _Tiers] = {}
+_MOST_COMPILED = 160
+
+
+def _flat(function: Callable[..., Any], shapes: Any, leaves: list[Any]) -> Callable[..., Any]:
+    """The function of its arguments' leaves alone, from the store if there is one."""
+    tree, _, settings = shapes
+
+    def flat(*leaves: Any) -> Any:
+        arguments, keywords = jax.tree.unflatten(tree, leaves)
+        return function(*arguments, **keywords, **dict(settings))
+
+    keep, description = store.get(), f"{function.__module__}.{function.__qualname__}{shapes}"
+    kept = keep and keep(description, lambda: jax.export.export(jax.jit(flat))(*leaves))
+
+    def named(*leaves: Any) -> Any:
+        return kept.call(*leaves) if kept else flat(*leaves)
+
+    named.__name__ = function.__name__
+    return named
+
+
 def program(*static: str, quick: bool | int = True) -> Callable[[F], F]:
     """`jax.jit`, for a function or a pytree's method. `static` names keyword-only arguments.
 
@@ -90,7 +114,6 @@ def program(*static: str, quick: bool | int = True) -> Callable[[F], F]:
 
     def decorate(function: F) -> F:
         plain = jax.jit(function, static_argnames=static)
-        shapes: dict[Any, _Tiers] = {}
 
         @functools.wraps(function)
         def run(*arguments: Any, **keywords: Any) -> Any:
@@ -99,22 +122,14 @@ def program(*static: str, quick: bool | int = True) -> Callable[[F], F]:
             if tracing(leaves):
                 return plain(*arguments, **keywords, **settings)
             types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-            key = tree, types, tuple(settings.items())
-            if key not in shapes:
-
-                def flat(*leaves: Any) -> Any:
-                    arguments, keywords = jax.tree.unflatten(tree, leaves)
-                    return function(*arguments, **keywords, **settings)
-
-                kept = (keep := store.get()) and keep(
-                    f"{function.__module__}.{function.__qualname__}{key}",
-                    lambda: jax.export.export(jax.jit(flat))(*leaves),
-                )
-                chosen = functools.partial(kept.call if kept else flat)
-                chosen.__name__ = function.__name__  # type: ignore[attr-defined]
+            shapes = tree, types, tuple(settings.items())
+            if (tiers := _COMPILED.pop((function, shapes), None)) is None:
                 small = quick is True or max(map(np.size, leaves), default=0) < quick
-                shapes[key] = _Tiers(chosen, small)
-            return shapes[key](*leaves)
+                tiers = _Tiers(_flat(function, shapes, leaves), small)
+            _COMPILED[function, shapes] = tiers
+            if len(_COMPILED) > _MOST_COMPILED:
+                _COMPILED.pop(next(iter(_COMPILED))).compiled.clear_cache()
+            return tiers(*leaves)
 
         return cast(F, run)
 

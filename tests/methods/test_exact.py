@@ -86,12 +86,13 @@ def test_a_near_miss_is_an_answer_and_a_far_one_is_not(monkeypatch):
     """Nearly equal channels make teeth that the lattice cannot resolve, here with no fallback."""
     chosen = gpjax.Exact._calculators
     monkeypatch.setattr(gpjax.Exact, "_calculators", lambda *given: chosen(*given)[:1])
-    model, n = gpjax.Model([1, 1, 1, 1], 2, 0.01), [2, 3, 1, 2]
-    near = gpjax.cls(model, n, 0.01)
+    model, n = gpjax.Model([1, 1, 1, 1], 20, 0.01), [20, 23, 21, 22]
+    near = gpjax.cls(model, n, 3)
     assert near.status == gpjax.Status.OK
-    close(near.value, oracle.cls(model, 0.01, n), 0, float(near.error))
+    assert float(near.error) > 2e-3 * float(near.value)
+    close(near.value, oracle.cls(model, 3, n), 0, float(near.error))
     with pytest.warns(RuntimeWarning, match="INACCURATE"):
-        far = gpjax.cls(model, [0, 1, 0, 1], 1)
+        far = gpjax.cls(gpjax.Model([1, 1, 1, 1], 2, 0.01), [0, 1, 0, 1], 1)
     assert far.status == gpjax.Status.INACCURATE
     assert np.isnan(np.asarray(far.value))
 

@@ -31,6 +31,14 @@ def test_large_arguments_skip_the_quick_tier(tiers):
     assert tiers == [True, False]
 
 
+def test_the_program_used_longest_ago_is_let_go(tiers, monkeypatch):
+    monkeypatch.setattr(programs, "_COMPILED", {})
+    monkeypatch.setattr(programs, "_MOST_COMPILED", 2)
+    total = programs.program()(jnp.sum)
+    for size, compiled in [(1, 1), (2, 2), (1, 2), (3, 3), (1, 3), (2, 4)]:
+        assert (total(np.ones(size)), len(tiers)) == (size, compiled)
+
+
 def test_an_unknown_option_is_left_out(monkeypatch):
     monkeypatch.setattr(programs, "_QUICK", {"xla_no_such_option": 0})
     monkeypatch.setattr(programs, "_options", programs._options.__wrapped__)

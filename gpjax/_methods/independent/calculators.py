@@ -17,9 +17,8 @@ from gpjax._likelihood.tables import Tables
 from gpjax._methods import counting
 from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
 from gpjax._methods.independent import draws, grouping
-from gpjax._methods.independent.enumeration import Enumeration
-from gpjax._methods.independent.lattice import Lattice
-from gpjax._methods.independent.statistic import Statistic, Sum, Tail, statistic
+from gpjax._methods.independent.statistic import Statistic, Sum, statistic
+from gpjax._methods.independent.tilting import Tail
 from gpjax._numerics.arrays import constant
 from gpjax._numerics.loops import loop
 from gpjax._numerics.programs import program
@@ -28,7 +27,7 @@ from gpjax._numerics.status import Status
 # The tables serve if less tilted probability than this lies at their ends.
 _MOST_MISSING = 1e-7
 _MOST_REFOCUSINGS = 8
-# Cells move in steps as s changes, so a limit is not worth locating closer than this to its error.
+# Cells move in steps with s, so a limit is located only to this fraction of its error.
 _GROUPED_PRECISION = 0.2
 
 
@@ -36,8 +35,8 @@ class Summation(Protocol):
     """Hashable settings, and a way to sum the statistic's distribution."""
 
     @property
-    def depth(self) -> float:
-        """How far below the threshold log Q is clipped."""
+    def sink(self) -> bool:
+        """Whether it wants the outcomes that are certainly low set aside."""
 
     @property
     def precision(self) -> float:
@@ -101,11 +100,14 @@ class Tabulated(Calculator):
             def step(state: tuple[Focus, Array]) -> tuple[Focus, Array]:
                 focus, left = state
                 found = tables.tabulate(channels, background, at, focus, self.layout)
-                return _refocus(_without_prior(channels), at, found, tail, focus, left, bare=self.bare)
+                numbers = _without_prior(channels)
+                return _refocus(numbers, at, found, tail, focus, left, bare=self.bare)
 
             state = prepared.focus, prepared.refocusings
             focus, left = loop(lambda state: state[1].astype(bool), step, state)
-            prepared = prepared._replace(focus=focus, refocusings=left)
+            prepared = Prepared(
+                prepared.tail._replace(anchor=focus.anchor), prepared.background, focus, left
+            )
         found = tables.tabulate(self.channels, prepared.background, s, prepared.focus, self.layout)
         return found, prepared
 
@@ -170,7 +172,7 @@ def _refocus(
     bare: bool,
 ) -> tuple[Focus, Array]:
     assert found.cells is not None
-    given = statistic(channels, s, found, tail, Lattice.depth, bare)
+    given = statistic(channels, s, found, tail, sink=False, bare=bare)
     moved, coarse = grouping.refocus(given, found.cells, focus)
     moved = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new), new, old), moved, focus)
     return moved, (left - 1) * coarse
@@ -178,7 +180,7 @@ def _refocus(
 
 @program("bare")
 def _source(channels: Channels, s: Array, found: Tables, tail: Tail, *, bare: bool) -> Any:
-    given = statistic(channels, s, found, tail, Enumeration.depth, bare)
+    given = statistic(channels, s, found, tail, sink=False, bare=bare)
     thresholds = Thresholds(tail.expected, tail.sigma[None])
     return draws.source(given), given.tie, given.missing, thresholds
 
@@ -187,7 +189,7 @@ def _source(channels: Channels, s: Array, found: Tables, tail: Tail, *, bare: bo
 def _summed(
     channels: Channels, s: Array, found: Tables, tail: Tail, *, summation: Summation, bare: bool
 ) -> Tails:
-    given = statistic(channels, s, found, tail, summation.depth, bare)
+    given = statistic(channels, s, found, tail, summation.sink, bare)
 
     def in_float64(total: Sum) -> Sum:
         return jax.tree.map(jnp.float64, total)
@@ -198,11 +200,9 @@ def _summed(
     )
     log_clb, log_clsb = total.logs
 
-    # The rest only estimates the error: from rounding, the tables' ends, clipping and grouping.
+    # The rest only estimates the error: from rounding, the tables' ends and grouping.
     given, fixed = lax.stop_gradient((given, total))
     rest = 1e-11 + 0.1 * given.tie + 10 * jnp.minimum(given.missing, 1.0)
-    added = jnp.where(given.sign > 0, 2 * jnp.exp(given.log_added - fixed.logs[1]), 0.0)
-    rest += jnp.where(given.on_floor, 0.0, added)
     misplaced, precision = fixed.misplaced, summation.precision
     if given.cells is not None:
         misplaced += jnp.where(given.on_floor, 0.0, grouping.misplaced(given, given.cells))

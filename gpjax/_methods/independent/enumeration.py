@@ -10,8 +10,7 @@ from gpjax._methods.independent.statistic import Statistic, Sum
 
 @dataclass(frozen=True)
 class Enumeration:
-    # The clipping of log Q is then under the rounding.
-    depth = 40.0
+    sink = False
     precision = 0.0
 
     def __call__(self, statistic: Statistic) -> Sum:

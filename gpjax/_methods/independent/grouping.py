@@ -6,7 +6,8 @@ from jax import Array
 
 from gpjax._likelihood.groups import Cells, Drawer, Focus
 from gpjax._methods.independent.outcomes import PARTS
-from gpjax._methods.independent.statistic import Statistic, moments
+from gpjax._methods.independent.statistic import Statistic
+from gpjax._methods.independent.tilting import moments
 from gpjax._numerics.quadrature import LOG_ROOT_TWO_PI
 
 
@@ -16,36 +17,50 @@ def refocus(statistic: Statistic, cells: Cells, focus: Focus) -> tuple[Focus, Ar
     For a quantile the anchor is each channel's own, which makes a lone channel's band exact.
     """
     centre, variance = moments(cells.counts, jnp.exp(statistic.log_weight))
-    # A peak narrower than its cell may lie anywhere in it.
+    # A peak may lie anywhere in its cell, or beyond the last cell if it has moved far.
     size = jnp.sum(jnp.exp(statistic.log_weight + cells.log_weight), axis=1)
-    spread = jnp.sqrt(variance + size**2)
+    move = (centre - focus.centre) / 4
+    spread = jnp.sqrt(variance + size**2 + move**2)
     level = jnp.exp(statistic.log_quantile)
     _, cell, offset = jax.vmap(lambda x: x.draw(level))(Drawer.of(cells, statistic.log_p[0]))
     anchor = jnp.where(statistic.expected, cell.start + offset, focus.anchor)
     # An entry in the middle stands for about a fortieth of the spread, and never under a count.
-    coarse = jnp.any(size > jnp.maximum(jnp.sqrt(variance) / 4, 2.0))
-    return Focus(anchor, centre, spread), coarse
+    coarse = size > jnp.maximum(jnp.sqrt(variance) / 4, 2.0)
+    return Focus(anchor, centre, spread), jnp.any(coarse | (jnp.abs(move) > focus.spread))
 
 
 def misplaced(statistic: Statistic, cells: Cells) -> Array:
     """The tilted probability that grouping may put on the wrong side of the threshold."""
-    y, log_weight = (x.reshape(len(x), -1, 2) for x in (statistic.y, statistic.log_weight))
-    weight = jnp.sum(jnp.exp(log_weight), axis=2) * (cells.size > 2)
-    variances = moments(statistic.y, jnp.exp(statistic.log_weight))[1]
+
+    def pairs(x: Array) -> Array:
+        return x.reshape(len(x), -1, 2)
+
+    def step(x: Array) -> Array:
+        return pairs(x)[..., 1] - pairs(x)[..., 0]
+
+    def mean(x: Array, log_p: Array) -> Array:
+        """Each channel's mean of |x| over its cells, counting only those that group counts."""
+        return jnp.sum(jnp.sum(jnp.exp(pairs(log_p)), axis=2) * (cells.size > 2) * jnp.abs(x), 1)
+
+    y, tilted, (null, signal) = statistic.y, statistic.log_weight, statistic.log_p
+    rise, slope = jnp.abs(step(y)), step(y) / (2 * cells.half_gap)
+    if len(y) == 1:
+        # The anchor has an entry to itself, so only a second crossing of y = 0 is in a cell.
+        return mean(jnp.abs(jnp.mean(pairs(y), axis=2)) < rise, tilted)[0] / PARTS
+    variances = moments(y, jnp.exp(tilted))[1]
     shares = variances / jnp.sum(variances)
-    slope = (y[..., 1] - y[..., 0]) / (2 * cells.half_gap)
-
-    def shift(change: Array) -> Array:
-        return jnp.sum(weight * jnp.abs(change), axis=1)
-
-    # Outcomes that tie count whole, and groups count half of them. A lone channel has no such ties.
-    ties = jnp.sum(shares * shift(slope)) / 2 * jnp.sqrt(jnp.clip(2 - 2 * jnp.max(shares), 0, 1))
-    # Within a cell, y is taken as straight, and so is the log of the probability.
-    turn = jnp.pad(jnp.diff(slope) / (cells.size[:, 1:] + cells.size[:, :-1]), ((0, 0), (0, 1)))
-    bend = jnp.max(shift(turn * cells.size**2 / 6 + slope * cells.size / PARTS**2))
+    # Outcomes that tie count whole, and groups count half of them. One strong channel has few ties.
+    ties = (
+        jnp.sum(shares * mean(slope, signal)) / 2 * jnp.clip(2 - 2 * jnp.max(shares), 0, 1) ** 0.5
+    )
+    # Within a cell y is taken as straight. It is bent only if it turns at both ends.
+    turn = jnp.abs(jnp.diff(slope)) / (cells.size[:, 1:] + cells.size[:, :-1])
+    turn = jnp.pad(jnp.minimum(turn[:, 1:], turn[:, :-1]), ((0, 0), (1, 1)))
+    bend = jnp.max(mean(jnp.minimum(turn * cells.size**2 / 6, rise) + rise / PARTS**2, signal))
     density = jnp.exp(-LOG_ROOT_TWO_PI) / jnp.sqrt(jnp.sum(variances))
-    rise = jnp.minimum(jnp.abs(log_weight[..., 1] - log_weight[..., 0]), 3.0)
-    return density * (ties + bend) + jnp.max(shift(rise**3)) / 27
+    # So is log P. Part way through a cell, that moves its sum by about the cube of its change.
+    change = jnp.minimum(jnp.minimum(jnp.abs(step(tilted)), jnp.abs(step(null))), 3.0)
+    return density * (ties + bend) + jnp.max(mean(change**3, tilted)) / 27
 
 
 def defect(statistic: Statistic) -> Array:

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from gpjax._methods.independent.outcomes import Outcomes, of_channel
-from gpjax._methods.independent.statistic import Statistic, Sum, moments
+from gpjax._methods.independent.statistic import Statistic, Sum
+from gpjax._methods.independent.tilting import moments
 from gpjax._numerics.loops import first_true, largest, running_sum
 
 _SIZE = 4096
@@ -24,7 +25,7 @@ _SHARES = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]
 
 @dataclass(frozen=True)
 class Lattice:
-    depth = 15.0
+    sink = True
     precision = 1e-6
 
     def __call__(self, statistic: Statistic) -> Sum:
@@ -156,7 +157,7 @@ def _quantile(statistic: Statistic, mass: Array, k: Array, spacing: Array) -> Ar
     p = jnp.where(rate >= 0, p, p[::-1])
     below, above = jnp.exp(statistic.log_quantile), -jnp.expm1(statistic.log_quantile)
     more = jnp.arange(2.0) * jnp.minimum(_LOOK_AHEAD * below, above / 2)
-    goal = jnp.where(rate >= 0, below + more, above - more)
+    goal = jnp.where(rate >= 0, below - statistic.sunk[0] + more, above - more)
     total = running_sum(p)
     i = first_true(total >= goal[:, None])
     reached = i + 0.5 - (total[i] - goal) / p[i]

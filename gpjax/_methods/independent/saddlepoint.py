@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpjax._methods.independent.statistic import Statistic, Sum, moments, tilt
+from gpjax._methods.independent.statistic import Statistic, Sum
+from gpjax._methods.independent.tilting import moments, tilt
 from gpjax._numerics.quadrature import deviate, log_phi
 from gpjax._numerics.roots import implicit, newton, with_slope
 
@@ -21,7 +22,7 @@ _MOST_SUNK = 0.9
 class Approximation:
     """It knows no error, but gives an infinite one where it does not apply."""
 
-    depth = 15.0
+    sink = False
     precision = 0.0
 
     def __call__(self, statistic: Statistic) -> Sum:

@@ -1,7 +1,7 @@
 """Randomised quasi-Monte Carlo over the tilted tables, with the strongest channel summed exactly.
 
-Every sample is a real outcome, so ties and near ties keep their order at any scale. The error is
-the scatter between independent replicates.
+Every sample is a real outcome, so ties and near ties keep their order at any scale. The likeliest
+outcomes are listed in place of being sampled. The error is the scatter between replicates.
 """
 
 from dataclasses import dataclass
@@ -13,8 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from gpjax._likelihood.groups import Drawer
+from gpjax._likelihood.tables import NEVER
 from gpjax._methods.independent.outcomes import Outcomes, Searchable, meet, of_channel
-from gpjax._methods.independent.statistic import Statistic, Sum, moments
+from gpjax._methods.independent.statistic import Statistic, Sum
+from gpjax._methods.independent.tilting import moments
 from gpjax._numerics import quasi
 from gpjax._numerics.loops import count_up_to, running_sum, take
 from gpjax._numerics.random import random_bits, uniform
@@ -26,6 +28,8 @@ _STUDENT = 4.0
 _QUASI_RANDOM = 16
 # Far under the scatter, so a quantile is not worth placing more closely.
 _SLACK = 2e-4
+# Outcomes likelier than one in this many are listed, from this many counts of each channel.
+_LISTED, _LISTED_COUNTS = 2048, 32
 
 
 @dataclass(frozen=True)
@@ -33,13 +37,18 @@ class Sampling:
     """`points` outcomes in each replicate."""
 
     points: int
-    depth = 15.0
+    sink = True
     precision = 0.1
 
     def __call__(self, statistic: Statistic) -> Sum:
         order = jnp.argsort(-moments(statistic.y, jnp.exp(statistic.log_weight))[1])
         right = Searchable.of(of_channel(statistic, order[0]), statistic.rate)
-        left = self._draw(statistic, order[1:])
+        left, log_weight = self._draw(statistic, order[1:])
+        if statistic.cells is None:
+            listed, cut = _likeliest(statistic, order[1:])
+            left = Outcomes(left.y, left.weight * (log_weight <= cut))
+            listed = jax.tree.map(lambda x: jnp.tile(x, (_REPLICATES, 1)), listed)
+            left = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), left, listed)
         sums = lax.map(lambda left: meet(statistic, left, right, _SLACK), left)
 
         logs = jax.nn.logsumexp(sums.logs, axis=0) - np.log(_REPLICATES)
@@ -52,8 +61,11 @@ class Sampling:
         gap = jnp.asarray(sums.gap)[0]
         return Sum(logs, gain, unseen, errors[2], jnp.max(errors[:2]), gap)
 
-    def _draw(self, statistic: Statistic, channels: Array) -> Outcomes:
-        """Outcomes [replicates, points] of the sum of `channels`. The seed is fixed."""
+    def _draw(self, statistic: Statistic, channels: Array) -> tuple[Outcomes, Array]:
+        """Outcomes [replicates, points] of the sum of `channels`, and their log probabilities.
+
+        The seed is fixed, so that the answer is a function of the model alone.
+        """
         shape, seed = (min(len(channels), _QUASI_RANDOM), _REPLICATES), jnp.uint64(0)
         shifts = random_bits(seed, jnp.arange(np.prod(shape)).reshape(shape))
         lattice = quasi.points(jnp.arange(self.points), shifts)
@@ -69,7 +81,8 @@ class Sampling:
         zero = jnp.zeros(toys.shape)
         y, log_weight = lax.scan(add, (zero, zero), jnp.arange(len(channels)))[0]
         # The weights are equal, but carry the derivatives of the outcomes' probabilities.
-        return Outcomes(y, (1 + log_weight - lax.stop_gradient(log_weight)) / self.points)
+        weight = (1 + log_weight - lax.stop_gradient(log_weight)) / self.points
+        return Outcomes(y, weight), log_weight
 
 
 def _draw_channel(statistic: Statistic, channel: Array, u: Array) -> tuple[Array, Array]:
@@ -83,3 +96,27 @@ def _draw_channel(statistic: Statistic, channel: Array, u: Array) -> tuple[Array
     index, cell, offset = Drawer.of(cells, log_weight).draw(u)
     log_cell = jax.nn.logsumexp(log_weight.reshape(-1, 2), axis=1)
     return cell.along(take(y.reshape(-1, 2), index), offset), take(log_cell, index)
+
+
+def _likeliest(statistic: Statistic, channels: Array) -> tuple[Outcomes, Array]:
+    """All outcomes of `channels` above some log probability, and that log probability."""
+    y, log_weight = statistic.y[channels], statistic.log_weight[channels]
+    order = jnp.argsort(-log_weight, axis=1)[:, : _LISTED_COUNTS + 1]
+    y, log_weight = (jnp.take_along_axis(x, order, axis=1) for x in (y, log_weight))
+    fixed = lax.stop_gradient(log_weight)
+    top = jnp.sum(fixed[:, 0])
+    # The cut is just above any outcome with a count that is left out, and clear of rounding.
+    cut = jnp.maximum(-np.log(_LISTED), top + jnp.max(fixed[:, -1] - fixed[:, 0]) + 1e-6)
+
+    def add(total: tuple[Array, Array], channel: tuple[Array, Array]) -> Any:
+        """A partial outcome's `log_p` is that of its likeliest completion."""
+        (y, log_p), (more, loss) = total, channel
+        y, log_p = (y[:, None] + more).ravel(), (log_p[:, None] + loss).ravel()
+        passed = running_sum((log_p > cut).astype(float))
+        index = count_up_to(passed, np.arange(_LISTED) + 0.5)
+        found = jnp.minimum(index, len(y) - 1)
+        return (take(y, found), jnp.where(index == found, take(log_p, found), NEVER)), None
+
+    nothing = jnp.zeros(_LISTED), jnp.where(np.arange(_LISTED) == 0, top, NEVER)
+    y, log_p = lax.scan(add, nothing, (y[:, :-1], (log_weight - fixed[:, :1])[:, :-1]))[0]
+    return Outcomes(y, jnp.exp(log_p)), cut

@@ -6,7 +6,7 @@ centre them on the threshold. One well-scaled distribution then serves both hypo
 far out in their tails the threshold lies.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,18 +15,12 @@ from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.groups import Cells
 from gpjax._likelihood.priors import poisson
 from gpjax._likelihood.tables import NEVER, Tables
+from gpjax._methods.independent.tilting import Tail, moments, solve_tilt, sunk_below, tilt
 from gpjax._numerics.loops import largest
 from gpjax._numerics.quadrature import log_phi
-from gpjax._numerics.roots import MAX_STEPS, Bracket
 
-
-class Tail(NamedTuple):
-    """Which tail is wanted. `sign` is 1 for the lower tail of Q, and -1 for the upper."""
-
-    anchor: Array  # [channels]: the observed counts, unless `expected`
-    expected: Array
-    sigma: Array  # if `expected`, the threshold is the background's quantile Φ(sigma)
-    sign: Any
+# log Q is clipped this far below both zero and the threshold, which moves CLs by under 1e-16.
+_DEPTH = 40.0
 
 
 class Statistic(NamedTuple):
@@ -42,6 +36,7 @@ class Statistic(NamedTuple):
     rate: Array  # [2]
     log_scale: Array  # [2]
     log_total: Array  # [2]: the probability of all outcomes with a finite Q
+    sunk: Array  # [2]: that of the outcomes left out of the tilted tables, for their low Q
     sign: Array
     expected: Array  # otherwise the threshold is y = 0
     sigma: Array
@@ -49,7 +44,6 @@ class Statistic(NamedTuple):
     tie: Array  # values of y this close are equal
     log_floor: Array  # [2]: the probability of the smallest Q
     on_floor: Array  # whether the threshold is the smallest Q
-    log_added: Array  # a bound on the probability that clipping log Q adds under the signal
     missing: Array  # the tilted probability at the tables' ends, or inf if they do not serve
 
     def log_tails(self, sums: Array, threshold: Array) -> tuple[Array, Array]:
@@ -60,6 +54,9 @@ class Statistic(NamedTuple):
         """
         log_unit = self.log_scale + self.rate * threshold
         part = log_unit + jnp.log(jnp.maximum(sums, 1e-300))
+        low_side = (self.rate >= 0) == (self.sign > 0)
+        log_sunk = jnp.log(jnp.maximum(self.sunk, 1e-300))
+        part = jnp.where(low_side & (self.sunk > 0), jnp.logaddexp(part, log_sunk), part)
         other = jnp.where(self.rate < 0, jnp.minimum(part - self.log_total, -1e-15), -1.0)
         logs = jnp.where(self.rate < 0, self.log_total + jnp.log1p(-jnp.exp(other)), part)
         return jnp.minimum(logs, 0.0), jnp.exp(jnp.minimum(log_unit - logs, 700.0))
@@ -74,62 +71,6 @@ class Sum(NamedTuple):
     error: Array | float = 0.0  # any other relative error, on CLs
     tail_error: Array | float = 0.0  # and on the worse tail
     gap: Array | float = jnp.inf  # y of the outcome nearest to a tie, if known
-
-
-def tilt(y: Array, log_p: Array, theta: Array) -> tuple[Array, Array]:
-    """log weights ∝ P exp(θy), normalised in each channel, and the log of the normalisation."""
-    raw = log_p + theta * y
-    top = lax.stop_gradient(jnp.max(raw, axis=1, keepdims=True))
-    log_norm = top + jnp.log(jnp.sum(jnp.exp(raw - top), axis=1, keepdims=True))
-    return raw - log_norm, jnp.sum(log_norm)
-
-
-def moments(y: Array, weight: Array) -> tuple[Array, Array]:
-    """Each channel's mean and variance."""
-    means = jnp.sum(weight * y, axis=1)
-    return means, jnp.sum(weight * (y - means[:, None]) ** 2, axis=1)
-
-
-class _Tilting(NamedTuple):
-    theta: Array
-    slope: Array
-    bracket: Bracket
-    steps: Array
-
-
-def _solve_tilt(x: Array, log_p: Array, target: Array, tail: Tail) -> tuple[Array, Array]:
-    """The θ that puts the mean of x ≥ 0 at `target`, or about `tail.sigma` deviations up."""
-    tolerance = 0.1  # standard deviations
-
-    def step(state: _Tilting) -> _Tilting:
-        log_weight, log_norm = tilt(x, log_p, theta := state.theta)
-        mean, variance = map(jnp.sum, moments(x, jnp.exp(log_weight)))
-        deviation = jnp.sqrt(variance)
-        # For Poisson counts log(mean) is linear in θ.
-        ratio = jnp.log(mean / target)
-        # In units of the deviation when close, so that the tolerance means the same for any model.
-        unit = jnp.where(jnp.abs(ratio) < 0.1, mean / deviation, 1e3)
-        z = jnp.sign(theta) * jnp.sqrt(jnp.maximum(2 * (theta * mean - log_norm), 0.0))
-        z_slope = jnp.where(jnp.abs(z) > tolerance, theta * variance / z, deviation)
-        value = jnp.where(tail.expected, z - tail.sigma, unit * ratio)
-        slope = jnp.where(tail.expected, z_slope, unit * variance / mean)
-        theta, bracket = state.bracket.advance(theta, value, slope)
-        return _Tilting(theta, slope, bracket, state.steps + 1)
-
-    def go_on(state: _Tilting) -> Array:
-        return ~(state.bracket.residual < tolerance) & (state.steps < MAX_STEPS)
-
-    # No entry changes x by more than the steepest step, which makes it the natural unit of 1/θ.
-    steepest = jnp.max(jnp.where(log_p[:, 1:] > NEVER, jnp.abs(jnp.diff(x, axis=1)), 0.0)) + 1e-300
-    zero = jnp.zeros(())
-    last = lax.while_loop(
-        go_on, step, _Tilting(zero, zero, Bracket.open(2 / steepest), jnp.int64(0))
-    )
-    # Derivatives treat θ as a constant, and the lattice depends on it slightly. Rounding it, by
-    # a fraction of a deviation, makes it one.
-    grid = 2 ** jnp.floor(-2 - jnp.log2(jnp.fmax(last.slope, steepest)))
-    theta = jnp.where(grid > 0, jnp.round(last.theta / grid) * grid, last.theta)
-    return theta, last.bracket.residual < tolerance
 
 
 def _at(values: Array, index: Array) -> Array:
@@ -164,19 +105,19 @@ def _without_background(
 
 
 def statistic(
-    channels: Channels, s: Array, tables: Tables, tail: Tail, depth: float, bare: bool
+    channels: Channels, s: Array, tables: Tables, tail: Tail, sink: bool, bare: bool
 ) -> Statistic:
-    """Build the statistic. `bare` says that a channel with signal may have no background.
+    """Build the statistic, with the outcomes that are certainly low set aside if `sink`.
 
-    Counts that the signal all but excludes make log Q plunge, which would stretch any lattice and
-    draw the tilt away. So each channel's log Q is clipped, `depth` below both zero and the
-    threshold. That moves CLs by a part in exp(depth) at most.
+    `bare` says that a channel with signal may have no background.
     """
     counts, width = tables.counts, tables.counts.shape[1]
-    typical = jnp.where(
-        tail.expected, jnp.floor(lax.stop_gradient(channels.background)), tail.anchor
-    )
-    index = jnp.minimum(jnp.sum(counts < typical[:, None] - 0.25, axis=1), width - 1)
+
+    def entry(count: Array) -> Array:
+        return jnp.minimum(jnp.sum(counts < count[:, None] - 0.25, axis=1), width - 1)
+
+    typical = jnp.where(tail.expected, lax.stop_gradient(channels.background) // 1, tail.anchor)
+    index = entry(typical)
     usable = tail.expected | jnp.all(_at(counts, index)[:, 0] == typical)
     usable &= ~jnp.any(jnp.isnan(tables.null + tables.signal))
     log_p, log_total = jnp.stack([tables.null, tables.signal]), jnp.zeros(2)
@@ -197,14 +138,33 @@ def statistic(
     on_floor = jnp.where(tail.expected, log_floor >= log_quantile, height <= tie)
     on_floor &= jnp.all((counts[:, 0] == 0) | jnp.all(lowest, axis=1))
 
-    clip = jnp.minimum(level, 0.0) - depth - jnp.abs(tail.sigma) * jnp.sqrt(2 * jnp.abs(level))
-    clipped, least = jnp.where(log_q < clip, clip, log_q), jnp.maximum(least, clip)
-    x = lax.stop_gradient(clipped) - least
-    aim = lax.stop_gradient(tail._replace(sigma=tail.sigma * ~on_floor))
-    theta, found = _solve_tilt(x, null, level - jnp.sum(least) + tie, aim)
-    theta = jnp.where(on_floor, 0.0, theta)
-    anchor = jnp.where(tail.expected, _at(clipped, largest(null + theta * x)), _at(log_q, index))
-    log_weight, log_norm = tilt(clipped - anchor, log_p[0], theta)
+    clip = jnp.minimum(level, 0.0) - _DEPTH - jnp.abs(tail.sigma) * jnp.sqrt(2 * jnp.abs(level))
+    clipped, kept, sunk = jnp.where(log_q < clip, clip, log_q), log_p[0], jnp.zeros(2)
+    if sink:
+        given = lax.stop_gradient((clipped, log_p, level, tail, log_quantile))
+        low = clipped < sunk_below(*given)[:, None]
+        if tables.cells is not None:
+            low = jnp.repeat(low[:, ::2] & low[:, 1::2], 2, axis=1)
+        lost = jnp.minimum(jnp.sum(jnp.where(low, jnp.exp(log_p), 0.0), axis=2), 1 - 1e-15)
+        sunk = jnp.exp(log_total) * -jnp.expm1(jnp.sum(jnp.log1p(-lost), axis=1))
+        kept = jnp.where(low, NEVER, kept)
+
+    fixed, null, sigma = lax.stop_gradient((clipped, kept, tail.sigma))
+    least = jnp.min(jnp.where(null > NEVER, fixed, jnp.inf), axis=1, keepdims=True)
+    x = jnp.maximum(fixed - least, 0.0)
+    # What is set aside leaves the quantile further out among the rest.
+    further = -jnp.log1p(-jnp.minimum(lax.stop_gradient(sunk[0] / jnp.exp(log_quantile)), 0.999))
+    sigma = (sigma + jnp.abs(sigma) - jnp.sqrt(sigma**2 + 2 * further)) * ~on_floor
+    null = tilt(x, null, jnp.zeros(()))[0]
+    theta, found = solve_tilt(x, null, level - jnp.sum(least) + tie, tail.expected, sigma)
+    # No tilt reaches a quantile that lies among the lowest entries.
+    untilted = on_floor | (~found & tail.expected & (sigma < 0))
+    theta = jnp.where(untilted, 0.0, theta)
+    near = largest(null + theta * x)
+    if len(counts) == 1 and tables.cells is not None:
+        near = entry(tail.anchor)
+    anchor = jnp.where(tail.expected, _at(clipped, near), _at(log_q, index))
+    log_weight, log_norm = tilt(clipped - anchor, kept, theta)
 
     missing = jnp.zeros(())
     if tables.cells is None:
@@ -218,6 +178,7 @@ def statistic(
         rate=tail.sign * (jnp.arange(2.0) - theta),
         log_scale=log_norm + jnp.arange(2.0) * jnp.sum(anchor),
         log_total=log_total,
+        sunk=sunk,
         sign=tail.sign,
         expected=tail.expected,
         sigma=tail.sigma,
@@ -225,6 +186,5 @@ def statistic(
         tie=tie,
         log_floor=log_floor + jnp.arange(2.0) * jnp.sum(log_q[:, 0]),
         on_floor=on_floor,
-        log_added=clip + jnp.log(jnp.sum(jnp.where(fixed < clip, jnp.exp(null), 0.0))),
-        missing=jnp.where(usable & (found | on_floor), missing, jnp.inf),
+        missing=jnp.where(usable & (found | untilted), missing, jnp.inf),
     )

@@ -1,0 +1,104 @@
+"""Tilt the tables by a power of Q that centres them on the threshold."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gpjax._likelihood.tables import NEVER
+from gpjax._numerics.roots import MAX_STEPS, Bracket
+
+# A sum of channels seldom passes its mean by this many deviations, or by an entry this rare.
+# Only that share of the outcomes just under `sunk_below` is misplaced.
+_REACH, _RARE = 4.5, 1e-5
+
+
+class Tail(NamedTuple):
+    """Which tail is wanted. `sign` is 1 for the lower tail of Q, and -1 for the upper."""
+
+    anchor: Array  # [channels]: the observed counts, unless `expected`
+    expected: Array
+    sigma: Array  # if `expected`, the threshold is the background's quantile Φ(sigma)
+    sign: Any
+
+
+def tilt(y: Array, log_p: Array, theta: Array) -> tuple[Array, Array]:
+    """log weights ∝ P exp(θy), normalised in each channel, and the log of the normalisation."""
+    raw = log_p + theta * y
+    top = lax.stop_gradient(jnp.max(raw, axis=1, keepdims=True))
+    log_norm = top + jnp.log(jnp.sum(jnp.exp(raw - top), axis=1, keepdims=True))
+    return raw - log_norm, jnp.sum(log_norm)
+
+
+def moments(y: Array, weight: Array) -> tuple[Array, Array]:
+    """Each channel's mean and variance."""
+    means = jnp.sum(weight * y, axis=1)
+    return means, jnp.sum(weight * (y - means[:, None]) ** 2, axis=1)
+
+
+class _Tilting(NamedTuple):
+    theta: Array
+    slope: Array
+    bracket: Bracket
+    steps: Array
+
+
+def solve_tilt(
+    x: Array, log_p: Array, target: Array, expected: Array, sigma: Array
+) -> tuple[Array, Array]:
+    """The θ that puts the mean of x ≥ 0 at `target`, or if `expected`, `sigma` deviations up."""
+    tolerance = 0.1  # standard deviations
+
+    def step(state: _Tilting) -> _Tilting:
+        log_weight, log_norm = tilt(x, log_p, theta := state.theta)
+        mean, variance = map(jnp.sum, moments(x, jnp.exp(log_weight)))
+        deviation = jnp.sqrt(variance)
+        # For Poisson counts log(mean) is linear in θ.
+        ratio = jnp.log(mean / target)
+        # In units of the deviation when close, so that the tolerance means the same for any model.
+        unit = jnp.where(jnp.abs(ratio) < 0.1, mean / deviation, 1e3)
+        z = jnp.sign(theta) * jnp.sqrt(jnp.maximum(2 * (theta * mean - log_norm), 0.0))
+        z_slope = jnp.where(jnp.abs(z) > tolerance, theta * variance / z, deviation)
+        value = jnp.where(expected, z - sigma, unit * ratio)
+        slope = jnp.where(expected, z_slope, unit * variance / mean)
+        theta, bracket = state.bracket.advance(theta, value, slope)
+        return _Tilting(theta, slope, bracket, state.steps + 1)
+
+    def go_on(state: _Tilting) -> Array:
+        return ~(state.bracket.residual < tolerance) & (state.steps < MAX_STEPS / 2)
+
+    # No entry changes x by more than the steepest step, which makes it the natural unit of 1/θ.
+    steps = jnp.where(log_p[:, 1:] > NEVER / 2, jnp.abs(jnp.diff(x, axis=1)), 0.0)
+    steepest = jnp.max(steps) + 1e-300
+    zero = jnp.zeros(())
+    last = lax.while_loop(
+        go_on, step, _Tilting(zero, zero, Bracket.open(2 / steepest), jnp.int64(0))
+    )
+    # Derivatives treat θ as a constant, and the lattice depends on it slightly. Rounding it, by
+    # a fraction of a deviation, makes it one.
+    grid = 2 ** jnp.floor(-2 - jnp.log2(jnp.fmax(last.slope, steepest)))
+    theta = jnp.where(grid > 0, jnp.round(last.theta / grid) * grid, last.theta)
+    return theta, last.bracket.residual < tolerance
+
+
+def sunk_below(log_q: Array, log_p: Array, level: Array, tail: Tail, log_quantile: Array) -> Array:
+    """For each channel, the log Q under which an outcome is below the threshold for certain.
+
+    Counts that the signal excludes make log Q plunge. Left in, they would stretch any lattice
+    and draw the tilt away. `level` is the observed log Q.
+    """
+    # The signal's distribution has no plunge, and the background's lies about a variance below it.
+    weight = jnp.exp(tilt(log_q, log_p[1], jnp.zeros(()))[0])
+    means, variances = moments(log_q, weight)
+    deviation, rise = jnp.sqrt(jnp.sum(variances)), log_q - means[:, None]
+    jump = jnp.max(jnp.where(weight > _RARE, rise, 0.0))
+    highest = jnp.sum(means) + jnp.maximum(_REACH * deviation, jump + deviation)
+
+    # A quantile is no deeper than the first of these depths that too few entries pass.
+    depths = deviation * (jnp.abs(tail.sigma) + 2) * 2.0 ** np.arange(16)
+    deeper = (rise + variances[:, None])[..., None] < -depths
+    chances = jnp.sum(jnp.exp(log_p[0])[..., None] * deeper, axis=1)
+    enough = jnp.prod(1 - chances, axis=0) > -jnp.expm1(log_quantile)
+    quantile = jnp.sum(means - variances) - 1.5 * jnp.min(jnp.where(enough, depths, jnp.inf))
+    return means + jnp.where(tail.expected, quantile, level) - highest

@@ -20,6 +20,8 @@ from gpjax._numerics.status import Status
 _JUMP_ERROR = 1e-7
 # Past this, exp(x) and exp(g) leave the range of a float.
 _HUGE = 600.0
+# A secant over Δx misses by at most this much of g·Δx. For a Gaussian it is a third as much.
+_BEND = 0.15
 
 
 class Crossing(NamedTuple):
@@ -102,7 +104,10 @@ def _follow(track: _Track, x: Array, own: Array, tails: Tails, log_level: Array)
     broad_slope = secant(track.far)
     broad_slope = jnp.where(broad_slope < 2 * track.slope, broad_slope, track.slope)
     width = bracket.high - bracket.low
-    smooth = (jnp.abs(g) < noise) & ~lucky
+    secant_holds = jnp.abs(g) < jnp.minimum(
+        tails.straight / -log_level, noise / (_BEND * jnp.abs(x - track.last.x))
+    )
+    smooth = ((jnp.abs(g) < noise) | secant_holds) & ~lucky
     # A derivative at a jump needs the outcome that causes it, which only a tight bracket shows.
     jump = (jnp.abs(tails.gap) < jnp.inf) & (jnp.abs(g) > 100 * noise)
     closed = width < jnp.where(

@@ -30,6 +30,7 @@ class Tails(NamedTuple):
     error: Array  # on CLs, relative
     tail_error: Array  # on the worse of the two tails, relative
     noise: Array  # the change in log CLs that is not worth resolving by a search
+    straight: Array  # the change in log CLs over which no jump matters, so that a secant holds
     grain: Array  # the CLs that one toy stands for
     gap: Array  # log Q of the outcome nearest to a tie, if known; it locates a jump of CLs
     status: Array
@@ -43,12 +44,13 @@ class Tails(NamedTuple):
         error: Array | float = 0.0,
         tail_error: Array | float = 0.0,
         noise: Array | float = 0.0,
+        straight: Array | float = 0.0,
         grain: Array | float = 0.0,
         gap: Array | float = jnp.inf,
         status: Array | Status = Status.OK,
     ) -> "Tails":
         """Tails whose fields all have the shape of `log_clb`."""
-        fields = log_clsb, log_clb, error, tail_error, noise, grain, gap
+        fields = log_clsb, log_clb, error, tail_error, noise, straight, grain, gap
         shape = jnp.shape(log_clb)
         floats = (jnp.full(shape, field, jnp.float64) for field in fields)
         return cls._make([*floats, jnp.full(shape, status, jnp.int64)])

@@ -25,6 +25,8 @@ _FEWEST_DRAWS = 16
 _LEAST_ERROR = 3e-4
 # A limit search need not resolve CLs to better than this share of its error.
 _WORTH_RESOLVING = 0.15
+# Where the error is that of sampling, outcomes are light, and CLs is smooth over this many errors.
+_STRAIGHT = 15.0
 
 
 class Audit(NamedTuple):
@@ -133,6 +135,7 @@ def tails(outcomes: Outcomes, thresholds: Thresholds, side: Array) -> Tails:
             jnp.minimum(logs[1, 0], 0.0),
             error=errors[2],
             tail_error=jnp.max(errors[:2]),
+            straight=_STRAIGHT * jnp.minimum(errors[2], 0.02),
             status=jnp.where(errors[2] < jnp.inf, Status.OK, Status.INACCURATE),
             noise=_WORTH_RESOLVING * jnp.minimum(errors[2], 0.1),
         )

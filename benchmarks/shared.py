@@ -1,0 +1,124 @@
+"""Time the paper's Q and the nominal statistic on shared models. Usage: shared.py PEERS_PYTHON"""
+
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from profile_statistic import five_bins, workspace
+from timing import Peers, header, medians, number, row, seconds, timer, times, warm_up
+
+import gpjax
+from gpjax import nuisances
+
+SIGNAL, BACKGROUND, OBSERVED = [4.4, 3.0, 4.3, 3.8], [9.7, 5.4, 8.2, 7.1], [9, 12, 12, 9]
+SOURCES = 38
+
+
+def counting_card() -> dict:
+    """Four channels, six processes and 38 normalisations, each on about a third of the columns."""
+    rng, channels = np.random.default_rng(0), []
+    sizes = rng.uniform(0.01, 0.08, SOURCES)
+    for i, (signal, background) in enumerate(zip(SIGNAL, BACKGROUND, strict=True)):
+        samples = []
+        for j, rate in enumerate([signal, *(background * np.array([0.78, 0.1, 0.05, 0.04, 0.03]))]):
+            modifiers = [{"name": "mu", "type": "normfactor", "data": None}] * (j == 0) + [
+                {"name": f"n{k}", "type": "normsys", "data": {"hi": 1 + x, "lo": 1 / (1 + x)}}
+                for k, x in enumerate(sizes)
+                if rng.random() < 1 / 3
+            ]
+            samples.append({"name": f"p{j}", "data": [rate], "modifiers": modifiers})
+        channels.append({"name": f"c{i}", "samples": samples})
+    observations = [{"name": f"c{i}", "data": [n]} for i, n in enumerate(OBSERVED)]
+    return five_bins() | {"channels": channels, "observations": observations}
+
+
+def limits(model: gpjax.Model, observed: Any) -> tuple[Any, Any]:
+    return gpjax.upper_limit(model, observed), gpjax.expected_limit(model)
+
+
+def exact_rows(peers_python: str) -> None:
+    peers = Peers(peers_python, "profile_peers.py")
+    for name, document in (
+        ("five bins, 15 nuisances", five_bins()),
+        ("4 channels, 38 nuisances", counting_card()),
+    ):
+        with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
+            print(json.dumps(document), file=file, flush=True)
+            peers.timer("load", file.name, "numpy")()
+        model, observed = gpjax.read(document)
+
+        def work(model: gpjax.Model = model, observed: Any = observed) -> Any:
+            return limits(model, observed)
+
+        warm_up(work, 2)
+        # pyhf compiles nothing, so one run of it will do.
+        [ours], theirs, limit = medians(timer(work)), peers.timer("limit")(), work()[0]
+        answers = f"{float(limit.value):.3f} ± {float(limit.error):.3f}; {peers.answer:.3f}"
+        label = f"`Exact()` limit and band, {name}; pyhf's asymptotic ones"
+        row(label, seconds(ours), seconds(theirs), times(theirs / ours), answers)
+    peers.process.communicate()
+
+
+def nominal_row(peers_python: str) -> None:
+    """TLimit's error sources are linear in θ, as a symmetric `Shape` is."""
+    errors = np.random.default_rng(0).uniform(0, 0.04, (2, SOURCES, len(SIGNAL)))
+
+    def moved(shifts: np.ndarray) -> dict:
+        return {"signal": SIGNAL * (1 + shifts[0]), "background": BACKGROUND * (1 + shifts[1])}
+
+    shapes = [nuisances.Shape(moved(x), moved(-x)) for x in errors.swapaxes(0, 1)]
+    model = gpjax.Model.from_processes(
+        {"signal": SIGNAL}, {"background": BACKGROUND}, {f"n{i}": x for i, x in enumerate(shapes)}
+    )
+    toys, peers = np.array([2_000_000, 50_000]), Peers(peers_python, "shared_peers.py")
+
+    def work() -> Any:
+        return gpjax.cls(model, OBSERVED, 1, method=gpjax.Toys(toys[0], 0, statistic="nominal"))
+
+    warm_up(work, 1)
+    theirs = peers.timer([SIGNAL, BACKGROUND, OBSERVED], errors.tolist(), int(toys[1]))
+    rates = toys / medians(timer(work), theirs, rounds=3)
+    answers = f"CLs {float(work().value):.3f}; {peers.answer:.3f}"
+    label = "Nominal toys per second, 4 channels, 38 nuisances; TLimit"
+    row(label, *map(number, rates), times(rates[0] / rates[1]), answers)
+    peers.process.communicate()
+
+
+def measure(bins: int, sources: int, n: int) -> None:
+    """In a process of its own: the seconds for CLs by `Exact()` and by toys, and the peak MB."""
+    falling = np.linspace(30, 3, bins)
+    yields = {"signal": np.full(bins, 5 / bins**0.5), "top": falling, "other": falling / 3}
+    model, observed = gpjax.read(workspace({"search": yields}, sources // 2, sources // 2))
+    took = []
+    for method in (gpjax.Exact(), gpjax.Toys(n, 0, statistic="nominal")):
+        took += medians(timer(lambda m=method: gpjax.cls(model, observed, 2, method=m)), rounds=1)
+    print(*took, int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024)
+
+
+def scaling() -> None:
+    def measured(*sizes: int) -> np.ndarray:
+        command = [sys.executable, "-c", f"import shared; shared.measure{sizes}"]
+        return np.array(subprocess.check_output(command, cwd=Path(__file__).parent).split(), float)
+
+    header("Ten times the work, shared uncertainties", "`Exact()`", "Nominal toys", "Peak memory")
+    base = measured(10, 10, 10**5)
+    row("10 channels, 10 nuisances, 10⁵ toys", *map(seconds, base[:2]), f"{base[2]:.0f} MB")
+    row("100 channels", *map(times, measured(100, 10, 10**5) / base))
+    row("100 nuisances", *map(times, measured(10, 100, 10**5) / base))
+    row("10⁶ toys", "", *map(times, (measured(10, 10, 10**6) / base)[1:]))
+
+
+def main(peers_python: str) -> None:
+    header("Shared uncertainties, warm", "gpjax", "Peer", "Ratio", "Answers")
+    exact_rows(peers_python)
+    nominal_row(peers_python)
+    if sys.platform == "linux":
+        scaling()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

@@ -96,7 +96,9 @@ class Case:
             cut = q[tuple(observed)]
         else:
             order = np.argsort(q, axis=None)
-            cut = q.flat[order[np.searchsorted(np.cumsum(background.flat[order]), special.ndtr(sigma))]]
+            cut = q.flat[
+                order[np.searchsorted(np.cumsum(background.flat[order]), special.ndtr(sigma))]
+            ]
         inside = q <= cut * (1 + 1e-10)
         return signal[inside].sum() / background[inside].sum()
 

@@ -34,7 +34,7 @@ _SERIES = (
 # Uniforms are kept this far from 0 and 1, which is 8.2 standard deviations.
 _EDGE = 2.0**-53
 # The normal quantile is a polynomial in 1 / √(_OFFSET - log 4u(1 - u)), of this degree.
-_OFFSET, _DEGREE = 6.0, 17
+_OFFSET, _DEGREE = 6.0, 25
 
 
 def _polynomial(coefficients: Iterable[Any], x: Array) -> Array:
@@ -70,7 +70,7 @@ def _quantile_fit() -> tuple[float, float, list[float]]:
 
 @jax.custom_jvp
 def normal(u: Array) -> Array:
-    """The standard normal quantile at float64 u in [0, 1], to 1e-9."""
+    """The standard normal quantile at float64 u in [0, 1], to 1e-12."""
     shift, scale, coefficients = _quantile_fit()
     root = jnp.sqrt(_OFFSET - log(4 * jnp.maximum(u * (1 - u), _EDGE)))
     return (2 * u - 1) * root * _polynomial(coefficients, shift + scale / root)

@@ -65,9 +65,7 @@ def _own(x: Array) -> Array:
 
 
 @program()
-def _improve(
-    joint: Joint, aim: Aim, ranks: Ranks, thresholds: Thresholds, s: Array
-) -> Aim:
+def _improve(joint: Joint, aim: Aim, ranks: Ranks, thresholds: Thresholds, s: Array) -> Aim:
     """Tilt each hypothesis' rates by Q, and then add or take away signal to meet the threshold."""
     here, z = ranks.log_q[:-1].reshape(aim.target.shape), ranks.z[:, :-1].reshape(2, *aim.z.shape)
     strengths = jnp.stack([0 * s, s])[:, None, None, None]

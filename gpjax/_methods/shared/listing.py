@@ -19,18 +19,18 @@ from gpjax._methods.shared.cloud import Cloud, Frame, Linear, Mean
 from gpjax._methods.shared.draws import aligned, counts_at, distinct, normals, parts, proof, tilted
 from gpjax._methods.shared.sums import REPLICATES, Outcomes, scattered
 from gpjax._numerics.arrays import dot
-from gpjax._numerics.loops import revised
+from gpjax._numerics.loops import loop
 from gpjax._numerics.programs import program
 
 _DRAWS = 1024 * REPLICATES
 # An outcome that is expected this often is missed once in 20,000 times.
 _SURE = 10.0
-# Products of an outcome and a point of the cloud that one s may cost: about 10 ms.
-_BUDGET = 2**24
-_MOST_ROUNDS = 16
-# A cloud is made this much denser if its noise is over the first figure. Past the second, the
-# counts pin z down too far for any cloud that can be afforded.
-_DENSER, _QUIET, _HOPELESS = 4, 0.08, 0.15
+# Products of an outcome and a point of the cloud that one s may cost at first: about 10 ms.
+_BUDGET, _MOST_ROUNDS = 2**23, 16
+# The clouds are doubled, so often at most, until the noise in the source's P(n) is under this.
+_QUIET, _DOUBLINGS = 0.09, 1
+# The source is the widest distribution, and is weighed only once, so it gets at least this many.
+_SOURCE_ROUNDS = 4
 # Outcomes come from a Gaussian range of signal strengths. In units of the resolution, it lies
 # this far below the thresholds, where both tails have their weight, and is at least this wide.
 _BELOW, _WIDTH = 0.3, 0.6
@@ -71,6 +71,7 @@ def locate(joint: Joint, probes: Parts, observed: Array, expected: Array) -> Loc
 class Drawn(NamedTuple):
     frame: Frame
     source: Cloud  # the distribution that they were drawn from
+    rounds: Array  # of the clouds for the two hypotheses
     counts: Array  # [outcomes, channels]
     live: Array  # how many rows are in use
     draws: Array  # [REPLICATES, outcomes]
@@ -104,10 +105,11 @@ def _draw(joint: Joint, observed: Array, thresholds: Thresholds, side: Array) ->
     counts, live, place = distinct(counts)
     replicate = jnp.arange(_DRAWS) // (_DRAWS // REPLICATES)
     draws = jnp.zeros((REPLICATES, _DRAWS)).at[replicate, place].add(1.0)
-    source = Cloud(s, width, jnp.zeros(()), affordable(live))
+    rounds = affordable(live)
+    source = Cloud(s, width, jnp.zeros(()), jnp.maximum(rounds, _SOURCE_ROUNDS))
     highest = probes.at(jnp.max(sigmas) * locus.resolution)[0]
     farthest = jnp.where(thresholds.expected, highest, observed)
-    return Drawn(frame, source, counts, live, draws, place[-1], farthest)
+    return Drawn(frame, source, rounds, counts, live, draws, place[-1], farthest)
 
 
 def affordable(outcomes: Array) -> Array:
@@ -124,26 +126,30 @@ class Listing(NamedTuple):
 
 
 def _mean(joint: Joint, drawn: Drawn, s: Any) -> Mean:
-    at = Cloud(s, np.float64(0), np.float64(1), drawn.source.rounds)
+    at = Cloud(s, np.float64(0), np.float64(1), drawn.rounds)
     return cloud.mean(joint, drawn.frame, at, drawn.counts, drawn.live)
 
 
 def prepare(joint: Joint, observed: Array, thresholds: Thresholds, side: Array) -> Listing:
-    def weighed(drawn: Drawn) -> tuple[Drawn, Mean]:
-        return drawn, cloud.mean(joint, drawn.frame, drawn.source, drawn.counts, drawn.live)
+    def attempt(state: tuple[Drawn, Mean, Array, Array]) -> tuple[Drawn, Mean, Array, Array]:
+        drawn, _, left, _ = state
+        source = cloud.mean(joint, drawn.frame, drawn.source, drawn.counts, drawn.live)
+        return _judged(drawn, source, left)
 
-    first = weighed(_draw(joint, observed, thresholds, side))
-    denser, wanted = _denser(*first)
-    drawn, source = revised(wanted, lambda _: weighed(denser), first)
+    drawn = _draw(joint, observed, thresholds, side)
+    unknown = Mean(np.zeros(len(drawn.counts)), np.zeros(drawn.draws.shape))
+    first: Any = drawn, unknown, np.int64(_DOUBLINGS), np.True_
+    drawn, source, *_ = loop(lambda state: state[3], attempt, first)
     return Listing(drawn, source, _mean(joint, drawn, np.float64(0)), side)
 
 
 @program()
-def _denser(drawn: Drawn, source: Mean) -> tuple[Drawn, Array]:
-    """The same outcomes with a denser cloud, and whether they would gain by it."""
+def _judged(drawn: Drawn, source: Mean, left: Array) -> tuple[Drawn, Mean, Array, Array]:
+    """Double the cloud if it is noisy, and the doublings that are `left` could mend that."""
     noise = _noise(drawn, source)
-    denser = drawn.source._replace(rounds=_DENSER * drawn.source.rounds)
-    return drawn._replace(source=denser), (noise > _QUIET) & (noise < 2 * _HOPELESS)
+    again = (noise > _QUIET) & (noise < _QUIET * 1.6**left)
+    denser = drawn.source._replace(rounds=drawn.source.rounds * (1 + again))
+    return drawn._replace(source=denser, rounds=drawn.rounds * (1 + again)), source, left - 1, again
 
 
 def _noise(drawn: Drawn, mean: Mean) -> Array:
@@ -183,7 +189,7 @@ def _weigh(joint: Joint, listing: Listing, signal: Mean, s: Array) -> Outcomes:
     luck = jnp.where(sure[None, :], 1.0, luck / scattered(source.ratios))
 
     log_p = jnp.stack([background.log_p, signal.log_p])
-    sound = _covered(joint, drawn, s) & (_noise(drawn, source) < _HOPELESS)
+    sound = _covered(joint, drawn, s) & (_noise(drawn, source) <= _QUIET)
     log_share = jnp.where(sound, log_share, jnp.nan)
     factors = scattered(jnp.stack([background.ratios, signal.ratios]))
     y = side * (log_p[1] - log_p[0] + dot(drawn.counts, proof(joint)))

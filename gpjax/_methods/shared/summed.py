@@ -59,7 +59,9 @@ class Listed(Shared):
 
     def tails(self, prepared: Any, s: Array) -> tuple[Tails, Any]:
         listed, thresholds = prepared
-        return sums.tails(listing.outcomes(self.joint, listed, s), thresholds, listed.side), prepared
+        return sums.tails(
+            listing.outcomes(self.joint, listed, s), thresholds, listed.side
+        ), prepared
 
 
 @jax.tree_util.register_dataclass

@@ -1,0 +1,160 @@
+"""The paper's Q and the nominal statistic with shared uncertainties. Two shapes of model serve."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize, special
+from shared_oracle import Case, random_case
+
+import gpjax
+
+SIGMAS = (-2, -1, 0, 1, 2)
+# The luminosity moves the signal and a background together.
+PLAIN = Case(
+    signal=np.array([3.0, 1.5]),
+    main=np.array([4.0, 6.0]),
+    lumi=(1.25, 0.85),
+    shifts=np.array([[0.5, -0.4], [-0.3, 0.6]]),
+    count=3,
+    factors=np.array([0.3, 0.1]),
+)
+# The second channel has no signal, and pins the luminosity down.
+CONTROL = Case(
+    np.array([4.0, 0]), np.array([5.0, 150]), (1.3, 0.77), PLAIN.shifts, 3, PLAIN.factors
+)
+SEEN = {"plain": (PLAIN, [7, 5]), "control": (CONTROL, [8, 120])}
+
+
+def twins(signal, background, kappa):
+    """Two channels with a log-normal each: as a shared model, and as independent channels."""
+    own = np.where(np.eye(2) > 0, kappa, 1.0)
+    scales = {str(i): gpjax.nuisances.Scale({"b": row}) for i, row in enumerate(own)}
+    sigma = (np.array(kappa) - 1) * background
+    return (
+        gpjax.Model.from_processes({"s": signal}, {"b": background}, scales),
+        gpjax.Model(signal, background, sigma, prior="lognormal"),
+    )
+
+
+def agree(result, truth, most, field="value"):
+    value, error = np.asarray(getattr(result, field)), np.asarray(result.error)
+    assert np.all(error <= most * value)
+    assert np.all(np.abs(value - truth) <= 2 * error), (value, truth, error)
+
+
+@pytest.mark.parametrize("name", SEEN)
+def test_exact_against_brute_force(name):
+    case, counts = SEEN[name]
+    model, counts = case.model(), np.array(counts)
+    agree(gpjax.cls(model, counts, 2.0), case.cls(2.0, counts), 0.03)
+    agree(gpjax.significance(model, counts, 1.0), case.p_value(1.0, counts), 0.03, "p")
+    band = [case.cls(2.0, counts, sigma) for sigma in SIGMAS]
+    agree(gpjax.expected_cls(model, 2.0), band, 0.05)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_limits_have_honest_errors(seed):
+    case, counts = random_case(seed, 2)
+    model, sigma = case.model(), SIGMAS[seed % 5]
+    for limit, k in (
+        (gpjax.upper_limit(model, counts), None),
+        (gpjax.expected_limit(model, sigmas=sigma), sigma),
+    ):
+        assert float(limit.error) < 0.01 * float(limit.value)
+        assert case.brackets(float(limit.value), 2 * float(limit.error), counts, k)
+
+
+@pytest.mark.parametrize(
+    "signal, background, kappa, counts",
+    [
+        pytest.param([1, 1], [2, 2], [1.3, 1.3], [1, 3], id="mirror images tie"),
+        pytest.param([1, 0], [2, 30], [1.3, 1.3], [3, 40], id="a channel that leaves Q alone"),
+        pytest.param([1, 2], [100, 50], [1.1, 1.05], [0, 0], id="deep deficit"),
+        pytest.param([1, 2], [3, 10], [1.3, 1.2], [25, 50], id="large excess"),
+        pytest.param([1, 2], [0, 3], [1.1, 1.3], [2, 4], id="no background"),
+        pytest.param([1e3, 2e3], [1e6, 3e6], [1.1, 1.02], [1_050_000, 3_030_000], id="millions"),
+    ],
+)
+def test_nuisances_of_one_channel_give_the_independent_limit(signal, background, kappa, counts):
+    shared, alone = twins(signal, background, kappa)
+    agree(gpjax.upper_limit(shared, counts), float(gpjax.upper_limit(alone, counts).value), 0.01)
+
+
+def test_pinned_band_and_far_tail():
+    shared, alone = twins([30, 60], [1e4, 3e4], [1.2, 1.1])
+    agree(gpjax.expected_cls(shared, 80), np.asarray(gpjax.expected_cls(alone, 80).value), 0.05)
+    shared, alone = twins([1, 2], [3, 10], [1.03, 1.02])
+    truth = float(gpjax.significance(alone, [40, 70], 5).p)
+    assert truth < 1e-50
+    agree(gpjax.significance(shared, [40, 70], 5), truth, 0.1, "p")
+
+
+def test_events_without_background_come_first():
+    shared, _ = twins([0.01, 1], [0, 10], [1.1, 1.2])
+    # Any outcome without such an event lies below the observed one, however full the other channel.
+    agree(gpjax.cls(shared, [1, 10], 300), np.exp(-3), 0.02)
+    assert float(gpjax.significance(shared, [1, 10], 1).z) == np.inf
+    assert float(gpjax.log_likelihood(shared, [1, 10], 0)) == -np.inf
+
+
+@pytest.mark.parametrize("name", SEEN)
+def test_toys_against_brute_force(name):
+    case, counts = SEEN[name]
+    method = gpjax.Toys(30_000, 1)
+    found = gpjax.cls(case.model(), counts, 2.0, method=method)
+    assert abs(float(found.value) - case.cls(2.0, np.array(counts))) < 4 * float(found.error)
+
+
+def test_nominal_toys_against_brute_force():
+    case, counts = SEEN["control"]
+    background, signal, _ = case.tables(2.0, np.array(counts))
+    # At nominal θ the control channel has no say.
+    truth = signal[: counts[0] + 1].sum() / background[: counts[0] + 1].sum()
+    found = gpjax.cls(case.model(), counts, 2.0, method=gpjax.Toys(300_000, 1, statistic="nominal"))
+    assert abs(float(found.value) - truth) < 4 * float(found.error)
+    assert abs(truth - case.cls(2.0, np.array(counts))) > 8 * float(found.error)
+
+
+@pytest.mark.parametrize("name", SEEN)
+def test_likelihood_and_best_fit(name):
+    case, counts = SEEN[name]
+    strengths = np.array([0.0, 1.0, 4.0])
+    truth = [case.log_likelihood(counts, s) for s in strengths]
+    np.testing.assert_allclose(
+        gpjax.log_likelihood(case.model(), counts, strengths), truth, atol=5e-3
+    )
+    best = optimize.minimize_scalar(lambda s: -case.log_likelihood(counts, s), bounds=(0, 5)).x
+    assert float(gpjax.upper_limit(case.model(), counts).best_fit) == pytest.approx(best, abs=5e-3)
+
+
+def test_fit():
+    case, counts = SEEN["control"]
+    found = gpjax.fit(case.model(), counts)
+    least, *others = (-2 * case.log_likelihood(counts, float(s)) for s in (*found[:3], 0))
+    np.testing.assert_allclose(np.array(others) - least, [1, 1, -float(found.neg2logq)], atol=0.01)
+
+
+def test_gradient_of_the_likelihood_in_32_bits():
+    case, counts = SEEN["control"]
+    slope = jax.jit(jax.vmap(jax.grad(lambda s: gpjax.log_likelihood(case.model(), counts, s))))
+    strengths = np.array([0.3, 2.0])
+    truth = [
+        np.diff([case.log_likelihood(counts, s + h) for h in (-1e-3, 1e-3)])[0] for s in strengths
+    ]
+    np.testing.assert_allclose(slope(strengths), np.array(truth) / 2e-3, rtol=5e-3)
+
+
+def test_a_transformed_call_gives_the_eager_answer():
+    model, counts = PLAIN.model(), np.array([[7, 5], [2, 9]])
+    mapped = jax.jit(jax.vmap(lambda n: gpjax.cls(model, n, 2.0).value))(counts)
+    np.testing.assert_allclose(mapped, [gpjax.cls(model, n, 2.0).value for n in counts], rtol=1e-5)
+
+
+def test_samples_follow_the_marginal_distribution():
+    n = 100_000
+    counts = np.asarray(gpjax.sample(PLAIN.model(), 1.0, 0, n))
+    expected = n * PLAIN.table(1.0, (16, 16))
+    seen = np.histogram2d(*counts.T, bins=np.arange(17) - 0.5)[0]
+    full = expected > 10
+    chi2 = np.sum((seen - expected)[full] ** 2 / expected[full])
+    assert special.chdtrc(full.sum(), chi2) > 1e-3

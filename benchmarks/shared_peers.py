@@ -10,7 +10,7 @@ ROOT.TH1.AddDirectory(False)
 
 
 def tlimit(yields: list, errors: list, toys: int) -> float:
-    """`yields` is [signal, background, observed] by channel, and `errors` [2, sources, channels]."""
+    """`yields` is [signal, background, observed] by channel; `errors` [2, sources, channels]."""
     source, kept = ROOT.TLimitDataSource(), []
     for channel, contents in enumerate(zip(*yields, strict=True)):
         histograms = [ROOT.TH1D("", "", 1, 0, 1) for _ in contents]

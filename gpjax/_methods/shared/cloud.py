@@ -81,8 +81,8 @@ class Frame(NamedTuple):
 
     @classmethod
     def of(cls, probes: Parts, centre: Array, s: Array) -> "Frame":
-        effects = [x for at in (0 * s, s) for x in Linear.of(probes, at)[1:]]
-        effects = jnp.concatenate([x / jnp.sqrt(centre + 1)[None, :] for x in effects], axis=1)
+        steps = [x for at in (0 * s, s) for x in Linear.of(probes, at)[1:]]
+        effects = jnp.concatenate([x / jnp.sqrt(centre + 1)[None, :] for x in steps], axis=1)
         axes, sizes = lax.linalg.eigh(-dot(effects, effects.T))
         shares = jnp.abs(sizes) / (jnp.sum(jnp.abs(sizes)) + 1e-6)
         return cls(probes, centre, axes.T, 1 + _WIDER * jnp.sqrt(shares))

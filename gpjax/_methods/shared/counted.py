@@ -142,12 +142,12 @@ class _Averaged(NamedTuple):
 
 @program()
 def _rehearse(question: _Question) -> tuple[Frame, Array, Array, Array]:
-    """A cloud as dense as the number of distinct outcomes allows, whether it serves, and its tie."""
+    """A cloud as dense as the distinct outcomes allow, whether it serves, and its tie."""
     probes = cloud.probe(question.joint)
     frame = Frame.of(probes, probes.at(question.s / 2)[0], question.s)
 
     def attempt(rounds: Array, _: None) -> tuple[Array, Array]:
-        _, variance, live = _Averaged(question, frame, rounds).log_q(jnp.uint64(0), jnp.int64(0))
+        variance, live = _Averaged(question, frame, rounds).log_q(jnp.uint64(0), jnp.int64(0))[1:]
         background = variance[: len(variance) // 2]
         return affordable(live // 2), jnp.sqrt(jnp.maximum(jnp.mean(background), variance[-1]))
 

@@ -58,7 +58,7 @@ def normals(use: Array | int, count: int, index: Array, replicates: int) -> Arra
 
 
 def aligned(x: Array, direction: Array) -> Array:
-    """Reflect normals [dimensions, ...] so that the first, the most even, runs along `direction`."""
+    """Reflect normals [dimensions, ...] so that the first, the evenest, runs along `direction`."""
     unit = direction / jnp.sqrt(jnp.sum(direction**2) + 1e-300)
     mirror = unit.at[0].add(jnp.where(unit[0] < 0, -1.0, 1.0))
     along = 2 * dot(mirror, x) / jnp.sum(mirror**2)

@@ -1,6 +1,6 @@
 """The peak of the posterior in z, whose height gives P(n | s) in Laplace's approximation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ class Peaks(NamedTuple):
         return cls(counts, s, z, zero, zero, zero > 0)
 
 
-def climbed(joint: Joint, peaks: Peaks, tolerance: Array | float) -> Peaks:
+def climbed(joint: Joint, peaks: Peaks, tolerance: Any) -> Peaks:
     """Fit the rows that are not yet `found`. `tolerance` is on a fit's last step, squared."""
 
     def step(state: tuple[Peaks, Array, Array]) -> tuple[Peaks, Array, Array]:

@@ -137,7 +137,7 @@ def prepare(joint: Joint, observed: Array, thresholds: Thresholds, side: Array) 
         return _judged(drawn, source, left)
 
     drawn = _draw(joint, observed, thresholds, side)
-    unknown = Mean(np.zeros(len(drawn.counts)), np.zeros(drawn.draws.shape))
+    unknown = Mean._make([np.zeros(_DRAWS), np.zeros((REPLICATES, _DRAWS))])
     first: Any = drawn, unknown, np.int64(_DOUBLINGS), np.True_
     drawn, source, *_ = loop(lambda state: state[3], attempt, first)
     return Listing(drawn, source, _mean(joint, drawn, np.float64(0)), side)

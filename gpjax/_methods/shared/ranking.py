@@ -4,7 +4,7 @@ Toys are so alike that one curvature serves them all. A quasi-Newton step then c
 gradient and two matrix products. The few that such steps do not settle go to the fitter.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ class Guide(NamedTuple):
 
 
 @program()
-def guide(joint: Joint, s: Array, z: Array) -> Guide:
+def guide(joint: Joint, s: Array, z: Any) -> Guide:
     """From some typical z [2, any, joint.size] under each hypothesis."""
     z = jnp.mean(z, axis=1)
     strengths, channels = jnp.stack([0 * s, s]), len(joint.signal)
@@ -64,7 +64,7 @@ class _Descent(NamedTuple):
     scaled: Array  # the gradient times the guide's inverse curvature
     step: Array
     found: Array
-    count: Array
+    steps: Array
 
 
 def _descend(
@@ -93,7 +93,7 @@ def _descend(
         across -= inverse * inner(scaled_change, gradient)
         step = along * scaled_change - across * old.step - scaled
         left = -inner(step, gradient) / 2
-        new = _Descent(z, cost, gradient, scaled, step, abs(left) < tie, old.count)
+        new = _Descent(z, cost, gradient, scaled, step, abs(left) < tie, old.steps)
 
         # After a step uphill, go to the least of the parabola through its ends.
         slope = inner(old.step, old.gradient)
@@ -101,11 +101,11 @@ def _descend(
         old = old._replace(step=jnp.where(old.found, old.step, shorter))
         better = (cost <= old.cost) & ~old.found
         kept = (jnp.where(better, x, y) for x, y in zip(new[:-1], old[:-1], strict=True))
-        return _Descent._make([*kept, old.count + 1])
+        return _Descent._make([*kept, old.steps + 1])
 
     z, cost = jnp.repeat(start[:, None], len(counts), axis=1), jnp.full((1, len(counts)), jnp.inf)
     first = _Descent(z, cost, 0 * z, 0 * z, 0 * z, cost < 0, jnp.int64(0))
-    last = lax.while_loop(lambda x: ~jnp.all(x.found) & (x.count < _MOST_STEPS), advance, first)
+    last = lax.while_loop(lambda x: ~jnp.all(x.found) & (x.steps < _MOST_STEPS), advance, first)
     peaks = Peaks.starting(counts, jnp.full(len(counts), s), last.z.T)
     cost = last.cost + jnp.where(last.found, inner(last.step, last.gradient) / 2, 0.0)
     return peaks._replace(height=-cost[0], found=last.found[0])

@@ -64,6 +64,14 @@ HARD_QUANTILES = {
         "truncated_normal",
         2,
     ),
+    # Nothing at all is seen 84.03% of the time, just short of the quantile.
+    "nearly empty channels": (
+        [0.6892, 0.9321, 0.5147, 0.7986, 0.154, 0.1446, 0.6169, 0.04],
+        [0.01, 0.01, 0.03, 0.0132, 0.02, 0.01, 0.0234, 0.0574],
+        0,
+        "truncated_normal",
+        1,
+    ),
     "few outcomes": (
         [0.88230737, 0.12510979, 0.32091675, 0.47204604, 0.31460016],
         [0.09691958, 3.17853611, 0.50581687, 0.24054889, 0.4400466],
@@ -169,6 +177,11 @@ def test_an_event_in_an_empty_bin_among_many():
     weights = np.log1p(s * model.signal / np.maximum(b, 1e-200))
     clsb = np.mean((rng.poisson(b + s * model.signal, (toys, 50)) - n) @ weights <= 0)
     close(clsb, 0.05, 0, 4.5 * (0.05 / toys) ** 0.5)
+
+
+def test_an_event_in_an_empty_bin_outweighs_a_huge_signal_elsewhere():
+    result = gpjax.cls(gpjax.Model([0.01, 1], [0, 10]), [1, 10], 300)
+    close(result.value, np.exp(-3), 1e-6)
 
 
 def test_far_tails_of_the_p_value():

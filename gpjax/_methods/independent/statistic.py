@@ -98,6 +98,9 @@ def _without_background(
     x = lax.stop_gradient(tables.signal - jnp.where(empty[:, None], rare, tables.null))
     means, variances = moments(x - _at(x, index), jnp.exp(lax.stop_gradient(tables.signal)))
     spread = jnp.abs(jnp.sum(means)) + 10 * jnp.sqrt(jnp.sum(variances))
+    # The signal's counts may lie beyond the tables, and then this bounds what they add to log Q.
+    rate = lax.stop_gradient(channels.background + channels.background_sigma)
+    spread += jnp.sum(jnp.where(channels.empty, 0.0, signal * jnp.log1p(signal / rate)))
     null = jnp.where(empty[:, None], rare - n * (40 + spread), tables.null)
     log_total = jnp.sum(jnp.where(empty & ~seen, tables.signal[:, 0], 0.0))
     log_p = jnp.where(empty[:, None] & (n > 0) & ~seen, NEVER, jnp.stack([null, tables.signal]))

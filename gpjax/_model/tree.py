@@ -16,7 +16,9 @@ class Tree:
     _static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_with_keys_class(cls)
+        # A user's subclass is the user's to register.
+        if cls.__module__.startswith("gpjax."):
+            jax.tree_util.register_pytree_with_keys_class(cls)
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._leaves]

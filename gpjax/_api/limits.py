@@ -87,7 +87,7 @@ def expected_cls(
     """CLs for the outcomes of `expected_limit`, shaped [*s.shape, *sigmas.shape].
 
     >>> print(gpjax.expected_cls(gpjax.Model(1, 5.5), 6.0).value.round(3))
-    [0.005 0.017 0.052 0.236 0.535]
+    [0.005 0.017 0.052 0.213 0.526]
     """
     arguments = _arguments(model, method)
     observed = _observed(arguments, method, observed, expected=True)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gpjax._methods.calculator import FEWEST_TOYS, Calculator, Estimate, Tails, Thresholds
@@ -16,8 +17,6 @@ from gpjax._numerics.programs import program
 from gpjax._numerics.roots import MAX_STEPS, Bracket
 from gpjax._numerics.status import Status
 
-# The tolerance on ties moves a jump by up to this much.
-_JUMP_ERROR = 1e-7
 # Past this, exp(x) and exp(g) leave the range of a float.
 _HUGE = 600.0
 # A secant over Δx misses by at most this much of g·Δx. For a Gaussian it is a third as much.
@@ -82,7 +81,9 @@ def _begin(estimate: Estimate, thresholds: Thresholds, cl: Array, guess: Array) 
     return _state(_Track(x, bracket, slope, unknown, unknown, sure, steps, spare, crossing))
 
 
-def _follow(track: _Track, x: Array, own: Array, tails: Tails, log_level: Array) -> _Track:
+def _follow(
+    track: _Track, x: Array, own: Array, tails: Tails, log_level: Array, jump_error: Array
+) -> _Track:
     """Take in the tails at x. Unless this track asked for them, they count only if they help."""
     g = jnp.log(jnp.minimum(tails.log_clsb - tails.log_clb, -1e-300) / log_level)
     error, noise = tails.error / -log_level, jnp.maximum(tails.noise / -log_level, 1e-11)
@@ -114,7 +115,7 @@ def _follow(track: _Track, x: Array, own: Array, tails: Tails, log_level: Array)
         jump, 2e-14 * (1 + jnp.abs(x)), jnp.maximum(noise / broad_slope, 1e-9)
     )
     root = jnp.clip(x - g / slope, bracket.low, bracket.high)
-    relative = (error + noise) / broad_slope + jnp.where(smooth, 0.0, width + _JUMP_ERROR)
+    relative = (error + noise) / broad_slope + jnp.where(smooth, 0.0, width + jump_error)
     # Where CLs falls off a cliff, even a large error on it leaves the limit well placed.
     ratio = jnp.exp(tails.log_clsb - tails.log_clb - log_level)
     beyond_doubt = (jnp.abs(ratio - 1) > 2 * ratio * tails.error + tails.grain) & (
@@ -124,7 +125,7 @@ def _follow(track: _Track, x: Array, own: Array, tails: Tails, log_level: Array)
         jnp.where(beyond_doubt & (g < 0), x, track.sure.low),
         jnp.where(beyond_doubt & (g > 0), x, track.sure.high),
     )
-    span = jnp.maximum(jnp.abs(root - sure.low), jnp.abs(sure.high - root)) + _JUMP_ERROR
+    span = jnp.maximum(jnp.abs(root - sure.low), jnp.abs(sure.high - root)) + jump_error
     root, relative = jnp.exp(root), jnp.minimum(relative, span)
 
     status = jnp.where(
@@ -156,11 +157,12 @@ def _either(first: Array, a: Any, b: Any) -> Any:
 
 
 @program()
-def _advance(state: _State, tails: Tails, cl: Array) -> _State:
+def _advance(state: _State, tails: Tails, cl: Array, jump_error: Any) -> _State:
     turn = first_true(~state.tracks.done)
     own = jnp.arange(len(state.tracks.x)) == turn
-    follow = jax.vmap(_follow, (0, None, 0, 0, None))
-    return _state(follow(state.tracks, state.tracks.x[turn], own, tails, jnp.log1p(-cl)))
+    follow = jax.vmap(_follow, (0, None, 0, 0, None, None))
+    x = state.tracks.x[turn]
+    return _state(follow(state.tracks, x, own, tails, jnp.log1p(-cl), jump_error))
 
 
 def search(
@@ -176,7 +178,7 @@ def search(
     def step(carry: tuple[_State, Any]) -> tuple[_State, Any]:
         state, prepared = carry
         tails, prepared = calculator.tails(prepared, state.s)
-        return _advance(state, tails, cl), prepared
+        return _advance(state, tails, cl, np.float64(calculator.jump_error)), prepared
 
     start = _begin(estimate, thresholds, cl, guess), calculator.prepare(observed, thresholds)
     state, _ = loop(lambda carry: carry[0].searching, step, start)

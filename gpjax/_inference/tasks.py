@@ -112,7 +112,7 @@ def limit(calculator: Calculator, question: Question, before: Answer | None) -> 
         return implicit(_residual, found.s[i], (calculator, question, i, found.at_jump[i]))
 
     s = lax.map(differentiable, jnp.arange(wanted)) if tracing(found) else found.s
-    return _bound(found._replace(s=s), estimate, thresholds.expected)
+    return _bound(found, s, estimate, thresholds.expected)
 
 
 def _constant(tree: Any) -> Any:
@@ -121,7 +121,8 @@ def _constant(tree: Any) -> Any:
 
 
 @program()
-def _bound(found: Crossing, estimate: Estimate, expected: Array) -> Answer:
+def _bound(found: Crossing, s: Array, estimate: Estimate, expected: Array) -> Answer:
+    found = found._replace(s=jnp.broadcast_to(s, found.s.shape))
     s, error, _, status = (jnp.where(expected, x, x[0]) for x in found)
     fitted = estimate.status == Status.OK
     best_fit = jnp.full_like(s, jnp.where(fitted, estimate.value, jnp.nan))

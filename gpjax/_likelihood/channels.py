@@ -39,7 +39,7 @@ class Channels:
     @property
     def empty(self) -> Array:
         """The channels without background."""
-        return self.background + self.background_sigma < 1e10 * TINY
+        return abs(self.background + self.background_sigma) < 1e10 * TINY
 
     def pinned(self) -> "Channels":
         """The channels as a tail sees them: a silent one loses its background, and its table.

@@ -28,7 +28,12 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(
-        cls, channels: int, width: int, convolved: bool, fixed: bool = False, recursive: bool = False
+        cls,
+        channels: int,
+        width: int,
+        convolved: bool,
+        fixed: bool = False,
+        recursive: bool = False,
     ) -> "Layout":
         """Single counts where `width` of them take milliseconds, and groups otherwise."""
         if convolved:

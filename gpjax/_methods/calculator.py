@@ -82,6 +82,8 @@ class Calculator:
 
     # How many thresholds one call of `tails` takes.
     together: ClassVar[int] = 1
+    # By how much, relatively, the tolerance on ties may move a jump of CLs.
+    jump_error: ClassVar[float] = 1e-7
 
     @property
     def batch(self) -> int | None:

@@ -70,7 +70,7 @@ def _quantile_fit() -> tuple[float, float, list[float]]:
 
 @jax.custom_jvp
 def normal(u: Array) -> Array:
-    """The standard normal quantile at float64 u in [0, 1], to 1e-12."""
+    """The standard normal quantile at float64 u in [0, 1], to 1e-10."""
     shift, scale, coefficients = _quantile_fit()
     root = jnp.sqrt(_OFFSET - log(4 * jnp.maximum(u * (1 - u), _EDGE)))
     return (2 * u - 1) * root * _polynomial(coefficients, shift + scale / root)

@@ -64,7 +64,7 @@ class _Tiers:
 
     def __init__(self, function: Callable[..., Any], quick: bool) -> None:
         self.function, self.quick = function, quick
-        self.compiled = jax.jit(function, compiler_options=_options(quick))
+        self.compiled: Any = jax.jit(function, compiler_options=_options(quick))
         self.runs, self.credit, self.fastest = 0, 0.0, math.inf
 
     def __call__(self, *leaves: Any) -> Any:

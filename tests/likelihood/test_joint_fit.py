@@ -29,7 +29,9 @@ def every_block():
     cells, regions = yields.base.shape, (len(yields.base), len(yields.regions))
 
     def blend(shape):
-        return Blend(np.array([2, 3, 2]), np.array([1, 2, 0.5]), *rng.normal(0, 0.2, (2, 3, *shape)))
+        return Blend(
+            np.array([2, 3, 2]), np.array([1, 2, 0.5]), *rng.normal(0, 0.2, (2, 3, *shape))
+        )
 
     yields = yields._replace(
         scales=blend(regions),

@@ -94,7 +94,7 @@ def test_a_near_miss_is_an_answer_and_a_far_one_is_not(monkeypatch):
     """Nearly equal channels make teeth that the lattice cannot resolve, here with no fallback."""
     chosen = gpjax.Exact._calculators
     monkeypatch.setattr(gpjax.Exact, "_calculators", lambda *given: chosen(*given)[:1])
-    model, n = gpjax.Model([1, 1, 1, 1], 20, 0.01), [20, 23, 21, 22]
+    model, n = gpjax.Model([1, 1, 1, 1], 50, 0.01), [50, 53, 51, 52]
     near = gpjax.cls(model, n, 3)
     assert near.status == gpjax.Status.OK
     assert float(near.error) > 2e-3 * float(near.value)

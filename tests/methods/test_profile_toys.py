@@ -86,7 +86,9 @@ def test_the_band_cuts_at_the_backgrounds_quantiles(n):
     signal, null = (chances(x, background(x, n, 4) if n else 2.0).ravel() for x in (s, 0))
     clsb, clb = (np.array([p[q >= cut - 1e-9].sum() for cut in q]) for p in (signal, null))
     found = gpjax.expected_cls(sideband(), s, observed=n, method=toys())
-    for p, value, error in zip(stats.norm.cdf(np.arange(-2, 3)), found.value, found.error, strict=True):
+    for p, value, error in zip(
+        stats.norm.cdf(np.arange(-2, 3)), found.value, found.error, strict=True
+    ):
         cut = np.argmin(np.where(clb >= p, clb, 2))
         assert abs(value - clsb[cut] / clb[cut]) < 4 * error + 1e-9
 
@@ -103,7 +105,9 @@ def test_an_event_without_background_is_proof():
 
 def test_correlated_gaussian_constraints_reach_the_asymptotic_formulae():
     model = gpjax.Model([1, 2], [900, 1500], [60, 50], correlation=[[1, 0.8], [0.8, 1]])
-    found, truth = (gpjax.cls(model, [930, 1490], 20, method=m) for m in (toys(), gpjax.Asymptotic()))
+    found, truth = (
+        gpjax.cls(model, [930, 1490], 20, method=m) for m in (toys(), gpjax.Asymptotic())
+    )
     assert_counted(found.clsb, truth.clsb)
     assert_counted(found.clb, truth.clb)
 

@@ -130,11 +130,12 @@ def test_likelihood_and_best_fit(name):
 def test_fit():
     case, counts = SEEN["control"]
     found = gpjax.fit(case.model(), counts)
-    least, *others = (-2 * case.log_likelihood(counts, float(s)) for s in (*found[:3], 0))
+    ends = found.value, found.lower, found.upper
+    least, *others = (-2 * case.log_likelihood(counts, float(s)) for s in (*ends, 0))
     np.testing.assert_allclose(np.array(others) - least, [1, 1, -float(found.neg2logq)], atol=0.01)
 
 
-def test_gradient_of_the_likelihood_in_32_bits():
+def test_gradient_of_the_likelihood(x64):
     case, counts = SEEN["control"]
     slope = jax.jit(jax.vmap(jax.grad(lambda s: gpjax.log_likelihood(case.model(), counts, s))))
     strengths = np.array([0.3, 2.0])
@@ -146,8 +147,9 @@ def test_gradient_of_the_likelihood_in_32_bits():
 
 def test_a_transformed_call_gives_the_eager_answer():
     model, counts = PLAIN.model(), np.array([[7, 5], [2, 9]])
-    mapped = jax.jit(jax.vmap(lambda n: gpjax.cls(model, n, 2.0).value))(counts)
-    np.testing.assert_allclose(mapped, [gpjax.cls(model, n, 2.0).value for n in counts], rtol=1e-5)
+    mapped = jax.jit(jax.vmap(lambda n: gpjax.upper_limit(model, n).value))(counts)
+    eager = [gpjax.upper_limit(model, n).value for n in counts]
+    np.testing.assert_allclose(mapped, eager, rtol=1e-5)
 
 
 def test_samples_follow_the_marginal_distribution():

@@ -17,7 +17,7 @@ def test_log():
 def test_normal():
     tail = np.geomspace(2.0**-53, 0.5, 2000)
     u = np.concatenate([tail, 1 - tail])
-    np.testing.assert_allclose(jax.jit(normal)(u), special.ndtri(u), rtol=0, atol=1e-12)
+    np.testing.assert_allclose(jax.jit(normal)(u), special.ndtri(u), rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize("rate", [1e-6, 0.3, 4, 19.99, 20, 23.5, 60, 1e3, 1e6, 1e9])

@@ -23,11 +23,12 @@ def along(constants: Any, x: Any, axes: int = 1) -> Any:
 
 
 def pick(theta: Any, index: Any) -> Any:
-    return namespace(theta, index).take(theta, index, axis=-1, mode="clip")
+    return rows(theta, index, axis=-1)
 
 
-def rows(x: Any, index: Any) -> Any:
-    return namespace(x, index).take(x, index, axis=0, mode="clip")
+def rows(x: Any, index: Any, axis: int = 0) -> Any:
+    # With 64-bit indices the derivative warns under a caller's 32-bit `jit`.
+    return namespace(x, index).take(x, index.astype(np.int32), axis=axis, mode="clip")
 
 
 def smooth_sign(x: Any) -> Any:
@@ -173,8 +174,7 @@ class Yields(NamedTuple):
         xp = namespace(self, x)
         if self.regions is None or len(self.regions) == 1:
             return xp.broadcast_to(x, (*x.shape[:-2], self.base.shape[1], x.shape[-1]))
-        region = dot(np.arange(float(len(self.regions))), self.regions).astype(int)
-        return xp.take(x, region, axis=-2, mode="clip")
+        return rows(x, dot(np.arange(float(len(self.regions))), self.regions), axis=-2)
 
     def per_region(self, x: Array) -> Array:
         """The sums of [..., C, B] over each region: [..., R, B]."""

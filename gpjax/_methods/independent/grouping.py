@@ -10,6 +10,10 @@ from gpjax._methods.independent.statistic import Statistic
 from gpjax._methods.independent.tilting import moments
 from gpjax._numerics.quadrature import LOG_ROOT_TWO_PI
 
+# The errors of Gauss's rule cancel over a whole distribution, but not over a tail. Against direct
+# integration they reach 4e-7.
+_PARTIAL_SUM = 2e-6
+
 
 def refocus(statistic: Statistic, cells: Cells, focus: Focus) -> tuple[Focus, Array]:
     """The focus that the tilted tables ask for, and whether it is far from the last one.
@@ -64,6 +68,6 @@ def misplaced(statistic: Statistic, cells: Cells) -> Array:
 
 
 def defect(statistic: Statistic) -> Array:
-    """How far the tables are from adding up to one."""
+    """How far the tables are from adding up to one, and what a part of their sum may add."""
     log_totals = jnp.sum(jnp.log(jnp.sum(jnp.exp(statistic.log_p), axis=2)), axis=1)
-    return jnp.sum(jnp.abs(log_totals - statistic.log_total))
+    return jnp.sum(jnp.abs(log_totals - statistic.log_total)) + _PARTIAL_SUM

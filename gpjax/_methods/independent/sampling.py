@@ -113,7 +113,7 @@ def _likeliest(statistic: Statistic, channels: Array) -> tuple[Outcomes, Array]:
         (y, log_p), (more, loss) = total, channel
         y, log_p = (y[:, None] + more).ravel(), (log_p[:, None] + loss).ravel()
         passed = running_sum((log_p > cut).astype(float))
-        index = count_up_to(passed, np.arange(_LISTED) + 0.5)
+        index = count_up_to(passed, jnp.arange(_LISTED) + 0.5)
         found = jnp.minimum(index, len(y) - 1)
         return (take(y, found), jnp.where(index == found, take(log_p, found), NEVER)), None
 

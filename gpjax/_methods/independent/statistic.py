@@ -171,7 +171,9 @@ def statistic(
 
     missing = jnp.zeros(())
     if tables.cells is None:
-        rim, weight = max(1, width // 16), jnp.exp(lax.stop_gradient(log_weight))
+        # Clipped entries could outweigh the end of a table that the signal has left far behind.
+        true = lax.stop_gradient(jnp.where(theta > 0, log_q, clipped) - anchor)
+        rim, weight = max(1, width // 16), jnp.exp(tilt(true, lax.stop_gradient(kept), theta)[0])
         missing = jnp.sum(weight[:, -rim:]) + jnp.sum(weight[:, :rim] * (counts[:, :1] > 0))
     return Statistic(
         y=tail.sign * (clipped - anchor),

@@ -73,7 +73,7 @@ class _Toys:
         data = Data._make(jnp.hstack(y) for y in lax.map(draw, truths))
 
         # The second fit starts where the first ends, so that it cannot be the worse.
-        def fit(last: tuple[Array, Array], ends: Array) -> tuple[Any, tuple[Array, ...]]:
+        def fit(last: tuple[Array, Array], ends: Array) -> tuple[Any, tuple[Array, Array, Array]]:
             low, high = jnp.full(size, ends[0]), jnp.full(size, ends[1])
             found = minimise(joint, data, low, high, *last, tolerance=tie / 3)
             return (found.x, found.ratio), (found.x[0], found.cost, found.converged)

@@ -28,6 +28,7 @@ class Shared(Calculator):
 
     joint: Joint
     together: ClassVar[int] = 5
+    jump_error: ClassVar[float] = 1e-3
 
     def faintest(self) -> Array:
         return _FAINTEST * replace(self.joint, spread=0 * self.joint.spread).resolution(0.0)
@@ -67,10 +68,6 @@ class Listed(Shared):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Tilted(Shared):
-    @property
-    def attains(self) -> float:
-        return 10.0
-
     def aim(self, aim: float, is_limit: bool, sigmas: Any) -> Any:
         if not is_limit:
             return _PROBABILITY

@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test lint benchmark
+.PHONY: run test test-all lint benchmark
 
 run: $(VENV)/run.stamp
 	$(BIN)/gpjax limit examples/tau_to_mu_gamma.csv --cl 0.9
 	$(BIN)/python examples/tau_to_mu_gamma.py
 
 test: $(VENV)/test.stamp
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: $(VENV)/test.stamp
 	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/test.stamp

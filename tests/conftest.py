@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -13,6 +14,8 @@ if jax.__version__.startswith("0.10."):
 if os.environ.setdefault("XLA_FLAGS", QUICK) == QUICK:
     # Every program is then quick already, and compiling it a second time would gain nothing.
     programs._QUICK.clear()
+# Tracing makes many objects and little garbage.
+gc.set_threshold(200_000)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -5,6 +5,7 @@ from functools import reduce
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy import optimize, stats
 
 ROOT = Path(__file__).parent.parent
@@ -184,6 +185,11 @@ def poisson_limit(b, n, cl=0.95):
         return stats.poisson.cdf(n, b + s) / stats.poisson.cdf(n, b) - (1 - cl)
 
     return optimize.brentq(excess, 0, 50 + 2 * n, xtol=1e-12)
+
+
+def slow(*values):
+    """A case that only `make test-all` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def close(actual, expected, rtol, atol=0.0):

@@ -38,6 +38,7 @@ def test_the_readme_command(capsys):
     assert capsys.readouterr().out == printed
 
 
+@pytest.mark.slow
 def test_the_jax_page(x64, monkeypatch):
     monkeypatch.setattr("jax.config.update", lambda *_: None)
     found = {}
@@ -80,12 +81,14 @@ def test_tau_to_mu_gamma(example):
     close(limit, published, 0.06)
 
 
+@pytest.mark.slow
 def test_paper_figures(example, tmp_path):
     found, _ = example("paper_figures.py", tmp_path / "out.png")
     assert (tmp_path / "out.png").stat().st_size > 10_000
     assert all(len(ax.lines) >= 3 for ax in found["figure"].axes)
 
 
+@pytest.mark.slow
 def test_the_trained_cut_ends_at_the_optimum_of_the_grid(example, x64):
     found, _ = example("train_cut.py")
     close(found["cut"], found["grid"][np.argmin(found["limits"])], 0, 0.005)

@@ -3,7 +3,7 @@ import matplotlib.pyplot as plt
 import mplhep
 import numpy as np
 import pytest
-from oracle import CASES, ROOT, close
+from oracle import CASES, ROOT, close, slow
 from scipy import stats
 
 import gpjax
@@ -92,7 +92,7 @@ def test_an_experiments_style_and_label_are_kept(style):
     assert (ax.xaxis.label.get_fontsize(), ax.get_title()) == (size, "")
 
 
-@pytest.mark.parametrize("method", [gpjax.Exact(), gpjax.Asymptotic()], ids=repr)
+@pytest.mark.parametrize("method", [slow(gpjax.Exact()), gpjax.Asymptotic()], ids=repr)
 def test_the_curves_of_a_shared_model_cross_at_its_limits(method):
     model, observed = gpjax.read(ROOT / "examples/datacard.txt")
     drawn = curves(gpjax.plot.cls(model, observed, method=method))

@@ -82,8 +82,10 @@ def tails(source: Source, stream: Stream, thresholds: Thresholds, tie: Any, cost
     def narrow(search: _Search) -> _Search:
         return _narrow(search, _total(_histogram, source, search, stream), tie)
 
-    search = loop(lambda search: search.open, narrow, _open(thresholds, stream.stop, tie))
-    return _estimate(_total(_count, source, search.cuts, stream), thresholds, stream.stop)
+    cuts = tie * np.ones((1, 1))
+    if thresholds.expected:
+        cuts = loop(lambda search: search.open, narrow, _open(thresholds, stream.stop, tie)).cuts
+    return _estimate(_total(_count, source, cuts, stream), thresholds, stream.stop)
 
 
 def p_value(source: Source, stream: Stream, tie: Any) -> PValue:
@@ -130,7 +132,7 @@ def _open(thresholds: Thresholds, n: Array, tie: Array) -> _Search:
     sidestep = _SIDESTEP * jnp.sqrt(n * p * (1 - p)) * jnp.array([[0, -1, 1]])
     rank = jnp.clip(jnp.ceil(n * p + sidestep), 1, n)
     low, cuts = jnp.full(rank.shape, -(2**63)), jnp.full(rank.shape, tie, float)
-    return _Search(rank, low, jnp.int64(64), cuts, thresholds.expected)
+    return _Search(rank, low, jnp.int64(64), cuts, jnp.bool(True))
 
 
 @program()
@@ -226,6 +228,9 @@ def _spread(source: Source, marks: Any, stream: Stream, *, tally: Callable[..., 
 
 @program()
 def _estimate(counts: Counts, thresholds: Thresholds, n: Array) -> Tails:
+    counts = counts._replace(
+        background=counts.background * jnp.ones_like(thresholds.sigmas)[:, None]
+    )
     background, signal = jnp.maximum(counts.background, 1), jnp.maximum(counts.signal, 1)
     log_cls = jnp.log(signal / background)
     background, signal = background[:, 0], signal[:, 0]

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracle import CASES, close
+from oracle import CASES, close, slow
 
 import gpjax
 
@@ -26,7 +26,7 @@ def matches_differences(f, *points):
     return both
 
 
-@pytest.mark.parametrize("prior", ["truncated_normal", "normal", "gamma", "lognormal"])
+@pytest.mark.parametrize("prior", ["truncated_normal", "normal", slow("gamma"), "lognormal"])
 def test_likelihood_twice(prior, x64):
     smeared = prior == "gamma"
 
@@ -83,6 +83,7 @@ def test_exact_limit_where_it_is_smooth_and_at_a_jump(x64):
     matches_differences(f, *(np.vstack([X, [cl, 0]]) for cl in levels))
 
 
+@pytest.mark.slow
 def test_exact_limit_on_the_lattice(x64):
     case = CASES["five channels"]
     arrays = np.array([case["model"][x] for x in ("signal", "background", "background_sigma")])
@@ -93,6 +94,7 @@ def test_exact_limit_on_the_lattice(x64):
     matches_differences(f, np.ones(3), np.array([1, 1.1, 0.8]))
 
 
+@pytest.mark.slow
 def test_saddlepoint_limits(x64):
     matches_differences(lambda x: gpjax.upper_limit(model(x), [4, 6], method=SMOOTH).value, X)
     # The median sits at the centre of the distribution, and low quantiles at its lower edge.

@@ -36,6 +36,7 @@ def test_strict_promotion(name):
         jax.eval_shape(jax.vmap(jax.jit(CALLS[name])), counts[None])
 
 
+@pytest.mark.slow
 def test_strict_promotion_in_derivatives(x64):
     def limit(b):
         return gpjax.upper_limit(gpjax.Model(1, b, max_count=60), 6).value

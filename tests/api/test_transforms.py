@@ -65,6 +65,7 @@ def test_likelihood_fit_and_sample():
     )
 
 
+@pytest.mark.slow
 def test_a_convolved_model():
     def call(m, n, s):
         options = {"signal_sigma": [0.25, 0], "prior": "lognormal", "max_count": m.max_count}
@@ -128,6 +129,7 @@ def test_a_signal_sigma_slipped_into_a_model_is_not_ignored():
     assert np.isnan(np.asarray(shifted(plain)))
 
 
+@pytest.mark.slow
 def test_a_wide_model():
     def call(b, n):
         return gpjax.upper_limit(gpjax.Model(1, b, b / 8, max_count=10**8), n).value

@@ -146,6 +146,7 @@ def test_gradients_with_an_excess_and_a_deficit():
     assert_gradients(answers, [[3, 5, 40, 0.4, 1.2, n, 35] for n in (8, 2)])
 
 
+@pytest.mark.slow
 def test_gradients_where_a_background_is_fitted_to_its_bound():
     def f(x):
         model = gpjax.Model(x[:2], x[2:4], x[4:])

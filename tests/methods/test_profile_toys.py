@@ -127,6 +127,7 @@ def test_a_failed_fit_is_counted_in_the_error(monkeypatch):
     assert found.error > abs(found.value - np.divide(*tails(3, 2, 4)))
 
 
+@pytest.mark.slow
 def test_progress_jit_and_vmap_leave_the_counts_alone(capsys):
     def cls(n, **options):
         return gpjax.cls(sideband(), n, 3.0, method=toys(**options)).value
@@ -138,6 +139,7 @@ def test_progress_jit_and_vmap_leave_the_counts_alone(capsys):
         assert_allclose(jax.jit(jax.vmap(cls))(jnp.array([1, 3])), eager, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_mesh_leaves_the_counts_alone():
     script = """
 import jax, numpy as np, gpjax
@@ -153,6 +155,7 @@ print(mesh.size, gpjax.cls(gpjax.Model(1, 3, 1), 2, 3, method=toys).value)
     assert_allclose([float(x) for x in printed.split()], [3, alone], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_page_on_statistics(monkeypatch):
     monkeypatch.chdir(ROOT)
     page = (ROOT / "docs/statistics.md").read_text()

@@ -127,6 +127,7 @@ def test_likelihood_and_best_fit(name):
     assert float(gpjax.upper_limit(case.model(), counts).best_fit) == pytest.approx(best, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_fit():
     case, counts = SEEN["control"]
     found = gpjax.fit(case.model(), counts)
@@ -135,6 +136,7 @@ def test_fit():
     np.testing.assert_allclose(np.array(others) - least, [1, 1, -float(found.neg2logq)], atol=0.01)
 
 
+@pytest.mark.slow
 def test_gradient_of_the_likelihood(x64):
     case, counts = SEEN["control"]
     slope = jax.jit(jax.vmap(jax.grad(lambda s: gpjax.log_likelihood(case.model(), counts, s))))
@@ -145,6 +147,7 @@ def test_gradient_of_the_likelihood(x64):
     np.testing.assert_allclose(slope(strengths), np.array(truth) / 2e-3, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_transformed_call_gives_the_eager_answer():
     model, counts = PLAIN.model(), np.array([[7, 5], [2, 9]])
     mapped = jax.jit(jax.vmap(lambda n: gpjax.upper_limit(model, n).value))(counts)

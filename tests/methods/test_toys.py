@@ -6,7 +6,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from oracle import CASES, ROOT, close
+from oracle import CASES, ROOT, close, slow
 
 import gpjax
 from gpjax._methods import counting
@@ -17,6 +17,7 @@ FIVE = CASES["five channels"]
 MODEL, OBSERVED = gpjax.Model(**FIVE["model"]), FIVE["observed"]
 
 
+@pytest.mark.slow
 def test_pulls_of_the_limit():
     limits = [
         gpjax.upper_limit(MODEL, OBSERVED, cl=0.9, method=gpjax.Toys(20_000, seed))
@@ -27,7 +28,7 @@ def test_pulls_of_the_limit():
     assert abs(np.mean(pulls)) < 0.3
 
 
-@pytest.mark.parametrize("name", ["five channels", "one channel"])
+@pytest.mark.parametrize("name", [slow("five channels"), "one channel"])
 def test_the_band_agrees_with_the_exact_one(name):
     case = CASES[name]
     model, true = gpjax.Model(**case["model"]), np.array(case["expected"])[:, 0]
@@ -134,6 +135,7 @@ print(*(round(300_001 * np.asarray(x)[0]) for x in (result.clsb, result.clb)))
     assert len(set(lines)) == 1
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_limit():
     """Gloo listens on the host's own name, so this runs where loopback is the only network."""
     isolate = ["unshare", "--map-root-user", "--net", "--uts"]

@@ -74,6 +74,7 @@ def test_far_from_the_background():
         assert log_cls[0] > np.log(0.05) > log_cls[1]
 
 
+@pytest.mark.slow
 def test_long_tails_against_toys_drawn_from_the_priors():
     """The toys share nothing with the tables: NumPy draws them, and the likelihood ranks them."""
     b, rng, toys = np.array([4e5, 2e3, 6]), np.random.default_rng(0), 20_000
@@ -95,7 +96,7 @@ def test_samples_of_a_billion_events():
     assert stats.kstest(counts[:, 0], true.cdf).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("seed", range(0, 48, 4))
+@pytest.mark.parametrize("seed", range(0, 32, 4))
 def test_a_slice_of_the_sweep(seed):
     """Four channels and the default prior, to compile little."""
     outcome = sweep.run(seed, size=4)

@@ -29,6 +29,8 @@ _MOST_MISSING = 1e-7
 _MOST_REFOCUSINGS = 8
 # Cells move in steps with s, so a limit is located only to this fraction of its error.
 _GROUPED_PRECISION = 0.2
+# An expected limit has no derivative to be smooth for, so this fraction will do.
+_BAND_PRECISION = 0.01
 
 
 class Summation(Protocol):
@@ -142,7 +144,8 @@ class Counted(Tabulated):
     def tails(self, prepared: Prepared, s: Array) -> tuple[Tails, Prepared]:
         found, prepared = self._tabulate(prepared, s)
         tail, channels = prepared.tail, _without_prior(self.channels)
-        source, tie, missing, thresholds = _source(channels, s, found, tail, bare=self.bare)
+        source, tie, missing = _source(channels, s, found, tail, bare=self.bare)
+        thresholds = Thresholds(tail.expected, tail.sigma[None])
         tails = counting.tails(source, self.stream, thresholds, tie, costly=False)
         return _if_tabulated(tails, missing), prepared
 
@@ -181,8 +184,7 @@ def _refocus(
 @program("bare")
 def _source(channels: Channels, s: Array, found: Tables, tail: Tail, *, bare: bool) -> Any:
     given = statistic(channels, s, found, tail, sink=False, bare=bare)
-    thresholds = Thresholds(tail.expected, tail.sigma[None])
-    return draws.source(given), given.tie, given.missing, thresholds
+    return draws.source(given), given.tie, given.missing
 
 
 @program("summation", "bare", quick=4096)
@@ -203,7 +205,8 @@ def _summed(
     # The rest only estimates the error: from rounding, the tables' ends and grouping.
     given, fixed = lax.stop_gradient((given, total))
     rest = 1e-11 + 0.1 * given.tie + 10 * jnp.minimum(given.missing, 1.0)
-    misplaced, precision = fixed.misplaced, summation.precision
+    misplaced = fixed.misplaced
+    precision = jnp.maximum(summation.precision, _BAND_PRECISION * tail.expected)
     if given.cells is not None:
         misplaced += jnp.where(given.on_floor, 0.0, grouping.misplaced(given, given.cells))
         rest += grouping.defect(given)
@@ -214,6 +217,7 @@ def _summed(
         error=error,
         tail_error=misplaced * jnp.max(fixed.gain) + fixed.tail_error + rest,
         noise=jnp.minimum(error, 0.1) * (precision if given.cells is None else _GROUPED_PRECISION),
+        straight=jnp.minimum(error, 0.1) * _GROUPED_PRECISION,
         gap=total.gap,
         status=jnp.where(fixed.error < jnp.inf, Status.OK, Status.INACCURATE),
     )

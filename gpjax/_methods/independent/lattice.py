@@ -26,7 +26,7 @@ _SHARES = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]
 @dataclass(frozen=True)
 class Lattice:
     sink = True
-    precision = 1e-6
+    precision = 1e-5
 
     def __call__(self, statistic: Statistic) -> Sum:
         y, weight, rate = statistic.y, jnp.exp(statistic.log_weight), statistic.rate

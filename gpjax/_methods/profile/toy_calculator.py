@@ -73,13 +73,14 @@ class _Toys:
         data = Data._make(jnp.hstack(y) for y in lax.map(draw, truths))
 
         # The second fit starts where the first ends, so that it cannot be the worse.
-        def fit(last: tuple[Array, Array], ends: Array) -> tuple[Any, tuple[Array, Array, Array]]:
+        def fit(last: tuple[Array, Array], ends: Array) -> Any:
             low, high = jnp.full(size, ends[0]), jnp.full(size, ends[1])
             found = minimise(joint, data, low, high, *last, tolerance=tie / 3)
             return (found.x, found.ratio), (found.x[0], found.cost, found.converged)
 
         first = jnp.broadcast_to(x[:, None], (len(x), size)), jnp.ones_like(data.counts)
-        _, (s, cost, converged) = lax.scan(fit, first, ends)
+        fits: Any = lax.scan(fit, first, ends)[1]
+        s, cost, converged = fits
         q = jnp.where(s[0] == s[1], 0.0, jnp.maximum(2 * (cost[0] - cost[1]), 0.0))
         y = jnp.where(converged[0] & converged[1], observed - q, jnp.nan)
         return y[: self.chunk], y[-self.chunk :]

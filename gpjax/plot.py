@@ -82,7 +82,7 @@ def cls(
         expected = np.asarray(result.value)
     # Where a result has failed, the others still set the axis.
     end = np.fmax.reduce([1.5 * (limit or 0), *1.1 * expected])
-    costly = isinstance(method, gpjax.Toys) or model.prior is None or model.correlation is not None
+    costly = isinstance(method, gpjax.Toys) or _shared(model)
     chosen, s = s is not None, _grid(s, end, ax, 31 if costly else 61)
     curves = {}
     with warnings.catch_warnings():
@@ -122,17 +122,21 @@ def distributions(
     observed: Numbers | None,
     s: float,
     *,
-    n: int = 100_000,
+    n: int | None = None,
     key: Any = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """-2 log Q at `s` in `n` toys of each hypothesis, with the observed value marked."""
-    toys = [
-        np.asarray(gpjax.neg2logq(model, gpjax.sample(model, true, key, n), s)) for true in (0, s)
-    ]
+    """-2 log Q at `s` in `n` toys of each hypothesis, with the observed value marked.
+
+    By default there are 100,000, or 2,000 with shared uncertainties, where each takes an integral.
+    """
+    if n is None:
+        n = 2000 if _shared(model) else 100_000
+    counts = np.concatenate([gpjax.sample(model, true, key, n) for true in (0, s)])
+    distinct, place = np.unique(counts, axis=0, return_inverse=True)
+    toys = np.asarray(gpjax.neg2logq(model, distinct, s))[place].reshape(2, n)
     seen = [] if observed is None else [float(gpjax.neg2logq(model, observed, s))]
-    finite = np.concatenate(toys)
-    finite = finite[np.isfinite(finite)]
+    finite = toys[np.isfinite(toys)]
     ends = [*np.quantile(finite, [2e-4, 1 - 2e-4]), *filter(np.isfinite, seen)]
     margin = 0.04 * np.ptp(ends) or 1.0
     edges = np.linspace(min(ends) - margin, max(ends) + margin, 61)
@@ -188,6 +192,10 @@ def _matplotlib(module: str = "") -> Any:
         raise ImportError(
             "plots need matplotlib, from the extra gpjax-limits[plot]: pip install matplotlib"
         ) from None
+
+
+def _shared(model: Model) -> bool:
+    return model.prior is None or model.correlation is not None
 
 
 def _certain(model: Model) -> Model:

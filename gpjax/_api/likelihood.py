@@ -14,11 +14,14 @@ from gpjax._api.results import Fit
 from gpjax._likelihood import recursion, rows, tables
 from gpjax._likelihood.fit import fit as fit_channels
 from gpjax._likelihood.groups import Focus
+from gpjax._likelihood.interval import Interval
 from gpjax._likelihood.layout import TOO_WIDE, Layout, bucket
+from gpjax._methods import profile, shared
 from gpjax._methods.independent import draws, sizing
 from gpjax._model import checks
 from gpjax._model.model import Model, Numbers
 from gpjax._numerics.arrays import namespace
+from gpjax._numerics.batching import pointwise
 from gpjax._numerics.random import seed_from
 from gpjax._numerics.status import Status
 
@@ -59,7 +62,7 @@ def _layout(model: Model, observed: Any) -> Layout:
 
 
 def _in_rows(
-    model: Model, observed: Any, s: Any, independent: Callable[..., Array], shared: Any
+    model: Model, observed: Any, s: Any, independent: Callable[..., Array], joint: Any
 ) -> tuple[Any, Any]:
     """A likelihood function of `observed` and `s`, broadcast into rows, and the status."""
     arguments = Arguments(model)
@@ -72,7 +75,7 @@ def _in_rows(
     if not len(counts):
         values: Any = np.zeros(0)
     elif model._shared:
-        values = shared(model._joint(), counts, strengths)
+        values = joint(model._joint(), counts, strengths)
     else:
         layout = _layout(model, observed)
         values = independent(model._channels(), counts, strengths if s.ndim else s, layout=layout)
@@ -85,18 +88,6 @@ def _lost(model: Model) -> Status:
     return Status.NOT_CONVERGED if model._shared else Status.TABLE_TOO_SMALL
 
 
-def _shared_log_likelihood(joint: Any, counts: Any, s: Any) -> Any:
-    from gpjax._methods import shared
-
-    return in_sight(shared.log_likelihood(joint, counts, s))
-
-
-def _shared_neg2logq(joint: Any, counts: Any, s: Any) -> Any:
-    with_signal, without = (_shared_log_likelihood(joint, counts, x) for x in (s, 0 * s))
-    with np.errstate(invalid="ignore"):
-        return namespace(s, without).where(with_signal == without, 0.0, 2 * (without - with_signal))
-
-
 @public
 def log_likelihood(model: Model, observed: Numbers, s: Numbers) -> Array:
     """log P(n | s). `observed` is [..., channels], and `s` broadcasts against the "...".
@@ -104,7 +95,7 @@ def log_likelihood(model: Model, observed: Numbers, s: Numbers) -> Array:
     >>> print(f"{gpjax.log_likelihood(gpjax.Model(1, 100, 15), 100, s=0):.4f}")
     -3.8125
     """
-    values, status = _in_rows(model, observed, s, rows.log_likelihood, _shared_log_likelihood)
+    values, status = _in_rows(model, observed, s, rows.log_likelihood, shared.row_by_row)
     return reported(status, values)
 
 
@@ -115,7 +106,7 @@ def neg2logq(model: Model, observed: Numbers, s: Numbers) -> Array:
     >>> print(gpjax.neg2logq(gpjax.Model(1, 3), [[0], [3]], s=3).round(3))
     [6.    1.841]
     """
-    values, status = _in_rows(model, observed, s, rows.neg2logq, _shared_neg2logq)
+    values, status = _in_rows(model, observed, s, rows.neg2logq, shared.neg2logq)
     return reported(status, values)
 
 
@@ -134,8 +125,6 @@ def sample(model: Model, s: ArrayLike, key: Any, n: int) -> Array:
     n = checks.whole_number("n", n, 0, _MAX_SAMPLE // len(model.signal))
     mean = model.background + strength * model.signal
     if model._shared:
-        from gpjax._methods import shared
-
         counts = shared.sample(model._joint(), strength, seed_from(key), n=n)
     else:
         channels = model._channels()
@@ -169,14 +158,8 @@ def fit(
     arguments = Arguments(model, statistic)
     observed = arguments.observed(observed, whole=statistic != "profile")
     _check_optimizer(optimizer, model._shared or statistic == "profile")
-    if statistic == "profile":
-        from gpjax._methods import profile
-
-        found = profile.fit(model._joint(), observed)
-    elif model._shared:
-        from gpjax._methods import shared
-
-        found = shared.fit(model._joint(), observed)
+    if statistic == "profile" or model._shared:
+        found = _in_turn(profile.fit if statistic == "profile" else shared.fit, model, observed)
     else:
         layout = _layout(model, observed)
         found = fit_channels(model._channels(), observed, layout=layout, optimizer=optimizer)
@@ -185,6 +168,17 @@ def fit(
     status = marked(status, arguments.bad, Status.BAD_INPUT)
     value, lower, upper, least = reported(status, values)
     return Fit(value, lower, upper, least, status)
+
+
+def _in_turn(fit: Callable[..., Interval], model: Model, observed: Any) -> Interval:
+    """A fit with nuisances, which a caller's `vmap` runs for one point at a time."""
+
+    def values_and_status(given: Any) -> Any:
+        *values, status = fit(*given)
+        return values, status
+
+    values, status = pointwise(values_and_status, None)((model._joint(), observed))
+    return Interval._make([*values, status])
 
 
 def _check_optimizer(optimizer: Any, joint: bool) -> None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpjax._formats import json_text
 from gpjax._formats.datacard.card import read_card
 from gpjax._formats.datacard.header import KEYWORDS
 from gpjax._formats.table.rows import table_from
@@ -88,7 +89,7 @@ def read_alike(
             folder = os.path.dirname(source.path)
             builder, outline, observed = read_card(text, folder, _mass_text(mass), notes)
         else:
-            content = document.parse(text)
+            content = json_text.parse(text)
             if chosen is not None:
                 content, where = patches.apply(chosen, content), f"{where}, once patched"
             builder, outline, observed = read_workspace(content, measurement, notes)

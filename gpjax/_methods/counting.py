@@ -83,7 +83,7 @@ def tails(source: Source, stream: Stream, thresholds: Thresholds, tie: Any, cost
         return _narrow(search, _total(_histogram, source, search, stream), tie)
 
     cuts = tie * np.ones((1, 1))
-    if thresholds.expected:
+    if tracing(thresholds) or thresholds.expected:
         cuts = loop(lambda search: search.open, narrow, _open(thresholds, stream.stop, tie)).cuts
     return _estimate(_total(_count, source, cuts, stream), thresholds, stream.stop)
 
@@ -132,7 +132,7 @@ def _open(thresholds: Thresholds, n: Array, tie: Array) -> _Search:
     sidestep = _SIDESTEP * jnp.sqrt(n * p * (1 - p)) * jnp.array([[0, -1, 1]])
     rank = jnp.clip(jnp.ceil(n * p + sidestep), 1, n)
     low, cuts = jnp.full(rank.shape, -(2**63)), jnp.full(rank.shape, tie, float)
-    return _Search(rank, low, jnp.int64(64), cuts, jnp.bool(True))
+    return _Search(rank, low, jnp.int64(64), cuts, thresholds.expected)
 
 
 @program()

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
+from gpjax._methods import profile, shared
 from gpjax._methods.calculator import Calculator
 from gpjax._methods.counting import Stream
 from gpjax._methods.independent.calculators import Counted
@@ -50,12 +51,8 @@ class Toys(Method):
     def _calculators(self, model: Model, observed: Any) -> tuple[Calculator, ...]:
         stream = Stream.of(seed_from(self.key), self.n, self.mesh, self.progress)
         if self.statistic == "profile":
-            from gpjax._methods import profile
-
             return (profile.toys(model._joint(), stream, blind=observed is None),)
         if model._shared or self.statistic == "nominal":
-            from gpjax._methods import shared
-
             return (shared.toys(model._joint(), stream, self.statistic),)
         # These toys are too quick to be worth keeping.
         return (Counted(*sized(model, observed, reorder=False), replace(stream, room=None)),)

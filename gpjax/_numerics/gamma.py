@@ -89,6 +89,6 @@ def quantile(table: Any, z: Any) -> Any:
     place = (xp.clip(z, -_REACH, _REACH) + _REACH) / _STEP
     piece = xp.minimum(xp.floor(place), pieces - 1)
     first = np.arange(count).reshape((1,) * (z.ndim - 1) + (count,)) * pieces
-    c = xp.take(table.reshape(-1, 4), first + piece.astype(np.int32), axis=0, mode="clip")
+    c = xp.take(table.reshape(-1, 4), (first + piece).astype(np.int32), axis=0, mode="clip")
     t = place - piece
     return xp.exp(c[..., 0] + t * (c[..., 1] + t * (c[..., 2] + t * c[..., 3])))

@@ -1,5 +1,7 @@
 """The paper's Q and the nominal statistic with shared uncertainties. Two shapes of model serve."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -62,6 +64,13 @@ def test_limits_have_honest_errors(seed):
     ):
         assert float(limit.error) < 0.01 * float(limit.value)
         assert case.brackets(float(limit.value), 2 * float(limit.error), counts, k)
+
+
+@pytest.mark.slow
+def test_a_quantile_between_two_heavy_outcomes():
+    case, counts = random_case(128, 3)
+    limit = gpjax.expected_limit(case.model(), sigmas=-2)
+    assert case.brackets(float(limit.value), 2 * float(limit.error), counts, -2)
 
 
 @pytest.mark.parametrize(
@@ -153,6 +162,24 @@ def test_a_transformed_call_gives_the_eager_answer():
     mapped = jax.jit(jax.vmap(lambda n: gpjax.upper_limit(model, n).value))(counts)
     eager = [gpjax.upper_limit(model, n).value for n in counts]
     np.testing.assert_allclose(mapped, eager, rtol=1e-5)
+
+
+@pytest.mark.parametrize("statistic", [None, "marginal", "nominal", "profile"])
+def test_a_band_lowers_with_traced_yields_in_32_bits(statistic):
+    method = gpjax.Toys(1000, 0, statistic=statistic) if statistic else gpjax.Asymptotic()
+
+    def band(k):
+        model = replace(PLAIN, signal=k * PLAIN.signal).model()
+        return gpjax.expected_limit(model, method=method).value
+
+    assert jax.jit(jax.vmap(band)).lower(np.ones(3, np.float32)).out_info.shape == (3, 5)
+
+
+def test_the_likelihood_of_many_outcomes_under_vmap():
+    counts = np.random.default_rng(0).poisson(6, (300, 2))
+    mapped = jax.vmap(lambda n: gpjax.log_likelihood(PLAIN.model(), n, 1.0))(counts)
+    truth = np.log(PLAIN.table(1.0, (20, 20)))[tuple(counts.T)]
+    np.testing.assert_allclose(mapped, truth, atol=5e-3)
 
 
 def test_samples_follow_the_marginal_distribution():

@@ -1,11 +1,11 @@
 """A JSON table: one object with a list for each column, and perhaps a matrix."""
 
-import json
 import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpjax._formats import json_text
 from gpjax._formats.table.cells import EITHER, tidy
 from gpjax._formats.table.columns import column_of, plain
 from gpjax._formats.table.text import Sheet, check_size
@@ -63,14 +63,7 @@ def sheet_from_json(text: str, signal: str | None) -> tuple[Sheet, Settings]:
 
 
 def _parsed(text: str) -> dict[str, Any]:
-    try:
-        content = json.loads(text, object_pairs_hook=_no_repeats)
-    except json.JSONDecodeError as error:
-        raise ValueError(
-            f"line {error.lineno}, column {error.colno}: bad JSON: {error.msg}"
-        ) from None
-    except RecursionError:
-        raise ValueError("the JSON is nested too deeply") from None
+    content = json_text.parse(text, object_pairs_hook=_no_repeats)
     if not isinstance(content, dict):
         raise ValueError("JSON must be one object, with lists under 'signal' and 'background'")
     if len(content) > _MOST_KEYS:

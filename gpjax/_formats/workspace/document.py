@@ -79,17 +79,6 @@ class Node(NamedTuple):
             raise self.items()[int(np.argmin(good))].wrong(wanted)
 
 
-def parse(text: str) -> Any:
-    try:
-        return json.loads(text)
-    except json.JSONDecodeError as error:
-        raise ValueError(
-            f"line {error.lineno}, column {error.colno}: bad JSON: {error.msg}"
-        ) from None
-    except RecursionError:
-        raise ValueError("the JSON is nested too deeply") from None
-
-
 def dump(value: Any) -> str:
     """Python's objects as JSON. NumPy's arrays and numbers may be among them."""
 

@@ -6,8 +6,9 @@ import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from gpjax._formats.json_text import parse
 from gpjax._formats.table.text import decode
-from gpjax._formats.workspace.document import Node, dump, parse
+from gpjax._formats.workspace.document import Node, dump
 from gpjax._model.shared import abridged
 
 MAX_BYTES = 1_000_000_000

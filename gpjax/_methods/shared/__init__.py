@@ -5,7 +5,7 @@ Everything here works in z, the independent standard normals whose quantiles giv
 
 from gpjax._methods.shared.best_fit import fit
 from gpjax._methods.shared.counted import sample, toys
-from gpjax._methods.shared.likelihood import log_likelihood
+from gpjax._methods.shared.likelihood import neg2logq, row_by_row
 from gpjax._methods.shared.summed import exact
 
-__all__ = ["exact", "fit", "log_likelihood", "sample", "toys"]
+__all__ = ["exact", "fit", "neg2logq", "row_by_row", "sample", "toys"]

@@ -10,7 +10,6 @@ from jax import Array, lax
 from gpjax._likelihood.interval import Interval, interval
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._methods.calculator import Estimate
-from gpjax._methods.shared.draws import counts_for
 from gpjax._methods.shared.likelihood import log_likelihood
 from gpjax._numerics.loops import loop
 from gpjax._numerics.programs import program
@@ -40,9 +39,8 @@ def _about(s: Array, resolution: Array) -> Array:
 
 
 @program()
-def _begin(joint: Joint, observed: Array, expected: Array) -> _Search:
+def _begin(joint: Joint, counts: Array) -> _Search:
     """Start from least squares, as if the channels were independent."""
-    counts = counts_for(joint, observed, expected)
     weight = joint.signal / (joint.variance(0.0) + counts + 1)
     s = jnp.sum(weight * (counts - joint.background)) / jnp.sum(weight * joint.signal)
     s = jnp.maximum(s, 0.0)
@@ -52,7 +50,7 @@ def _begin(joint: Joint, observed: Array, expected: Array) -> _Search:
 
 
 @program()
-def _advance(joint: Joint, search: _Search, values: Array, expected: Array) -> _Search:
+def _advance(joint: Joint, search: _Search, values: Array) -> _Search:
     (low, s, _), (left, middle, right) = search.points, -values
     slope, curvature = (
         (right - left) / (2 * (s - low)),
@@ -64,7 +62,7 @@ def _advance(joint: Joint, search: _Search, values: Array, expected: Array) -> _
     resolution = 1 / jnp.fmax(sharpness, 1 / coarsest)
 
     target, bracket = search.bracket.advance(s, slope, curvature)
-    target = jnp.where(expected, 0.0, jnp.maximum(target, 0.0))
+    target = jnp.maximum(target, 0.0)
     points = _about(target, resolution)
     settled = jnp.abs(points[1] - s) < _LAST_STEP * resolution
     done = settled & (resolution > search.resolution / 3) | jnp.isnan(slope)
@@ -80,15 +78,15 @@ def _end(search: _Search) -> Estimate:
 
 
 def estimate(
-    likelihood: Callable[[Joint, Array, Array], Array], joint: Joint, observed: Array, expected: Any
+    likelihood: Callable[[Joint, Array, Array], Array], joint: Joint, observed: Array
 ) -> Estimate:
-    """The best fit by a function like `log_likelihood`; zero if `expected`. No derivatives."""
+    """The best fit by a function like `log_likelihood`. It has no derivatives."""
     joint, observed = lax.stop_gradient((joint, observed))
 
     def step(search: _Search) -> _Search:
-        return _advance(joint, search, likelihood(joint, search.counts, search.points), expected)
+        return _advance(joint, search, likelihood(joint, search.counts, search.points))
 
-    first = _begin(joint, observed, expected)
+    first = _begin(joint, observed)
     return _end(loop(lambda search: ~search.done & (search.steps < MAX_STEPS), step, first))
 
 
@@ -100,7 +98,7 @@ def _cost(s: Array, given: tuple[Joint, Array]) -> Array:
 @program()
 def fit(joint: Joint, observed: Array) -> Interval:
     """The maximum of the marginal likelihood, and where -2 log L is one above its least."""
-    found = estimate(log_likelihood, joint, observed, np.False_)
+    found = estimate(log_likelihood, joint, observed)
 
     def stationary(s: Array, given: Any) -> Array:
         return jnp.where(s > 0, with_slope(lambda s: _cost(s, given))(s)[1], s)

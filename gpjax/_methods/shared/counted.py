@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._methods import counting
-from gpjax._methods.calculator import Calculator, Estimate, Tails, Thresholds
+from gpjax._methods.calculator import Calculator, Estimate, Tails
 from gpjax._methods.counting import Stream
 from gpjax._methods.shared import cloud, ranking
 from gpjax._methods.shared.best_fit import estimate
@@ -160,9 +160,8 @@ def _rehearse(question: _Question) -> tuple[Frame, Array, Array, Array]:
 class NominalToys(Shared):
     stream: Stream
 
-    def estimate(self, observed: Array, thresholds: Thresholds) -> Estimate:
-        found = estimate(_nominal_likelihood, self.joint, observed, thresholds.expected)
-        return _with_uncertainties(self.joint, found)
+    def _fitted(self, observed: Array) -> Estimate:
+        return _with_uncertainties(self.joint, estimate(_nominal_likelihood, self.joint, observed))
 
     def tails(self, prepared: Any, s: Array) -> tuple[Tails, Any]:
         observed, thresholds, side = prepared

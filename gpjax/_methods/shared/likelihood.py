@@ -14,6 +14,7 @@ from gpjax._methods.shared import laplace
 from gpjax._methods.shared.draws import normals, parts
 from gpjax._methods.shared.laplace import Peaks
 from gpjax._numerics.arrays import dot
+from gpjax._numerics.batching import each, pointwise
 from gpjax._numerics.programs import program
 
 # Draws from the Gaussian at the posterior's peak, and from one as wide as the prior, which keeps
@@ -131,3 +132,25 @@ def log_likelihood(joint: Joint, observed: Array, s: Array) -> Array:
     """log P(n | s) for counts [rows, channels] and s [rows]."""
     peaks = laplace.climbed(joint, _from_nominal(joint, observed, s), _TOLERANCE)
     return _finish(joint, observed, s, peaks)
+
+
+def row_by_row(joint: Joint, observed: Array, s: Array) -> Array:
+    """`log_likelihood` in flat memory and with one program, however a caller batches it."""
+    return each(_of_row, joint, (observed[:, None], s[:, None]), len(s))[:, 0]
+
+
+def _of_row(joint: Joint, row: tuple[Array, Array]) -> Array:
+    return pointwise(_with_no_extras, None)((joint, *row))[0]
+
+
+def _with_no_extras(given: tuple[Joint, Array, Array]) -> tuple[Array, None]:
+    return log_likelihood(*given), None
+
+
+def neg2logq(joint: Joint, observed: Array, s: Array) -> Array:
+    return _twice_the_fall(*(row_by_row(joint, observed, x) for x in (0 * s, s)))
+
+
+@program()
+def _twice_the_fall(without: Array, with_signal: Array) -> Array:
+    return jnp.where(with_signal == without, 0.0, 2 * (without - with_signal))

@@ -46,7 +46,7 @@ class Locus(NamedTuple):
     gradient: Array  # roughly that of log Q in the counts
 
 
-def locate(joint: Joint, probes: Parts, observed: Array, expected: Array) -> Locus:
+def locate(joint: Joint, probes: Parts, observed: Array, expected: Array | bool) -> Locus:
     """Least squares, with the counts' covariance. For expected thresholds s is zero."""
     signal = probes.signal[0]
     # One event can be resolved even where none is expected.

@@ -15,6 +15,7 @@ from gpjax._methods.shared.best_fit import estimate
 from gpjax._methods.shared.draws import counts_for, proof
 from gpjax._methods.shared.likelihood import log_likelihood
 from gpjax._numerics.programs import program
+from gpjax._numerics.status import Status
 
 # The relative errors aimed at: of a limit, of one 2σ or more into the band, and of a probability.
 _LIMIT, _OUTER_LIMIT, _PROBABILITY = 0.01, 0.03, 0.05
@@ -34,7 +35,12 @@ class Shared(Calculator):
         return _FAINTEST * replace(self.joint, spread=0 * self.joint.spread).resolution(0.0)
 
     def estimate(self, observed: Array, thresholds: Thresholds) -> Estimate:
-        return estimate(log_likelihood, self.joint, observed, thresholds.expected)
+        if thresholds.expected:
+            return _without_data(self.joint)
+        return self._fitted(observed)
+
+    def _fitted(self, observed: Array) -> Estimate:
+        return estimate(log_likelihood, self.joint, observed)
 
     def prepare(self, observed: Array, thresholds: Thresholds, side: float = 1.0) -> Any:
         return counts_for(self.joint, observed, thresholds.expected), thresholds, np.float64(side)
@@ -42,6 +48,15 @@ class Shared(Calculator):
     def p_value(self, observed: Array, s: Array) -> PValue:
         prepared = self.prepare(observed, Thresholds(np.False_, np.zeros(self.together)), -1.0)
         return _background_tail(self.joint, observed, self.tails(prepared, s)[0])
+
+
+@program()
+def _without_data(joint: Joint) -> Estimate:
+    """The resolution by least squares, which sees what control channels measure."""
+    resolution = joint.resolution(2 * joint.resolution(0.0))
+    if cloud.suits(joint):
+        resolution = listing.locate(joint, cloud.probe(joint), joint.background, True).resolution
+    return Estimate(jnp.zeros(()), resolution, jnp.int64(Status.OK))
 
 
 @program()

@@ -111,8 +111,10 @@ def tails(outcomes: Outcomes, thresholds: Thresholds, side: Array) -> Tails:
             at, near, far = drawn[last(y, cuts[0] + jnp.stack([tie, wide, 4 * wide]))]
             tie = jnp.where(near - at > far - near, wide, tie)
         index = last(y, cuts + tie)
-        logs = log_tails(index, jnp.arange(REPLICATES + 1))
-        logs = jnp.concatenate([logs, logs[1:] - logs[:1]])
+        replicates = jnp.arange(REPLICATES + 1)
+        # A replicate's quantile may be another outcome. That moves CLs, and is no fault of a tail.
+        logs = log_tails(jnp.full_like(index, index[0]), replicates)
+        logs = jnp.concatenate([logs, jnp.diff(log_tails(index, replicates), axis=0)])
 
         rise = jnp.diff(log_tails(ends), axis=1)[:, 0]
         slopes = jnp.append(rise, rise[1] - rise[0]) / jnp.maximum(y[ends[1]] - y[ends[0]], tie)

@@ -25,7 +25,9 @@ def tlimit(case: dict, toys: int, calls: int = 1) -> Callable[[], object]:
 
     def run() -> float:
         source = ROOT.TLimitDataSource(signal, background, data)
-        return [ROOT.TLimit.ComputeLimit(source, toys, True).CLs() for _ in range(calls)][0]
+        result = [ROOT.TLimit.ComputeLimit(source, toys, True) for _ in range(calls)][0]
+        # Its own CLs() reweights the background's toys, which diverges with errors this large.
+        return result.CLsb(True) / result.CLb(False)
 
     return run
 

@@ -26,16 +26,38 @@ def _at_the_top(monkeypatch):
     plt.close("all")
 
 
-def test_the_readme_example(capsys):
-    code, printed = re.search(r"```python\n(.*?)```\s*```text\n(.*?)```", README, re.S).groups()
-    exec(code, {})
-    assert capsys.readouterr().out == printed
+def assert_same_but_for_noise(found, printed):
+    """Sums in float32 may move a result by a small part of its error from one CPU to another."""
+    number = re.compile(r"(\d\.\d+(?:e-\d+)?)(?: ± (\d\.\d+))?")
+    assert number.sub("", found) == number.sub("", printed)
+    for (x, _), (y, error) in zip(number.findall(found), number.findall(printed), strict=True):
+        close(float(x), float(y), 1e-5, float(error or 0) / 2)
+
+
+def test_the_readme_examples(capsys):
+    examples, names = re.findall(r"```python\n(.*?)```\s*```text\n(.*?)```", README, re.S), {}
+    assert len(examples) == 2
+    for code, printed in examples:
+        exec(code, names)
+        assert_same_but_for_noise(capsys.readouterr().out, printed)
 
 
 def test_the_readme_command(capsys):
-    command, printed = re.search(r"\$ gpjax (.*?)\n(.*?)```", README, re.S).groups()
+    command, printed = re.search(r"\$ gpjax (.*?)\n\.\.\.\n(.*?)```", README, re.S).groups()
     assert main(shlex.split(command)) == 0
-    assert capsys.readouterr().out == printed
+    assert_same_but_for_noise(capsys.readouterr().out.split("\n\n")[-1], printed)
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda x: x.name
+)
+def test_links(page):
+    for file, _, anchor in re.findall(r'(?:]\(|src=")([^#)"]*)(#([^)]*))?[)"]', page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w-]", "", x.lower().replace(" ", "-")) for x in titles]
 
 
 @pytest.mark.slow

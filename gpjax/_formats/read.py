@@ -103,8 +103,15 @@ def read_alike(
         raise ValueError(f"{where}: {error}") from None
     for note in dict.fromkeys(notes):
         warnings.warn(f"{where}: {note}", UserWarning, stacklevel=3)
-    whole = observed is not None and ((observed % 1 == 0) & (observed < 2**53)).all()
-    return model, observed.astype(int) if observed is not None and whole else observed
+    return model, None if observed is None else _counts(observed)
+
+
+def _counts(observed: np.ndarray) -> np.ndarray:
+    """As integers if they are whole but for rounding, as after a histogram was scaled and back."""
+    whole = np.round(observed)
+    if np.allclose(observed, whole, rtol=1e-9, atol=0) and (whole < 2**53).all():
+        return whole.astype(int)
+    return observed
 
 
 def load(path: Any) -> Source:

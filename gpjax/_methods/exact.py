@@ -36,4 +36,7 @@ class Exact(Method):
             return (Summed(*tables, Enumeration()),)
         # A lattice suits many light outcomes, and sampling a few heavy ones.
         points = 8192 if size <= 8 else 4096 if size <= 16 else 2048
-        return Summed(*tables, Lattice()), Summed(*tables, Sampling(points))
+        usual = Summed(*tables, Lattice()), Summed(*tables, Sampling(points))
+        # Counts that the signal excludes in a wide channel can leave few samples in the tail.
+        dense = Summed(*tables, Sampling(16 * points), last_resort=True)
+        return (*usual, dense) if layout.grouped else usual

@@ -306,3 +306,10 @@ def test_a_table_with_the_other_formats_words_is_a_table(tmp_path, text, recwarn
 def test_arguments_that_do_not_apply(path, options, words):
     with pytest.raises(ValueError, match=words):
         read(path, **options)
+
+
+@pytest.mark.parametrize(("count", "read"), [(7 - 1e-12, 7), (6.5, 6.5), (1e-12, 1e-12)])
+def test_a_count_that_rounding_has_moved_is_whole(count, read):
+    workspace = random_workspace(0)
+    workspace["observations"][0]["data"][0] = count
+    assert gpjax.read(workspace)[1][0] == read

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
+from shared_oracle import blend
 from workspaces import random_workspace
 
 import gpjax
@@ -113,6 +114,21 @@ def test_a_singular_correlation_is_one_shared_shift():
     shifted = gpjax.Model.from_processes({"s": signal}, {"b": b}, shift)
     limits = [gpjax.upper_limit(m, observed, method=ASYMPTOTIC).value for m in (joined, shifted)]
     assert_allclose(*limits, rtol=1e-5)
+
+
+def test_the_better_of_two_minima():
+    """Both variations lower the second yield, so θ has a minimum on either side."""
+    signal, b, n = np.array([20.0, 25]), np.array([120.0, 200]), np.array([136, 196])
+    up, down = np.array([132.0, 150]), np.array([108.0, 130])
+    model = gpjax.Model.from_processes(
+        {"s": signal}, {"b": b}, {"x": Shape({"b": up}, {"b": down})}
+    )
+    s, theta = np.linspace(0, 3, 601)[:, None, None], np.linspace(-2, 2, 1601)[:, None]
+    rates = s * signal + b + blend(theta, up - b, down - b)
+    cost = np.min(2 * special.kl_div(n, rates).sum(axis=-1) + theta.T**2, axis=1)
+    found = gpjax.fit(model, n, statistic="profile")
+    assert_allclose(found.value, s.ravel()[cost.argmin()], atol=0.005)
+    assert_allclose(found.neg2logq, cost.min() - cost[0], atol=1e-3)
 
 
 def search(x):

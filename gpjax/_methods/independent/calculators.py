@@ -31,6 +31,8 @@ _MOST_REFOCUSINGS = 8
 _GROUPED_PRECISION = 0.2
 # An expected limit has no derivative to be smooth for, so this fraction will do.
 _BAND_PRECISION = 0.01
+# A last resort runs only for a relative error over this.
+_USELESS = 0.03
 
 
 class Summation(Protocol):
@@ -118,6 +120,7 @@ class Tabulated(Calculator):
 @dataclass(frozen=True)
 class Summed(Tabulated):
     summation: Summation = field(metadata={"static": True})
+    last_resort: bool = field(default=False, metadata={"static": True})
 
     @property
     def batch(self) -> int | None:
@@ -126,6 +129,8 @@ class Summed(Tabulated):
         return 128 if small and jax.default_backend() != "cpu" else None
 
     def aim(self, usual: float, is_limit: bool, sigmas: Any) -> float:
+        if self.last_resort:
+            return _USELESS
         # Quasi-random points lose their edge beyond a few dimensions.
         return usual * min(max(1.0, len(self.channels.signal) / 5), 8.0)
 
@@ -209,7 +214,7 @@ def _summed(
     precision = jnp.maximum(summation.precision, _BAND_PRECISION * tail.expected)
     if given.cells is not None:
         misplaced += jnp.where(given.on_floor, 0.0, grouping.misplaced(given, given.cells))
-        rest += grouping.defect(given)
+        rest += grouping.defect(given) + grouping.coarseness(given, given.cells, fixed.gain)
     error = misplaced * jnp.abs(fixed.gain[1] - fixed.gain[0]) + fixed.error + rest
     tails = Tails.of(
         log_clb[None],

@@ -13,6 +13,8 @@ from gpjax._numerics.quadrature import LOG_ROOT_TWO_PI
 # The errors of Gauss's rule cancel over a whole distribution, but not over a tail. Against direct
 # integration they reach 4e-7.
 _PARTIAL_SUM = 2e-6
+# A tail that few tilted outcomes reach has as small a share of what moves within cells.
+_MOST_GAIN = 20.0
 
 
 def refocus(statistic: Statistic, cells: Cells, focus: Focus) -> tuple[Focus, Array]:
@@ -33,38 +35,51 @@ def refocus(statistic: Statistic, cells: Cells, focus: Focus) -> tuple[Focus, Ar
     return Focus(anchor, centre, spread), jnp.any(coarse | (jnp.abs(move) > focus.spread))
 
 
+def _pairs(x: Array) -> Array:
+    return x.reshape(len(x), -1, 2)
+
+
+def _step(x: Array) -> Array:
+    return _pairs(x)[..., 1] - _pairs(x)[..., 0]
+
+
+def _mean(x: Array, log_p: Array, cells: Cells) -> Array:
+    """Each channel's mean of |x| over its cells, counting only those that group counts."""
+    return jnp.sum(jnp.sum(jnp.exp(_pairs(log_p)), axis=2) * (cells.size > 2) * jnp.abs(x), 1)
+
+
 def misplaced(statistic: Statistic, cells: Cells) -> Array:
     """The tilted probability that grouping may put on the wrong side of the threshold."""
-
-    def pairs(x: Array) -> Array:
-        return x.reshape(len(x), -1, 2)
-
-    def step(x: Array) -> Array:
-        return pairs(x)[..., 1] - pairs(x)[..., 0]
-
-    def mean(x: Array, log_p: Array) -> Array:
-        """Each channel's mean of |x| over its cells, counting only those that group counts."""
-        return jnp.sum(jnp.sum(jnp.exp(pairs(log_p)), axis=2) * (cells.size > 2) * jnp.abs(x), 1)
-
-    y, tilted, (null, signal) = statistic.y, statistic.log_weight, statistic.log_p
-    rise, slope = jnp.abs(step(y)), step(y) / (2 * cells.half_gap)
+    y, tilted, signal = statistic.y, statistic.log_weight, statistic.log_p[1]
+    rise, slope = jnp.abs(_step(y)), _step(y) / (2 * cells.half_gap)
     if len(y) == 1:
         # The anchor has an entry to itself, so only a second crossing of y = 0 is in a cell.
-        return mean(jnp.abs(jnp.mean(pairs(y), axis=2)) < rise, tilted)[0] / PARTS
+        return _mean(jnp.abs(jnp.mean(_pairs(y), axis=2)) < rise, tilted, cells)[0] / PARTS
     variances = moments(y, jnp.exp(tilted))[1]
     shares = variances / jnp.sum(variances)
     # Outcomes that tie count whole, and groups count half of them. One strong channel has few ties.
-    ties = (
-        jnp.sum(shares * mean(slope, signal)) / 2 * jnp.clip(2 - 2 * jnp.max(shares), 0, 1) ** 0.5
-    )
+    ties = jnp.sum(shares * _mean(slope, signal, cells)) / 2
+    ties *= jnp.clip(2 - 2 * jnp.max(shares), 0, 1) ** 0.5
     # Within a cell y is taken as straight. It is bent only if it turns at both ends.
     turn = jnp.abs(jnp.diff(slope)) / (cells.size[:, 1:] + cells.size[:, :-1])
     turn = jnp.pad(jnp.minimum(turn[:, 1:], turn[:, :-1]), ((0, 0), (1, 1)))
-    bend = jnp.max(mean(jnp.minimum(turn * cells.size**2 / 6, rise) + rise / PARTS**2, signal))
+    bend = jnp.minimum(turn * cells.size**2 / 6, rise) + rise / PARTS**2
+    bend = jnp.max(_mean(bend, signal, cells))
     density = jnp.exp(-LOG_ROOT_TWO_PI) / jnp.sqrt(jnp.sum(variances))
-    # So is log P. Part way through a cell, that moves its sum by about the cube of its change.
-    change = jnp.minimum(jnp.minimum(jnp.abs(step(tilted)), jnp.abs(step(null))), 3.0)
-    return density * (ties + bend) + jnp.max(mean(change**3, tilted)) / 27
+    return density * (ties + bend)
+
+
+def coarseness(statistic: Statistic, cells: Cells, gain: Array) -> Array:
+    """The relative error from taking log P as straight within a cell.
+
+    Part way through a cell, that moves its sum by about the cube of the change in log P.
+    """
+    if len(statistic.y) == 1:
+        return jnp.zeros(())
+    tilted, null = statistic.log_weight, statistic.log_p[0]
+    change = jnp.minimum(jnp.minimum(jnp.abs(_step(tilted)), jnp.abs(_step(null))), 3.0)
+    moved = jnp.max(_mean(change**3, tilted, cells)) / 27
+    return moved * jnp.minimum(jnp.abs(gain[1] - gain[0]), _MOST_GAIN)
 
 
 def defect(statistic: Statistic) -> Array:

@@ -109,6 +109,8 @@ def scaling() -> None:
     row("10 channels, 10 nuisances, 10⁵ toys", *map(seconds, base[:2]), f"{base[2]:.0f} MB")
     row("100 channels", *map(times, measured(100, 10, 10**5) / base))
     row("100 nuisances", *map(times, measured(10, 100, 10**5) / base))
+    both = measured(100, 100, 10**5)
+    row("100 channels and 100 nuisances", *map(times, (both / base)[:2]), f"{both[2]:.0f} MB")
     row("10⁶ toys", "", *map(times, (measured(10, 10, 10**6) / base)[1:]))
 
 

@@ -28,6 +28,8 @@ _END_WEIGHTS[-4:] += np.array([17, -291, 291, -17]) / 5760
 _NODES = np.linspace(-2.8, 2.8, 40)
 _CLIMBING_STEPS = 5
 _KNOTS = 512
+# Splines make log P ripple by under half of this, so closer values of log Q have to tie.
+RIPPLE = 2e-6
 
 
 def summed(signal: Array, background: Array, size: int) -> Array:

@@ -22,13 +22,14 @@ from gpjax._numerics.programs import program
 class Tables(NamedTuple):
     """Each entry's count, and its log probability without and with signal: [channels, width].
 
-    `cells` is None where every entry is a single count.
+    `cells` is None where every entry is a single count. `ripple` is the error of interpolation.
     """
 
     counts: Array
     null: Array
     signal: Array
     cells: Cells | None
+    ripple: Any = 0.0
 
 
 def background(channels: Channels, anchor: Array, layout: Layout) -> Any:
@@ -179,4 +180,4 @@ def _groups(
         null, signal = both[:size], both[size:]
     signal = jnp.where(channels.silent[:, None], null, signal)
     null, signal = (jnp.where(wanted, x + cells.log_weight, NEVER) for x in (null, signal))
-    return Tables(counts, null, signal, cells)
+    return Tables(counts, null, signal, cells, 0.0 if background is None else convolution.RIPPLE)

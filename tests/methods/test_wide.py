@@ -54,6 +54,20 @@ def test_a_lone_channel_against_integration(b, sigma, n, prior):
         assert oracle.crosses(model, result.value, result.error, 0.05, oracle.lone_cls, **threshold)
 
 
+def test_an_exponential_background_ties_all_counts_above_the_signal():
+    """So CLs falls from one to nothing where the signal passes the quantile's count."""
+    band = gpjax.expected_limit(gpjax.Model(1, 1e7, 1e7, prior="gamma"))
+    close(band.value, stats.expon.ppf(stats.norm.cdf(np.arange(-2, 3)), scale=1e7), 0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [800, 868, 1264])
+def test_counts_that_the_signal_excludes_still_give_limits(seed):
+    value, error, status = sweep.limits(*sweep.draw(seed))
+    assert not status.any()
+    assert np.all(error < 0.03 * value)
+
+
 def test_equal_wide_channels_tie():
     limit = gpjax.upper_limit(gpjax.Model([0.25] * 4, 20_000), [20_100, 19_900, 20_050, 20_000])
     close(limit.value, oracle.poisson_limit(80_000, 80_050), 0, float(limit.error))

@@ -209,7 +209,7 @@ def _summed(
 
     # The rest only estimates the error: from rounding, the tables' ends and grouping.
     given, fixed = lax.stop_gradient((given, total))
-    rest = 1e-11 + 0.1 * given.tie + 10 * jnp.minimum(given.missing, 1.0)
+    rest = 1e-11 + 0.1 * given.tie + found.ripple + 10 * jnp.minimum(given.missing, 1.0)
     misplaced = fixed.misplaced
     precision = jnp.maximum(summation.precision, _BAND_PRECISION * tail.expected)
     if given.cells is not None:

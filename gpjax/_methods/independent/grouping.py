@@ -54,7 +54,8 @@ def misplaced(statistic: Statistic, cells: Cells) -> Array:
     rise, slope = jnp.abs(_step(y)), _step(y) / (2 * cells.half_gap)
     if len(y) == 1:
         # The anchor has an entry to itself, so only a second crossing of y = 0 is in a cell.
-        return _mean(jnp.abs(jnp.mean(_pairs(y), axis=2)) < rise, tilted, cells)[0] / PARTS
+        crossed = (jnp.abs(jnp.mean(_pairs(y), axis=2)) < rise) & (rise > statistic.tie)
+        return _mean(crossed, tilted, cells)[0] / PARTS
     variances = moments(y, jnp.exp(tilted))[1]
     shares = variances / jnp.sum(variances)
     # Outcomes that tie count whole, and groups count half of them. One strong channel has few ties.

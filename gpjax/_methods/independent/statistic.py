@@ -135,6 +135,7 @@ def statistic(
     least, level = jnp.min(fixed, axis=1, keepdims=True), jnp.sum(_at(fixed, index))
     height = level - jnp.sum(least)
     tie = 1e-10 + 1e-12 * len(counts) + 1e-14 * (jnp.abs(level) - jnp.sum(_at(null, index)))
+    tie += tables.ripple
     lowest = fixed - least <= tie
     log_floor = tilt(fixed, jnp.where(lowest, log_p[0], NEVER), jnp.zeros(()))[1]
     log_quantile = log_phi(tail.sigma)

@@ -85,7 +85,8 @@ def limits(peers: Peers, peers_python: str) -> None:
         row(name, seconds(ours), seconds(theirs), times(theirs / ours), answers)
 
     header("Five channels", "gpjax", "Peer", "Ratio", "Answers: ours, theirs")
-    warm_up(limit_and_band)
+    warm_up(limit(FIVE))
+    warm_up(limit_and_band, 6)
     pair = medians(timer(limit(FIVE), 50), peers.timer("tlimit", FIVE, 50_000, 10))
     cls = float(gpjax.cls(MODEL, FIVE["observed"], FIVE["s"]).value)
     answers = f"CLs {cls:.3f}, {peers.answer:.3f}"

@@ -56,7 +56,8 @@ def exact_rows(peers_python: str) -> None:
 
         warm_up(work, 2)
         # pyhf compiles nothing, so one run of it will do.
-        [ours], theirs, limit = medians(timer(work)), peers.timer("limit")(), work()[0]
+        [ours], limit = medians(timer(work)), work()[0]
+        theirs = peers.timer("limit", float(limit.value))()
         answers = f"{float(limit.value):.3f} ± {float(limit.error):.3f}; {peers.answer:.3f}"
         label = f"`Exact()` limit and band, {name}; pyhf's asymptotic ones"
         row(label, seconds(ours), seconds(theirs), times(theirs / ours), answers)

@@ -12,7 +12,7 @@ from gpjax._inference.tasks import Answer, Question
 from gpjax._methods.calculator import Calculator
 from gpjax._numerics.batching import pointwise
 from gpjax._numerics.loops import revised
-from gpjax._numerics.programs import program
+from gpjax._numerics.programs import fused_when_hot, program
 from gpjax._numerics.status import Status
 
 
@@ -32,8 +32,7 @@ class Task(NamedTuple):
         return answer
 
     def _attempt(self, given: tuple[Calculator, Question]) -> Any:
-        # A plain tuple, since `pointwise` builds another for derivatives.
-        return tuple(self.run(*given, None))
+        return (_fused if given[0].fusible else _first)(self.run, given)
 
     def _improve(self, given: tuple[Calculator, Question, Answer]) -> Any:
         calculator, question, answer = given
@@ -43,6 +42,14 @@ class Task(NamedTuple):
 
         aim = calculator.aim(self.aim, question.cl is not None, question.sigmas)
         return tuple(revised(_missed(answer, aim), again, answer))
+
+
+def _first(run: Callable[..., Answer], given: tuple[Calculator, Question]) -> Any:
+    # A plain tuple, since `pointwise` builds another for derivatives.
+    return tuple(run(*given, None))
+
+
+_fused = fused_when_hot(_first)
 
 
 def _score(answer: Answer) -> Array:

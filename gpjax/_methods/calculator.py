@@ -84,6 +84,8 @@ class Calculator:
     together: ClassVar[int] = 1
     # By how much, relatively, the tolerance on ties may move a jump of CLs.
     jump_error: ClassVar[float] = 1e-7
+    # Whether a whole task compiles as one program within seconds, and draws no progress bar.
+    fusible: ClassVar[bool] = False
 
     @property
     def batch(self) -> int | None:

@@ -18,6 +18,7 @@ _THOROUGH = {"xla_cpu_use_fusion_emitters": False}
 _QUICK = {"xla_backend_optimization_level": 0}
 # In seconds. A first call that found its code in a cache says nothing of the cost of compiling.
 _SLOW_RUN, _LEAST_CREDIT = 0.005, 0.5
+_BRIEF, _HOT = 0.05, 3.0
 
 # Given a description of a traced program and a way to export it, gives the `jax.export.Exported`,
 # or None. The command keeps them between runs; the library sets none.
@@ -105,6 +106,35 @@ def _flat(function: Callable[..., Any], shapes: Any, leaves: list[Any]) -> Calla
     return named
 
 
+def _signature(leaves: list[Any]) -> tuple[Any, ...]:
+    return tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
+
+
+def fused_when_hot(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """For `function(settings, arrays)`, which joins programs and has hashable `settings`.
+
+    Python's steps between short programs take longer than they do. So once brief calls of one
+    shape have run for about as long as it takes, the whole is compiled as one.
+    """
+    whole = program("settings", quick=False)(lambda arrays, settings: function(settings, arrays))
+    spent: dict[Any, float] = {}
+
+    @functools.wraps(function)
+    def run(settings: Any, arrays: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arrays)
+        if tracing(leaves):
+            return function(settings, arrays)
+        key, start = (settings, tree, _signature(leaves)), time.perf_counter()
+        if spent.get(key, 0.0) > _HOT:
+            return whole(arrays, settings=settings)
+        out = function(settings, arrays)
+        took = time.perf_counter() - start
+        spent[key] = spent.get(key, 0.0) + took * (took < _BRIEF)
+        return out
+
+    return run
+
+
 def program(*static: str, quick: bool | int = True) -> Callable[[F], F]:
     """`jax.jit`, for a function or a pytree's method. `static` names keyword-only arguments.
 
@@ -121,8 +151,7 @@ def program(*static: str, quick: bool | int = True) -> Callable[[F], F]:
             leaves, tree = jax.tree.flatten((arguments, keywords))
             if tracing(leaves):
                 return plain(*arguments, **keywords, **settings)
-            types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-            shapes = tree, types, tuple(settings.items())
+            shapes = tree, _signature(leaves), tuple(settings.items())
             if (tiers := _COMPILED.pop((function, shapes), None)) is None:
                 small = quick is True or max(map(np.size, leaves), default=0) < quick
                 tiers = _Tiers(_flat(function, shapes, leaves), small)

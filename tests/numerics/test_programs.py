@@ -1,10 +1,12 @@
 import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import gpjax
 from gpjax._numerics import programs
 
 
@@ -49,3 +51,27 @@ def test_an_unknown_option_is_left_out(monkeypatch):
 def test_a_program_can_be_transformed():
     cube = programs.program("power")(lambda x, *, power: x**power)
     assert jax.jit(jax.grad(lambda x: cube(x, power=3)))(2.0) == 12
+
+
+def test_brief_steps_are_fused_once_they_are_hot(tiers, monkeypatch):
+    monkeypatch.setattr(programs, "_HOT", 0.01)
+    steps = []
+
+    def power(exponent, x):
+        steps.append(x)
+        return x**exponent
+
+    fused = programs.fused_when_hot(power)
+    assert [fused(2, np.int32(i)) for i in range(20)] == [i**2 for i in range(20)]
+    assert len(steps) < 10
+    assert isinstance(steps[-1], jax.core.Tracer)
+    assert fused(3, np.int32(2)) == 8
+
+
+@pytest.mark.slow
+def test_a_fused_limit_is_the_same(monkeypatch):
+    model = gpjax.Model([1, 0.5], [3, 5], [1, 1])
+    stepwise = gpjax.upper_limit(model, [3, 6]), gpjax.expected_limit(model)
+    monkeypatch.setattr(programs, "_HOT", -1)
+    fused = gpjax.upper_limit(model, [3, 6]), gpjax.expected_limit(model)
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-9), fused, stepwise)

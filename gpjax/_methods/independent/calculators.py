@@ -1,7 +1,7 @@
 """The calculators for independent channels: tabulate P(n | s), and then sum or count toys."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -121,6 +121,7 @@ class Tabulated(Calculator):
 class Summed(Tabulated):
     summation: Summation = field(metadata={"static": True})
     last_resort: bool = field(default=False, metadata={"static": True})
+    fusible: ClassVar[bool] = True
 
     @property
     def batch(self) -> int | None:

@@ -28,9 +28,7 @@ def hypotest(s: float, **options: Any) -> float:
 
 def limit(rough: float) -> float:
     limits, model = pyhf.infer.intervals.upper_limits, LOADED["model"]
-    if pyhf.tensorlib.name == "numpy":
-        return float(limits.upper_limit(LOADED["data"], model)[0])
-    # The same search, but for its first point: this back end gives NaN at zero.
+    # The search of its `upper_limit`, but for the first point: CLs can be NaN at zero.
     most = model.config.suggested_bounds()[model.config.poi_index][1]
     return float(limits.toms748_scan(LOADED["data"], model, rough / 100, most)[0])
 

@@ -4,7 +4,8 @@ Usage: python profile_statistic.py PEERS_PYTHON [CARD | WORKSPACE | WORKSPACE,PA
 
 pyhf takes minutes over one limit of a large workspace. Where it would take more than PATIENCE
 seconds (an environment variable), its time is estimated and marked "≈": its own search is replayed
-on gpjax's CLs to find the strengths that it would try, and it is timed at three of them.
+on gpjax's CLs to find the strengths that it would try, and it is timed at three of them. So it
+always is for the JAX back end, on which pyhf's search raises.
 """
 
 import json
@@ -109,11 +110,13 @@ def strengths_tried(path: Path) -> list[float]:
         return [float(s) for s in upper_limits.upper_limit(None, theirs, return_results=True)[2][0]]
 
 
-def pyhf_limit(peers: Peers, tried: list[float], limit: float) -> tuple[float, str, str]:
+def pyhf_limit(
+    peers: Peers, tried: list[float], limit: float, patience: float = PATIENCE
+) -> tuple[float, str, str]:
     """The seconds for a limit and band, a mark if they are estimated, and the answer."""
     points = [*np.quantile(tried, [0.25, 0.75], method="nearest").tolist(), limit]
     estimate = len(tried) * np.mean([peers.timer("cls", s)() for s in points])
-    if estimate > PATIENCE:
+    if estimate > patience:
         return estimate, "≈ ", f"CLs = {peers.answer:.5f} there"
     return peers.timer("limit", limit)(), "", f"{peers.answer:.5g}"
 
@@ -171,7 +174,7 @@ def compare(name: str, path: Path, python: str, with_root: bool) -> None:
     timed(
         "Asymptotic limit and band, warm; pyhf's JAX back end",
         warm,
-        *pyhf_limit(compiled, tried, limit),
+        *pyhf_limit(compiled, tried, limit, patience=0),
     )
     compiled.process.communicate()
 

@@ -62,7 +62,8 @@ def frequentist(s: float, toys: int) -> Callable[[], float]:
             elif kind == "normsys":
                 sample.AddOverallSys(name, data["lo"], data["hi"])
             elif kind == "histosys":
-                shape = factory.HistoSys(name)
+                shape = factory.HistoSys()
+                shape.SetName(name)
                 shape.SetHistoLow(histogram(data["lo_data"]))
                 shape.SetHistoHigh(histogram(data["hi_data"]))
                 sample.AddHistoSys(shape)

@@ -308,8 +308,8 @@ def test_arguments_that_do_not_apply(path, options, words):
         read(path, **options)
 
 
-@pytest.mark.parametrize(("count", "read"), [(7 - 1e-12, 7), (6.5, 6.5), (1e-12, 1e-12)])
-def test_a_count_that_rounding_has_moved_is_whole(count, read):
+@pytest.mark.parametrize(("count", "counted"), [(7 - 1e-12, 7), (6.5, 6.5), (1e-12, 1e-12)])
+def test_a_count_that_rounding_has_moved_is_whole(count, counted):
     workspace = random_workspace(0)
     workspace["observations"][0]["data"][0] = count
-    assert gpjax.read(workspace)[1][0] == read
+    assert read(workspace)[1][0] == counted

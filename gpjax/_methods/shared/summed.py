@@ -17,8 +17,9 @@ from gpjax._methods.shared.likelihood import log_likelihood
 from gpjax._numerics.programs import program
 from gpjax._numerics.status import Status
 
-# The relative errors aimed at: of a limit, of one 2σ or more into the band, and of a probability.
-_LIMIT, _OUTER_LIMIT, _PROBABILITY = 0.01, 0.03, 0.05
+# Tilted toys are tried past these relative errors. An expected limit's may hold the step to the
+# next outcome, which they seldom mend. The outer ones lie 2σ or more into the band.
+_LIMIT, _INNER, _OUTER, _PROBABILITY = 0.01, 0.015, 0.03, 0.05
 # In units of the resolution without uncertainties. Below it rounding would blur the order of Q.
 _FAINTEST = 0.01
 
@@ -86,7 +87,7 @@ class Tilted(Shared):
     def aim(self, aim: float, is_limit: bool, sigmas: Any) -> Any:
         if not is_limit:
             return _PROBABILITY
-        return _LIMIT if sigmas is None else _LIMIT + (_OUTER_LIMIT - _LIMIT) * (abs(sigmas) >= 2)
+        return _LIMIT if sigmas is None else _INNER + (_OUTER - _INNER) * (abs(sigmas) >= 2)
 
     def tails(self, prepared: Any, s: Array) -> tuple[Tails, Any]:
         observed, thresholds, side = prepared

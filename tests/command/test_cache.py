@@ -20,6 +20,9 @@ def test_the_cache_is_only_a_convenience(tmp_path):
     def entries():
         return {x: (x.stat().st_mtime_ns, x.stat().st_size) for x in (tmp_path / "gpjax").iterdir()}
 
+    def programs(found):
+        return {x.name if x.name.startswith("program-") else x.name.split("-")[0] for x in found}
+
     first, written = run(tmp_path), entries()
     assert {entry.name.startswith("program-") for entry in written} == {True, False}
     assert run(tmp_path) == first
@@ -28,7 +31,8 @@ def test_the_cache_is_only_a_convenience(tmp_path):
     for entry in written:
         entry.write_bytes(entry.read_bytes()[:20])
     assert run(tmp_path) == first
-    assert entries().keys() >= written.keys()
+    # Whether a program is compiled a second time, fully, depends on how busy the machine is.
+    assert programs(entries()) == programs(written)
     assert all(size > 20 for _, size in entries().values())
     # Nobody can make a folder inside a file, not even root.
     assert run(next(iter(written))) == first

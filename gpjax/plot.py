@@ -82,7 +82,7 @@ def cls(
         expected = np.asarray(result.value)
     # Where a result has failed, the others still set the axis.
     end = np.fmax.reduce([1.5 * (limit or 0), *1.1 * expected])
-    costly = isinstance(method, gpjax.Toys) or _shared(model)
+    costly = isinstance(method, gpjax.Toys) or model._shared
     chosen, s = s is not None, _grid(s, end, ax, 31 if costly else 61)
     curves = {}
     with warnings.catch_warnings():
@@ -131,7 +131,7 @@ def distributions(
     By default there are 100,000, or 2,000 with shared uncertainties, where each takes an integral.
     """
     if n is None:
-        n = 2000 if _shared(model) else 100_000
+        n = 2000 if model._shared else 100_000
     counts = np.concatenate([gpjax.sample(model, true, key, n) for true in (0, s)])
     distinct, place = np.unique(counts, axis=0, return_inverse=True)
     toys = np.asarray(gpjax.neg2logq(model, distinct, s))[place].reshape(2, n)
@@ -192,10 +192,6 @@ def _matplotlib(module: str = "") -> Any:
         raise ImportError(
             "plots need matplotlib, from the extra gpjax-limits[plot]: pip install matplotlib"
         ) from None
-
-
-def _shared(model: Model) -> bool:
-    return model.prior is None or model.correlation is not None
 
 
 def _certain(model: Model) -> Model:

@@ -28,6 +28,7 @@ def _at_the_top(monkeypatch):
 
 def assert_same_but_for_noise(found, printed):
     """Sums in float32 may move a result by a small part of its error from one CPU to another."""
+    assert "±" in printed or found == printed
     number = re.compile(r"(\d\.\d+(?:e-\d+)?)(?: ± (\d\.\d+))?")
     assert number.sub("", found) == number.sub("", printed)
     for (x, _), (y, error) in zip(number.findall(found), number.findall(printed), strict=True):

@@ -4,7 +4,7 @@ import numpy as np
 import oracle
 import pytest
 import sweep
-from oracle import close
+from oracle import close, slow
 from scipy import stats
 
 import gpjax
@@ -110,7 +110,7 @@ def test_samples_of_a_billion_events():
     assert stats.kstest(counts[:, 0], true.cdf).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("seed", range(0, 32, 4))
+@pytest.mark.parametrize("seed", [*range(0, 32, 4), *map(slow, range(32, 48, 4))])
 def test_a_slice_of_the_sweep(seed):
     """Four channels and the default prior, to compile little."""
     outcome = sweep.run(seed, size=4)

@@ -31,6 +31,8 @@ _MOST_REFOCUSINGS = 8
 _GROUPED_PRECISION = 0.2
 # An expected limit has no derivative to be smooth for, so this fraction will do.
 _BAND_PRECISION = 0.01
+# Over this fraction of its error, no jump of CLs matters to a secant.
+_STRAIGHT = 0.2
 # A last resort runs only for a relative error over this.
 _USELESS = 0.03
 
@@ -223,7 +225,7 @@ def _summed(
         error=error,
         tail_error=misplaced * jnp.max(fixed.gain) + fixed.tail_error + rest,
         noise=jnp.minimum(error, 0.1) * (precision if given.cells is None else _GROUPED_PRECISION),
-        straight=jnp.minimum(error, 0.1) * _GROUPED_PRECISION,
+        straight=jnp.minimum(error, 0.1) * _STRAIGHT,
         gap=total.gap,
         status=jnp.where(fixed.error < jnp.inf, Status.OK, Status.INACCURATE),
     )

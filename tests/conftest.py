@@ -1,4 +1,5 @@
 import gc
+import math
 import os
 
 import jax
@@ -13,7 +14,7 @@ if jax.__version__.startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 if os.environ.setdefault("XLA_FLAGS", QUICK) == QUICK:
     # Every program is then quick already, and compiling it a second time would gain nothing.
-    programs._QUICK.clear()
+    programs._PATIENCE = programs._SEQUENCE_PATIENCE = math.inf
 # Tracing makes many objects and little garbage.
 gc.set_threshold(200_000)
 

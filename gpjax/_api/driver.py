@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpjax._api.edge import in_sight, without_gradient
+from gpjax._api.edge import without_gradient
 from gpjax._inference.fallback import Task
 from gpjax._inference.tasks import Answer, Question
 from gpjax._methods.exact import Exact
@@ -15,7 +15,7 @@ from gpjax._methods.method import Method
 from gpjax._methods.toys import Toys
 from gpjax._model import checks
 from gpjax._model.model import Model
-from gpjax._numerics.arrays import namespace
+from gpjax._numerics.arrays import in_sight, namespace
 from gpjax._numerics.batching import each
 from gpjax._numerics.status import Status
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpjax._model import checks
-from gpjax._numerics.arrays import namespace
-from gpjax._numerics.programs import own_settings
+from gpjax._numerics.arrays import in_sight, namespace
 from gpjax._numerics.sharding import on_each_shard
 from gpjax._numerics.status import ADVICE, Status
+from gpjax._numerics.tiers import own_settings
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -54,11 +54,6 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
             return jax.device_put(on_each_shard(function, args, kwargs))
 
     return wrapper
-
-
-def in_sight(tree: T) -> T:
-    """The tree with NumPy arrays for JAX's, where they are known: NumPy compiles nothing."""
-    return jax.tree.map(lambda x: x if checks.traced(x) else np.asarray(x), tree)
 
 
 def marked(status: Any, wrong: Any, code: Status) -> Any:

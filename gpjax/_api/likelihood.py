@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gpjax._api.arguments import Arguments, real, scalar
-from gpjax._api.edge import in_sight, marked, poisoned, public, reported
+from gpjax._api.edge import marked, poisoned, public, reported
 from gpjax._api.results import Fit
 from gpjax._likelihood import recursion, rows, tables
 from gpjax._likelihood.fit import fit as fit_channels
@@ -20,7 +20,7 @@ from gpjax._methods import profile, shared
 from gpjax._methods.independent import draws, sizing
 from gpjax._model import checks
 from gpjax._model.model import Model, Numbers
-from gpjax._numerics.arrays import namespace
+from gpjax._numerics.arrays import in_sight, namespace
 from gpjax._numerics.batching import pointwise
 from gpjax._numerics.random import seed_from
 from gpjax._numerics.status import Status

@@ -16,7 +16,7 @@ from typing import Any
 
 import jax
 
-from gpjax._numerics.programs import store
+from gpjax._numerics.tiers import store
 
 
 def folder() -> Path | None:

@@ -5,14 +5,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from gpjax._inference.tasks import Answer, Question
 from gpjax._methods.calculator import Calculator
+from gpjax._numerics.arrays import in_sight, namespace
 from gpjax._numerics.batching import pointwise
 from gpjax._numerics.loops import revised
-from gpjax._numerics.programs import fused_when_hot, program
+from gpjax._numerics.programs import sequence
 from gpjax._numerics.status import Status
 
 
@@ -32,37 +32,28 @@ class Task(NamedTuple):
         return answer
 
     def _attempt(self, given: tuple[Calculator, Question]) -> Any:
-        return (_fused if given[0].fusible else _first)(self.run, given)
+        return in_sight(sequence(_run, self.run, (*given, None), given[0].fusible))
 
     def _improve(self, given: tuple[Calculator, Question, Answer]) -> Any:
         calculator, question, answer = given
 
         def again(before: Answer) -> Answer:
-            return _better(self.run(calculator, question, before), before)
+            new = Answer(*in_sight(sequence(_run, self.run, (calculator, question, before), False)))
+            better = _score(new) < _score(before)
+            return jax.tree.map(partial(namespace(better).where, better), new, before)
 
         aim = calculator.aim(self.aim, question.cl is not None, question.sigmas)
-        return tuple(revised(_missed(answer, aim), again, answer))
+        # Another way of summing cannot mend tables that are too small.
+        missed = (_score(answer) > aim) & (answer.quality.status != Status.TABLE_TOO_SMALL.value)
+        return tuple(revised(missed.any(), again, answer))
 
 
-def _first(run: Callable[..., Answer], given: tuple[Calculator, Question]) -> Any:
+def _run(run: Callable[..., Answer], *given: Any) -> Any:
     # A plain tuple, since `pointwise` builds another for derivatives.
-    return tuple(run(*given, None))
+    return tuple(run(*given))
 
 
-_fused = fused_when_hot(_first)
-
-
-def _score(answer: Answer) -> Array:
+def _score(answer: Answer) -> Any:
     relative, status = answer.quality.relative, answer.quality.status
-    return jnp.where((status == Status.OK) & (relative >= 0), relative, jnp.inf)
-
-
-@program()
-def _missed(answer: Answer, aim: Array) -> Array:
-    """Another way of summing cannot mend tables that are too small."""
-    return jnp.any((_score(answer) > aim) & (answer.quality.status != Status.TABLE_TOO_SMALL))
-
-
-@program()
-def _better(new: Answer, old: Answer) -> Answer:
-    return jax.tree.map(partial(jnp.where, _score(new) < _score(old)), new, old)
+    sound = (status == Status.OK.value) & (relative >= 0)
+    return namespace(sound).where(sound, relative, np.inf)

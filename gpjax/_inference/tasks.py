@@ -10,7 +10,7 @@ from jax import Array, lax
 from gpjax._inference.search import Crossing, search
 from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
 from gpjax._numerics.arrays import constant
-from gpjax._numerics.programs import program, tracing
+from gpjax._numerics.programs import foreseeing, program, tracing
 from gpjax._numerics.quadrature import deviate
 from gpjax._numerics.roots import implicit
 from gpjax._numerics.status import Status
@@ -111,7 +111,8 @@ def limit(calculator: Calculator, question: Question, before: Answer | None) -> 
     def differentiable(i: Array) -> Array:
         return implicit(_residual, found.s[i], (calculator, question, i, found.at_jump[i]))
 
-    s = lax.map(differentiable, jnp.arange(wanted)) if tracing(found) else found.s
+    transformed = tracing(found) and not foreseeing.get()
+    s = lax.map(differentiable, jnp.arange(wanted)) if transformed else found.s
     return _bound(found, s, estimate, thresholds.expected)
 
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from gpjax._methods.calculator import FEWEST_TOYS, PValue, Tails, Thresholds
-from gpjax._numerics.loops import loop
+from gpjax._numerics.loops import loop, perhaps
 from gpjax._numerics.programs import program, tracing
 from gpjax._numerics.quadrature import log_phi
 from gpjax._numerics.status import Status
@@ -83,7 +83,7 @@ def tails(source: Source, stream: Stream, thresholds: Thresholds, tie: Any, cost
         return _narrow(search, _total(_histogram, source, search, stream), tie)
 
     cuts = tie * np.ones((1, 1))
-    if tracing(thresholds) or thresholds.expected:
+    if perhaps(thresholds.expected):
         cuts = loop(lambda search: search.open, narrow, _open(thresholds, stream.stop, tie)).cuts
     return _estimate(_total(_count, source, cuts, stream), thresholds, stream.stop)
 

@@ -1,17 +1,24 @@
 """Arithmetic that runs in NumPy on known values, where it costs no compilation, and else in JAX."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+T = TypeVar("T")
+
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is JAX's, and otherwise `numpy`."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def in_sight(tree: T) -> T:
+    """The tree with NumPy arrays for JAX's, where they are known."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
 
 
 def dot(x: Any, y: Any) -> Any:

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from gpjax._numerics.programs import own_settings, tracing
+from gpjax._numerics.programs import tracing
+from gpjax._numerics.tiers import own_settings
 
 T = TypeVar("T")
 

@@ -8,9 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpjax._numerics.programs import tracing
+from gpjax._numerics.programs import foreseeing, tracing
 
 T = TypeVar("T")
+
+
+def perhaps(condition: Any) -> bool:
+    """False only for a condition that is known to be."""
+    return isinstance(condition, jax.core.Tracer) or bool(condition)
 
 
 def loop(go_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
@@ -18,6 +23,9 @@ def loop(go_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
 
     Calls then share those programs, and a progress bar or Ctrl-C can come between them.
     """
+    if foreseeing.get():
+        # One step shows the programs of them all.
+        return step(state) if perhaps(go_on(state)) else state
     if tracing(state):
         return lax.while_loop(go_on, step, state)
     while go_on(state):

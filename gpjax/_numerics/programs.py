@@ -1,9 +1,8 @@
-"""Compilation: quick at first, and thorough once a program has run long enough to repay it."""
+"""Programs, which are compiled apart, and the sequences of them that Python runs."""
 
 import contextlib
 import functools
 import math
-import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast
@@ -11,30 +10,17 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
+from gpjax._numerics.tiers import Code, Tiers, abstract, store
+
 F = TypeVar("F", bound=Callable[..., Any])
 
-# XLA's older CPU emitters compile in half the time. JAX 0.10 is the last to have them.
-_THOROUGH = {"xla_cpu_use_fusion_emitters": False}
-_QUICK = {"xla_backend_optimization_level": 0}
-# In seconds. A first call that found its code in a cache says nothing of the cost of compiling.
-_SLOW_RUN, _LEAST_CREDIT = 0.005, 0.5
-_BRIEF, _HOT = 0.05, 3.0
+# The seconds of running that repay a program's thorough compilation, and a whole sequence's.
+_PATIENCE, _SEQUENCE_PATIENCE = 1.0, 3.0
+# Past this many seconds a call, Python's steps between the programs no longer matter.
+_BRIEF = 0.05
 
-# Given a description of a traced program and a way to export it, gives the `jax.export.Exported`,
-# or None. The command keeps them between runs; the library sets none.
-Store = Callable[[str, Callable[[], Any]], Any]
-store: ContextVar[Store | None] = ContextVar("store", default=None)
-
-
-@contextlib.contextmanager
-def own_settings() -> Iterator[None]:
-    """Float64 and NumPy's promotion, whatever the caller has chosen."""
-    with (
-        jax.enable_x64(True),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
-        yield
+# Whether a sequence is being traced only to learn which programs it will call.
+foreseeing: ContextVar[bool] = ContextVar("foreseeing", default=False)
 
 
 def tracing(*trees: Any) -> bool:
@@ -43,96 +29,49 @@ def tracing(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
-@functools.cache
-def _options(quick: bool) -> dict[str, Any]:
-    """The options that this XLA knows. They concern the CPU alone."""
-    known: dict[str, Any] = {}
-    if jax.default_backend() == "cpu":
-        for name, value in (_THOROUGH | _QUICK if quick else _THOROUGH).items():
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
-                jax.jit(lambda: None, compiler_options={name: value})()
-                known[name] = value
-    return known
-
-
-class _Tiers:
-    """One function for one shape of arguments.
-
-    Thorough compilation takes about twice as long as quick, and gives code several times as
-    fast. So it comes once the quick code has run for as long as its own first call took, or at
-    once if its runs are so slow that they soon would.
-    """
-
-    def __init__(self, function: Callable[..., Any], quick: bool) -> None:
-        self.function, self.quick = function, quick
-        self.compiled: Any = jax.jit(function, compiler_options=_options(quick))
-        self.runs, self.credit, self.fastest = 0, 0.0, math.inf
-
-    def __call__(self, *leaves: Any) -> Any:
-        if self.quick and self.runs > 2 and (self.credit < 0 or self.fastest > _SLOW_RUN):
-            self.compiled = jax.jit(self.function, compiler_options=_options(False))
-            self.quick = False
-        if not self.quick:
-            return self.compiled(*leaves)
-        start = time.perf_counter()
-        out = jax.block_until_ready(self.compiled(*leaves))
-        took = time.perf_counter() - start
-        self.credit += -took if self.runs else max(took, _LEAST_CREDIT)
-        self.runs, self.fastest = self.runs + 1, min(self.fastest, took)
-        return out
+@contextlib.contextmanager
+def _foresight(on: bool) -> Iterator[None]:
+    token = foreseeing.set(on)
+    try:
+        yield
+    finally:
+        foreseeing.reset(token)
 
 
 # The programs in memory, with the latest used last. Each takes some hundreds of memory maps, and
 # Linux allows a process 65,530.
-_COMPILED: dict[Any, _Tiers] = {}
+_COMPILED: dict[Any, Tiers] = {}
 _MOST_COMPILED = 160
 
 
-def _flat(function: Callable[..., Any], shapes: Any, leaves: list[Any]) -> Callable[..., Any]:
-    """The function of its arguments' leaves alone, from the store if there is one."""
-    tree, _, settings = shapes
-
-    def flat(*leaves: Any) -> Any:
-        arguments, keywords = jax.tree.unflatten(tree, leaves)
-        return function(*arguments, **keywords, **dict(settings))
-
-    keep, description = store.get(), f"{function.__module__}.{function.__qualname__}{shapes}"
-    kept = keep and keep(description, lambda: jax.export.export(jax.jit(flat))(*leaves))
-
-    def named(*leaves: Any) -> Any:
-        return kept.call(*leaves) if kept else flat(*leaves)
-
-    named.__name__ = function.__name__
-    return named
+def _remembered(key: Any, make: Callable[[], Tiers]) -> Tiers:
+    _COMPILED[key] = tiers = _COMPILED.pop(key, None) or make()
+    if len(_COMPILED) > _MOST_COMPILED:
+        _COMPILED.pop(next(iter(_COMPILED))).release()
+    return tiers
 
 
 def _signature(leaves: list[Any]) -> tuple[Any, ...]:
     return tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
 
 
-def fused_when_hot(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """For `function(settings, arrays)`, which joins programs and has hashable `settings`.
+def _flat(function: Callable[..., Any], shapes: Any, leaves: list[Any]) -> Callable[..., Any]:
+    """The function of its arguments' leaves alone, from the store if there is one."""
+    tree, _, settings = shapes
 
-    Python's steps between short programs take longer than they do. So once brief calls of one
-    shape have run for about as long as it takes, the whole is compiled as one.
-    """
-    whole = program("settings", quick=False)(lambda arrays, settings: function(settings, arrays))
-    spent: dict[Any, float] = {}
+    @_foresight(False)
+    def flat(*leaves: Any) -> Any:
+        arguments, keywords = jax.tree.unflatten(tree, leaves)
+        return function(*arguments, **keywords, **dict(settings))
 
-    @functools.wraps(function)
-    def run(settings: Any, arrays: Any) -> Any:
-        leaves, tree = jax.tree.flatten(arrays)
-        if tracing(leaves):
-            return function(settings, arrays)
-        key, start = (settings, tree, _signature(leaves)), time.perf_counter()
-        if spent.get(key, 0.0) > _HOT:
-            return whole(arrays, settings=settings)
-        out = function(settings, arrays)
-        took = time.perf_counter() - start
-        spent[key] = spent.get(key, 0.0) + took * (took < _BRIEF)
-        return out
+    keep, description = store.get(), f"{function.__module__}.{function.__qualname__}{shapes}"
+    kept = keep and keep(description, lambda: jax.export.export(jax.jit(flat))(*abstract(leaves)))
 
-    return run
+    def named(*leaves: Any) -> Any:
+        return kept.call(*leaves) if kept else flat(*leaves)
+
+    named.__name__ = function.__name__
+    return named
 
 
 def program(*static: str, quick: bool | int = True) -> Callable[[F], F]:
@@ -149,17 +88,42 @@ def program(*static: str, quick: bool | int = True) -> Callable[[F], F]:
         def run(*arguments: Any, **keywords: Any) -> Any:
             settings = {name: keywords.pop(name) for name in static if name in keywords}
             leaves, tree = jax.tree.flatten((arguments, keywords))
-            if tracing(leaves):
+            if tracing(leaves) and not foreseeing.get():
                 return plain(*arguments, **keywords, **settings)
             shapes = tree, _signature(leaves), tuple(settings.items())
-            if (tiers := _COMPILED.pop((function, shapes), None)) is None:
+
+            def make() -> Tiers:
                 small = quick is True or max(map(np.size, leaves), default=0) < quick
-                tiers = _Tiers(_flat(function, shapes, leaves), small)
-            _COMPILED[function, shapes] = tiers
-            if len(_COMPILED) > _MOST_COMPILED:
-                _COMPILED.pop(next(iter(_COMPILED))).compiled.clear_cache()
-            return tiers(*leaves)
+                flat = _flat(function, shapes, leaves)
+                tiers = Tiers(flat, Code(flat, small), _PATIENCE if small else math.inf)
+                if foreseeing.get():
+                    tiers.first.begin(leaves)
+                return tiers
+
+            tiers = _remembered((function, shapes), make)
+            return (jax.jit(tiers.function) if foreseeing.get() else tiers)(*leaves)
 
         return cast(F, run)
 
     return decorate
+
+
+def sequence(function: Callable[..., Any], setting: Any, arrays: Any, fusible: bool) -> Any:
+    """`function(setting, *arrays)`, which calls programs in turn. `setting` must be hashable.
+
+    Before its first call it is traced, so that those programs compile side by side. If it is
+    `fusible`, many brief calls get it compiled as one, which spares Python's steps between them.
+    """
+    leaves, tree = jax.tree.flatten(arrays)
+
+    def flat(*leaves: Any) -> Any:
+        return function(setting, *jax.tree.unflatten(tree, leaves))
+
+    def make() -> Tiers:
+        with _foresight(True):
+            jax.eval_shape(lambda: flat(*leaves))
+        return Tiers(flat, flat, _SEQUENCE_PATIENCE if fusible else math.inf, _BRIEF)
+
+    if tracing(leaves):
+        return flat(*leaves)
+    return _remembered((function, setting, tree, _signature(leaves)), make)(*leaves)

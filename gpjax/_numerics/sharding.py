@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
 
-from gpjax._numerics.programs import own_settings
+from gpjax._numerics.tiers import own_settings
 
 
 def _varying(x: Any) -> frozenset[str]:

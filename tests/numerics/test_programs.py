@@ -1,3 +1,4 @@
+import threading
 import time
 from functools import partial
 
@@ -7,45 +8,67 @@ import numpy as np
 import pytest
 
 import gpjax
-from gpjax._numerics import programs
+from gpjax._numerics import programs, tiers
+from gpjax._numerics.loops import loop
 
 
 @pytest.fixture
-def tiers(monkeypatch):
-    """The tiers that are asked for, in order. Every run takes 3 ms by the program's clock."""
-    asked, ticks = [], iter(np.arange(0, 100, 0.003))
-    monkeypatch.setattr(programs, "_options", lambda quick: asked.append(quick))
+def asked(monkeypatch):
+    """Whether each compilation asked for is quick. Every run takes 4 ms by the program's clock."""
+    asked, ticks = [], iter(np.arange(0, 100, 0.004))
+    monkeypatch.setattr(tiers, "_options", lambda quick: asked.append(quick))
     monkeypatch.setattr(time, "perf_counter", lambda: next(ticks))
+    monkeypatch.setattr(programs, "_PATIENCE", 0.5)
+    monkeypatch.setattr(programs, "_COMPILED", {})
     return asked
 
 
-def test_a_program_is_compiled_thoroughly_once_that_repays_it(tiers):
+@pytest.fixture
+def compiled():
+    """The name of each program that is compiled, and whether the caller's thread did it."""
+    seen, caller = [], threading.current_thread()
+
+    def listen(event, seconds, fun_name="", **_):
+        if "backend_compile" in event and "lambda" not in fun_name:
+            seen.append((fun_name, threading.current_thread() is caller))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def settle():
+    for program in programs._COMPILED.values():
+        if program.thorough:
+            program.thorough.job.result()
+
+
+def test_a_program_is_compiled_thoroughly_once_that_repays_it(asked):
     double = programs.program()(lambda x: 2 * x)
     assert [double(np.int32(i)) for i in range(100)] == list(range(0, 200, 2))
-    assert tiers == [True]
+    assert asked == [True]
     assert [double(np.int32(i)) for i in range(200)] == list(range(0, 400, 2))
-    assert tiers == [True, False]
+    assert asked == [True, False]
 
 
-def test_large_arguments_skip_the_quick_tier(tiers):
+def test_large_arguments_skip_the_quick_tier(asked):
     total = programs.program(quick=10)(jnp.sum)
     assert (total(np.ones(9)), total(np.ones(10))) == (9, 10)
-    assert tiers == [True, False]
+    assert asked == [True, False]
 
 
-def test_the_program_used_longest_ago_is_let_go(tiers, monkeypatch):
-    monkeypatch.setattr(programs, "_COMPILED", {})
+def test_the_program_used_longest_ago_is_let_go(asked, monkeypatch):
     monkeypatch.setattr(programs, "_MOST_COMPILED", 2)
     total = programs.program()(jnp.sum)
-    for size, compiled in [(1, 1), (2, 2), (1, 2), (3, 3), (1, 3), (2, 4)]:
-        assert (total(np.ones(size)), len(tiers)) == (size, compiled)
+    for size, count in [(1, 1), (2, 2), (1, 2), (3, 3), (1, 3), (2, 4)]:
+        assert (total(np.ones(size)), len(asked)) == (size, count)
 
 
 def test_an_unknown_option_is_left_out(monkeypatch):
-    monkeypatch.setattr(programs, "_QUICK", {"xla_no_such_option": 0})
-    monkeypatch.setattr(programs, "_options", programs._options.__wrapped__)
+    monkeypatch.setitem(tiers._QUICK, "xla_no_such_option", 0)
     assert programs.program()(lambda x: x + 1)(1) == 2
-    assert "xla_no_such_option" not in programs._options(True)
+    assert "xla_no_such_option" not in tiers._options(True)
+    assert "xla_backend_optimization_level" in tiers._options(True)
 
 
 def test_a_program_can_be_transformed():
@@ -53,25 +76,60 @@ def test_a_program_can_be_transformed():
     assert jax.jit(jax.grad(lambda x: cube(x, power=3)))(2.0) == 12
 
 
-def test_brief_steps_are_fused_once_they_are_hot(tiers, monkeypatch):
-    monkeypatch.setattr(programs, "_HOT", 0.01)
+def test_a_sequence_compiles_each_of_its_programs_once_before_it_runs(compiled):
+    @programs.program()
+    def halve(state):
+        return state[0] / 2, state[0] > 2
+
+    @programs.program()
+    def finish(x):
+        return -x
+
+    def work(setting, x):
+        begun.append(programs.foreseeing.get())
+        return finish(loop(lambda state: state[1], halve, (x, np.True_))[0])
+
+    begun = []
+    with tiers.own_settings():
+        assert float(programs.sequence(work, None, (np.float64(16),), False)) == -1
+        assert float(programs.sequence(work, None, (np.float64(12),), False)) == -0.75
+    assert sorted(name for name, _ in compiled) == ["jit(finish)", "jit(halve)"]
+    assert begun == [True, False, False]
+
+
+def test_a_first_limit_compiles_no_program_twice(compiled):
+    model = gpjax.Model([1.0] * 11, [3.0] * 11, [1.0] * 11, prior="normal")
+    assert gpjax.upper_limit(model, [3] * 11).status == gpjax.Status.OK
+    names = [name for name, _ in compiled]
+    assert "jit(_single_counts)" in names
+    assert len(names) == len(set(names))
+    assert not all(by_caller for _, by_caller in compiled)
+
+
+def test_brief_steps_are_fused_once_they_are_hot(asked, monkeypatch):
+    monkeypatch.setattr(programs, "_SEQUENCE_PATIENCE", 0.01)
     steps = []
 
     def power(exponent, x):
         steps.append(x)
         return x**exponent
 
-    fused = programs.fused_when_hot(power)
-    assert [fused(2, np.int32(i)) for i in range(20)] == [i**2 for i in range(20)]
-    assert len(steps) < 10
-    assert isinstance(steps[-1], jax.core.Tracer)
-    assert fused(3, np.int32(2)) == 8
+    with tiers.own_settings():
+        for i in range(20):
+            assert programs.sequence(power, 2, (np.int32(i),), fusible=True) == i**2
+            settle()
+        assert len(steps) < 10
+        assert isinstance(steps[-1], jax.core.Tracer)
+        assert programs.sequence(power, 3, (np.int32(2),), fusible=True) == 8
 
 
 @pytest.mark.slow
 def test_a_fused_limit_is_the_same(monkeypatch):
+    monkeypatch.setattr(programs, "_SEQUENCE_PATIENCE", -1)
+    monkeypatch.setattr(programs, "_COMPILED", {})
     model = gpjax.Model([1, 0.5], [3, 5], [1, 1])
-    stepwise = gpjax.upper_limit(model, [3, 6]), gpjax.expected_limit(model)
-    monkeypatch.setattr(programs, "_HOT", -1)
-    fused = gpjax.upper_limit(model, [3, 6]), gpjax.expected_limit(model)
+    stepwise = gpjax.upper_limit(model, [3, 6])
+    settle()
+    fused = gpjax.upper_limit(model, [3, 6])
+    assert sum(program.thorough is not None for program in programs._COMPILED.values()) == 1
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-9), fused, stepwise)

@@ -14,7 +14,7 @@ from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Fit
 from gpjax._likelihood.joint.objective import EMPTY, Data, constraints, deviance
 from gpjax._numerics.definite import cholesky
-from gpjax._numerics.programs import own_settings
+from gpjax._numerics.tiers import own_settings
 
 # An empty channel whose ratio is this far inside (0, 1) sits on its kink, and is held there.
 _ON_KINK = 1e-6

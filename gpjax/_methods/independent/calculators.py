@@ -165,10 +165,11 @@ def _without_prior(channels: Channels) -> Channels:
 
 @program("layout")
 def _estimate(channels: Channels, observed: Array | None, *, layout: Layout) -> Estimate:
-    value, status = jnp.zeros(()), jnp.int64(Status.OK)
+    value, status = jnp.zeros(()), jnp.array(Status.OK)
     if observed is not None:
         value, status = best_fit(channels, observed, layout)
-    return Estimate(value, channels.resolution(value + 2 * channels.resolution(value)), status)
+    resolution = channels.resolution(value + 2 * channels.resolution(value))
+    return Estimate(value, resolution, jnp.int64(status))
 
 
 @program("bare")

@@ -31,6 +31,7 @@ class _Search(NamedTuple):
     bracket: Bracket
     done: Array
     steps: Array
+    going: Array
 
 
 def _about(s: Array, resolution: Array) -> Array:
@@ -46,7 +47,8 @@ def _begin(joint: Joint, counts: Array) -> _Search:
     s = jnp.maximum(s, 0.0)
     unit = joint.resolution(s)
     counts, bracket = jnp.stack([counts] * 3), Bracket.open(4 * unit)
-    return _Search(counts, _about(s, unit), s, unit, bracket, jnp.bool(False), jnp.int64(0))
+    no = jnp.bool(False)
+    return _Search(counts, _about(s, unit), s, unit, bracket, no, jnp.int64(0), ~no)
 
 
 @program()
@@ -67,7 +69,9 @@ def _advance(joint: Joint, search: _Search, values: Array) -> _Search:
     settled = jnp.abs(points[1] - s) < _LAST_STEP * resolution
     done = settled & (resolution > search.resolution / 3) | jnp.isnan(slope)
     best = jnp.where(jnp.isnan(slope), jnp.nan, target)
-    return _Search(search.counts, points, best, resolution, bracket, done, search.steps + 1)
+    steps = search.steps + 1
+    going = ~done & (steps < MAX_STEPS)
+    return _Search(search.counts, points, best, resolution, bracket, done, steps, going)
 
 
 @program()
@@ -87,7 +91,7 @@ def estimate(
         return _advance(joint, search, likelihood(joint, search.counts, search.points))
 
     first = _begin(joint, observed)
-    return _end(loop(lambda search: ~search.done & (search.steps < MAX_STEPS), step, first))
+    return _end(loop(lambda search: search.going, step, first))
 
 
 def _cost(s: Array, given: tuple[Joint, Array]) -> Array:

@@ -190,7 +190,7 @@ def _refocus(
     return moved, (left - 1) * coarse
 
 
-@program("bare")
+@program("bare", quick=4096)
 def _source(channels: Channels, s: Array, found: Tables, tail: Tail, *, bare: bool) -> Any:
     given = statistic(channels, s, found, tail, sink=False, bare=bare)
     return draws.source(given), given.tie, given.missing

@@ -22,6 +22,8 @@ from gpjax._numerics.random import centred, uniform
 _CHUNK = 32768
 # Guides are built for tables of up to this many entries: 16 times as many cells.
 _MOST_GUIDED = 2**19
+# The guides of this many channels stay in a core's cache together.
+_MOST_IN_ONE_PASS = 8
 
 
 def invert(cumulative: Array, u: Array | np.ndarray) -> Array:
@@ -88,13 +90,15 @@ class CountToys(NamedTuple):
         def guided(guide: Guide, hypothesis: int, u: Array) -> Array:
             return Guide(guide.offset[hypothesis], guide.value[hypothesis]).draw(u)
 
-        def total(draw: Callable[..., Array], rows: Any) -> Callable[[], tuple[Array, Array]]:
-            return lambda: _add_up(draw, rows, lambda i: centred(seed, i, start, _toys()))
+        def total(draw: Callable[..., Array], rows: Any) -> Callable[[], Array]:
+            return lambda: _add_up(
+                draw, rows, lambda i: centred(seed, i, start, _toys()), draw is guided
+            )
 
         slowly = total(bisected, (self.cumulative, self.y))
         if self.guide is None:
-            return slowly()
-        return lax.cond(self.guide_is_sound, total(guided, self.guide), slowly)
+            return _apart(slowly())
+        return _apart(lax.cond(self.guide_is_sound, total(guided, self.guide), slowly))
 
 
 class CellToys(NamedTuple):
@@ -112,7 +116,7 @@ class CellToys(NamedTuple):
             index, cell, offset = row.drawers[hypothesis].draw(u)
             return cell.along(take(row.y, index), offset)
 
-        return _add_up(draw, self, lambda i: uniform(seed, i, start, _toys()))
+        return _apart(_add_up(draw, self, lambda i: uniform(seed, i, start, _toys())))
 
 
 def _toys() -> Array:
@@ -120,9 +124,12 @@ def _toys() -> Array:
 
 
 def _add_up(
-    draw: Callable[[Any, int, Array], Array], rows: Any, random: Callable[[Array], Array]
-) -> tuple[Array, Array]:
-    """Sum `draw(row, hypothesis, random(channel))` over the channels."""
+    draw: Callable[[Any, int, Array], Array],
+    rows: Any,
+    random: Callable[[Array], Array],
+    cheap: bool = False,
+) -> Array:
+    """Sum `draw(row, hypothesis, random(channel))` over the channels, in one pass if `cheap`."""
 
     # One complex number holds both hypotheses, so that one pass draws for the two.
     def add(y: Array, item: tuple[Array, Any]) -> tuple[Array, None]:
@@ -131,7 +138,11 @@ def _add_up(
         return y + lax.complex(draw(row, 0, u), draw(row, 1, u)), None
 
     channels = jnp.arange(len(jax.tree.leaves(rows)[0]))
-    y = lax.scan(add, jnp.zeros(_CHUNK, complex), (channels, rows))[0]
+    unroll = cheap and len(channels) <= _MOST_IN_ONE_PASS
+    return lax.scan(add, jnp.zeros(_CHUNK, complex), (channels, rows), unroll=unroll)[0]
+
+
+def _apart(y: Array) -> tuple[Array, Array]:
     return y.real, y.imag
 
 

@@ -164,10 +164,10 @@ def _groups(
     channels: Channels, background: Spline | None, s: Array, focus: Focus, *, width: int
 ) -> Tables:
     cells, wanted = groups.cells(channels, s, focus, width)
-    counts, size = cells.counts, len(wanted)
+    counts, size, heard = cells.counts, len(wanted), wanted & ~channels.silent[:, None]
     if background is not None:
         null = jax.vmap(background.log_p)(jnp.arange(size), counts)
-        signal = in_rows(by_splines(channels, background, s), counts, wanted, NEVER)
+        signal = in_rows(by_splines(channels, background, s), counts, heard, NEVER)
     else:
         # Both hypotheses go through one copy of the integral.
         rates = jnp.tile(channels.background, 2), jnp.tile(channels.background_sigma, 2)
@@ -176,7 +176,7 @@ def _groups(
         def prior(i: Array, n: Array) -> Array:
             return priors.PRIORS[channels.prior](n, rates[0][i], rates[1][i], known[i])
 
-        both = in_rows(prior, jnp.tile(counts, (2, 1)), jnp.tile(wanted, (2, 1)), NEVER)
+        both = in_rows(prior, jnp.tile(counts, (2, 1)), jnp.concatenate([wanted, heard]), NEVER)
         null, signal = both[:size], both[size:]
     signal = jnp.where(channels.silent[:, None], null, signal)
     null, signal = (jnp.where(wanted, x + cells.log_weight, NEVER) for x in (null, signal))

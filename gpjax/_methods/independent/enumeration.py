@@ -17,4 +17,5 @@ class Enumeration:
         left = Outcomes(jnp.zeros(1), jnp.ones(1))
         for channel in range(1, len(statistic.y)):
             left = left.plus(of_channel(statistic, channel))
-        return meet(statistic, left, Searchable.of(of_channel(statistic, 0), statistic.rate))
+        right = Searchable.of(of_channel(statistic, 0), statistic.rate)
+        return meet(statistic, left, right, jnp.zeros(2))[1]

@@ -1,5 +1,7 @@
 """Lists of outcomes, and the tails of the sum of two lists: sort one, and search it."""
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +18,10 @@ from gpjax._numerics.roots import MAX_STEPS
 # The channel that meets the threshold has each of its cells cut into this many parts.
 PARTS = 32
 _FAR = 1e200
+# Replicates seldom differ in a tail by this fraction.
+_CLEAR = 0.004
+# Millions of outcomes under this tilted probability add up to less than rounding.
+_BLOCK, _WEIGHTLESS = 2**14, 1e-22
 
 
 class Outcomes(NamedTuple):
@@ -80,6 +86,29 @@ def _decaying_sums(weight: Array, decay: Array) -> Array:
     return lax.scan(double, (weight, decay), steps)[0][0]
 
 
+class _Sums(NamedTuple):
+    """Both hypotheses' sums up to a threshold, and the nearest outcomes on its two sides."""
+
+    sums: Array
+    below: Array
+    above: Array
+
+
+def _by_blocks(sums: Callable[[Outcomes], _Sums], outcomes: Outcomes) -> _Sums:
+    """A long list goes in blocks that stay in the cache, and its weightless ones are left out."""
+    if len(outcomes.y) <= _BLOCK:
+        return sums(outcomes)
+    nothing = _Sums(jnp.zeros(2), jnp.float64(-_FAR), jnp.float64(_FAR))
+
+    @jax.checkpoint
+    def one(block: Outcomes) -> _Sums:
+        return lax.cond(jnp.max(block.weight) < _WEIGHTLESS, lambda _: nothing, sums, block)
+
+    size = math.gcd(len(outcomes.y), _BLOCK)
+    each = lax.map(one, Outcomes(*(x.reshape(-1, size) for x in outcomes)))
+    return _Sums(jnp.sum(each.sums, axis=0), jnp.max(each.below), jnp.min(each.above))
+
+
 class _Cut(NamedTuple):
     """The tails at a threshold, and the nearest outcomes that count and that do not."""
 
@@ -96,42 +125,63 @@ class _Bracket(NamedTuple):
     high: Array
     under: Array
     over: Array
+    hints: Array  # [2]: the last thresholds that were clearly under and clearly over
+    stalled: Array
     steps: Array
 
 
-def meet(statistic: Statistic, left: Outcomes, right: Searchable, slack: float = 0.0) -> Sum:
-    """The tails of the sum of two lists. A quantile's CLb may be off by the fraction `slack`."""
+def meet(
+    statistic: Statistic, left: Outcomes, right: Searchable, hints: Array, slack: float = 0.0
+) -> tuple[Array, Sum]:
+    """Hints for a similar sum, and the tails of the sum of two lists.
+
+    A quantile is first sought at the two `hints`. Zeros will do, since the anchor is near it.
+    Its CLb may be off by the fraction `slack`.
+    """
     rate, tie = statistic.rate[:, None], statistic.tie
 
-    def cut(threshold: Array) -> _Cut:
+    def sums(left: Outcomes, threshold: Array) -> _Sums:
         index = count_up_to(right.y[1:-1], threshold + tie - left.y)
         below, above = left.y + take(right.y, index), left.y + take(right.y, index + 1)
         exponent = jnp.maximum(rate * (jnp.where(rate >= 0, below, above) - threshold), -700.0)
         terms = jax.vmap(take, (0, None))(right.sums, index) * jnp.exp(exponent)
-        logs, gain = statistic.log_tails(jnp.sum(left.weight * terms, axis=1), threshold)
-        return _Cut(logs, gain, jnp.max(below), jnp.min(above))
+        return _Sums(jnp.sum(left.weight * terms, axis=1), jnp.max(below), jnp.min(above))
+
+    def cut(threshold: Array) -> _Cut:
+        found = _by_blocks(lambda left: sums(left, threshold), left)
+        return _Cut(*statistic.log_tails(found.sums, threshold), found.below, found.above)
 
     goal = jnp.exp(statistic.log_quantile)
+    rarer = jnp.minimum(goal, 1 - goal)
 
     def narrow(state: _Bracket) -> _Bracket:
-        # The anchor is near the quantile. From there interpolation and bisection take turns.
+        # After the hints comes interpolation, or bisection while that fails to halve the miss.
         share = jnp.clip((goal - state.under) / (state.over - state.under), 0.02, 0.98)
-        share = jnp.where(state.steps % 3 == 0, 0.5, share)
-        trial = state.low + share * (state.high - state.low)
-        found = lax.stop_gradient(cut(jnp.where(state.steps == 0, 0.0, trial)))
-        clb, steps = jnp.exp(found.logs[0]), state.steps + 1
-        lower = _Bracket(state.low, found.below, state.under, clb, steps)
-        upper = _Bracket(found.above, state.high, clb, state.over, steps)
-        enough = found.logs[0] >= statistic.log_quantile
+        share = jnp.where(state.stalled, 0.5, share)
+        hint = hints[jnp.minimum(state.steps, 1)]
+        hinted = (state.steps < 2) & (hint >= state.low - 2 * tie) & (hint < state.high)
+        trial = jnp.where(hinted, hint, state.low + share * (state.high - state.low))
+        found = lax.stop_gradient(cut(trial))
+        clb, enough = jnp.exp(found.logs[0]), found.logs[0] >= statistic.log_quantile
+        clear = (jnp.arange(2) == enough) & (jnp.abs(clb - goal) > _CLEAR * rarer)
+        state = state._replace(
+            hints=jnp.where(clear, trial, state.hints),
+            stalled=2 * jnp.abs(clb - goal) > jnp.minimum(goal - state.under, state.over - goal),
+            steps=state.steps + 1,
+        )
+        lower = state._replace(high=found.below, over=clb)
+        upper = state._replace(low=found.above, under=clb)
         return jax.tree.map(lambda a, b: jnp.where(enough, a, b), lower, upper)
 
     def go_on(state: _Bracket) -> Array:
         wide = state.high - state.low > 2 * tie
-        heavy = state.over - state.under > slack * jnp.minimum(goal, 1 - goal)
+        heavy = state.over - state.under > slack * rarer
         return statistic.expected & wide & heavy & (state.steps < MAX_STEPS)
 
     ends = lax.stop_gradient((jnp.min(left.y) + right.y[1], jnp.max(left.y) + right.y[-2]))
-    last = lax.while_loop(go_on, narrow, _Bracket(*ends, jnp.zeros(()), jnp.ones(()), jnp.int64(0)))
+    first = _Bracket(*ends, jnp.zeros(()), jnp.ones(()), hints, jnp.bool(False), jnp.int64(0))
+    last = lax.while_loop(go_on, narrow, first)
     found = cut(jnp.where(statistic.expected, last.high, 0.0))
     gap = jnp.where(found.above - tie < tie - found.below, found.above, found.below)
-    return Sum(found.logs, found.gain, gap=jnp.where(statistic.expected, jnp.inf, gap))
+    total = Sum(found.logs, found.gain, gap=jnp.where(statistic.expected, jnp.inf, gap))
+    return lax.stop_gradient(last.hints), total

@@ -49,7 +49,9 @@ class Sampling:
             left = Outcomes(left.y, left.weight * (log_weight <= cut))
             listed = jax.tree.map(lambda x: jnp.tile(x, (_REPLICATES, 1)), listed)
             left = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), left, listed)
-        sums = lax.map(lambda left: meet(statistic, left, right, _SLACK), left)
+        _, sums = lax.scan(
+            lambda hints, left: meet(statistic, left, right, hints, _SLACK), jnp.zeros(2), left
+        )
 
         logs = jax.nn.logsumexp(sums.logs, axis=0) - np.log(_REPLICATES)
         ratios = jnp.exp(lax.stop_gradient(sums.logs - logs))

@@ -11,6 +11,7 @@ from gpjax._api.results import CLs, ExpectedLimit, Limit, Significance
 from gpjax._inference import tasks
 from gpjax._inference.fallback import Task
 from gpjax._inference.tasks import Answer, Question
+from gpjax._methods.calculator import WORST_LIMIT, WORST_PROBABILITY
 from gpjax._methods.exact import Exact
 from gpjax._methods.method import Method
 from gpjax._methods.toys import Toys
@@ -21,10 +22,9 @@ from gpjax._numerics.status import Status
 _EXACT = Exact()
 _BAND = (-2, -1, 0, 1, 2)
 
-# The relative errors that Exact aims at, and those past which its answer is of no use.
+# The relative errors that Exact aims at.
 _CLS, _P_VALUE = Task(tasks.cls, aim=2e-3), Task(tasks.significance, aim=1e-2)
 _LIMIT, _EXPECTED_LIMIT = Task(tasks.limit, aim=1e-3), Task(tasks.limit, aim=2e-3)
-_WORST_PROBABILITY, _WORST_LIMIT = 0.1, 0.03
 # An expected CLs that is surely below this excludes at any level, whatever its relative error.
 _NEGLIGIBLE_CLS = 1e-5
 
@@ -70,7 +70,7 @@ def cls(model: Model, observed: Numbers, s: Numbers, *, method: Method = _EXACT)
     arguments = _arguments(model, method)
     question = Question(_observed(arguments, method, observed), s=arguments.s(s))
     answer = solve(_CLS, model, method, question)
-    status = _status(answer, arguments, method, _over(answer, _WORST_PROBABILITY))
+    status = _status(answer, arguments, method, _over(answer, WORST_PROBABILITY))
     (value, clsb, clb), error = reported(status, (answer.values, _error(answer, method)))
     return CLs(value, clsb, clb, error, status)
 
@@ -94,7 +94,7 @@ def expected_cls(
     question = Question(observed, s=arguments.s(s), sigmas=arguments.sigmas(sigmas))
     answer = solve(_CLS, model, method, question)
     matters = ~(answer.values.cls + answer.quality.error < _NEGLIGIBLE_CLS)
-    status = _status(answer, arguments, method, _over(answer, _WORST_PROBABILITY) & matters)
+    status = _status(answer, arguments, method, _over(answer, WORST_PROBABILITY) & matters)
     (value, clsb, clb), error = reported(status, (answer.values, _error(answer, method)))
     return CLs(value, clsb, clb, error, status)
 
@@ -116,7 +116,7 @@ def significance(
     observed = _observed(arguments, method, observed)
     question = Question(observed, s=arguments.s(1.0 if s is None else s, positive=True))
     answer = solve(_P_VALUE, model, method, question)
-    status = _status(answer, arguments, method, _over(answer, _WORST_PROBABILITY))
+    status = _status(answer, arguments, method, _over(answer, WORST_PROBABILITY))
     (p, z), error = reported(status, (answer.values, _error(answer, method)))
     return Significance(p, z, error, status)
 
@@ -133,7 +133,7 @@ def upper_limit(
     arguments = _arguments(model, method)
     question = Question(_observed(arguments, method, observed), cl=arguments.cl(cl))
     answer = solve(_LIMIT, model, method, question)
-    status = _status(answer, arguments, method, _over(answer, _WORST_LIMIT))
+    status = _status(answer, arguments, method, _over(answer, WORST_LIMIT))
     value, error = reported(status, (answer.values.limit, _error(answer, method)))
     return Limit(value, error, question.cl, poisoned(arguments.bad, answer.values.best_fit), status)
 
@@ -158,7 +158,7 @@ def expected_limit(
     observed = _observed(arguments, method, observed, expected=True)
     question = Question(observed, cl=arguments.cl(cl), sigmas=arguments.sigmas(sigmas))
     answer = solve(_EXPECTED_LIMIT, model, method, question)
-    status = _status(answer, arguments, method, _over(answer, _WORST_LIMIT))
+    status = _status(answer, arguments, method, _over(answer, WORST_LIMIT))
     value = _ascending(answer.values.limit, status, question.sigmas)
     value, error = reported(status, (value, _error(answer, method)))
     return ExpectedLimit(value, error, question.cl, question.sigmas, status)

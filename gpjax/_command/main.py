@@ -143,6 +143,8 @@ def run() -> NoReturn:
     """`main` as a process of its own."""
     # Python's handler would wait for compiled code to return.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # The matrices are small, and OpenBLAS's idle threads would spin on the cores that XLA needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing and tracing make many objects and little garbage.
     gc.set_threshold(2_000_000)
     for stream in (sys.stdout, sys.stderr):

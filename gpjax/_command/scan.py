@@ -2,84 +2,49 @@
 
 import argparse
 import contextlib
-import functools
 import json
-import os
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import gpjax
 from gpjax._api.results import rounded
 from gpjax._command import analysis, figures
-from gpjax._command.messages import clear_progress, described, printable, say, show_progress
+from gpjax._command.messages import described, printable, say
 from gpjax._command.points import Point, Scan, scan_of
+from gpjax._command.workers import outcomes
 from gpjax._formats import hepdata
 from gpjax._formats.band import Band
-from gpjax._formats.read import load
 
 _HEADINGS = ("observed", "-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")
-_BAD_INPUT = (OSError, ValueError)
 
 
 def run(options: argparse.Namespace) -> int:
     method = analysis.method_of(options)
     figure = _check_outputs(options)
     scan = scan_of(options)
-    reader = _Reader(options)
-    reader.look_ahead(scan.points)
 
     rows: list[dict[str, Any]] = []
     failed = refused = 0
-    said: set[str] = set()
     watch_counts = options.asymptotic
-    for point in scan.points:
-        model = results = None
-        try:
-            with _working_on(point, len(rows), len(scan.points), said):
-                model, observed = reader.read(point)
-                analysis.check_method(model, observed, options)
-                results = analysis.compute(model, observed, options.cl, method)
-        except (*_BAD_INPUT, RuntimeError, MemoryError) as error:
-            refused += isinstance(error, analysis.NeedsFlag)
-            # The other points of one file would need the same flag.
-            if refused and len(options.files) == 1 and not rows:
-                raise
-            say("error", f"{point}: {described(error).removeprefix(f'{point}: ')}")
-        if watch_counts and model and results and (note := analysis.low_count_note(model, results)):
-            watch_counts = False
-            say("note", f"{point}: {note}")
-        failed += results is None or not results.succeeded
-        rows.append(analysis.as_json(model, results, options))
-        _print(point, rows[-1], results, options, first=len(rows) == 1)
+    with contextlib.closing(outcomes(scan.points, options, method)) as found:
+        for point, model, results, error in found:
+            if error is not None:
+                refused += isinstance(error, analysis.NeedsFlag)
+                # The other points of one file would need the same flag.
+                if refused and len(options.files) == 1 and not rows:
+                    raise error
+                say("error", f"{point}: {described(error).removeprefix(f'{point}: ')}")
+            note = watch_counts and model and results and analysis.low_count_note(model, results)
+            if note:
+                watch_counts = False
+                say("note", f"{point}: {note}")
+            failed += results is None or not results.succeeded
+            rows.append(analysis.as_json(model, results, options))
+            _print(point, rows[-1], results, options, first=len(rows) == 1)
 
     _publish(scan, rows, options, figure)
     return 2 if refused == len(rows) else 1 if failed else 0
-
-
-@contextlib.contextmanager
-def _working_on(point: Point, done: int, total: int, said: set[str]) -> Iterator[None]:
-    """Show the progress. A failed result names its point, and any other warning comes once."""
-    show = warnings.showwarning
-
-    def named(message: Any, category: type[Warning], *more: Any, **keys: Any) -> None:
-        message = f"{point}: {message}" if issubclass(category, RuntimeWarning) else message
-        if str(message) not in said:
-            said.add(str(message))
-            clear_progress()
-            show(message, category, *more, **keys)
-            show_progress(done, total)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = named  # type: ignore[assignment]
-        show_progress(done, total)
-        try:
-            yield
-        finally:
-            clear_progress()
 
 
 def _check_outputs(options: argparse.Namespace) -> Any:
@@ -94,28 +59,6 @@ def _check_outputs(options: argparse.Namespace) -> Any:
     ):
         raise ValueError("--plot lies in the --hepdata folder, which may hold no other file")
     return figures.prepare(path, [*options.files, *(options.patch or ())])
-
-
-class _Reader:
-    """Reads each file once, and pads models alike so that they share compiled code."""
-
-    def __init__(self, options: argparse.Namespace) -> None:
-        self.options, self.rooms = options, dict[Any, Any]()
-        self.load = functools.lru_cache(maxsize=1)(load)
-
-    def read(self, point: Point) -> tuple[gpjax.Model, np.ndarray | None]:
-        source = self.load(point.file)
-        # With a file for each mass, the masses may be there only to give x.
-        unused = source.kind != "datacard" and len(self.options.files) > 1
-        mass = None if unused else point.mass
-        return analysis.read(source, self.options, mass, point.patch, point.name, self.rooms)
-
-    def look_ahead(self, points: list[Point]) -> None:
-        """Find the largest card before any is compiled. Workspaces take too long to read twice."""
-        for point in points if len(points) > 1 else ():
-            with warnings.catch_warnings(action="ignore"), contextlib.suppress(*_BAD_INPUT):
-                if os.path.isfile(point.file) and self.load(point.file).kind == "datacard":
-                    self.read(point)
 
 
 def _print(

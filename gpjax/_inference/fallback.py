@@ -42,7 +42,8 @@ class Task(NamedTuple):
             better = _score(new) < _score(before)
             return jax.tree.map(partial(namespace(better).where, better), new, before)
 
-        aim = calculator.aim(self.aim, question.cl is not None, question.sigmas)
+        is_limit, tail_error = question.cl is not None, answer.quality.tail_error
+        aim = calculator.aim(self.aim, is_limit, question.sigmas, tail_error)
         # Another way of summing cannot mend tables that are too small.
         missed = (_score(answer) > aim) & (answer.quality.status != Status.TABLE_TOO_SMALL.value)
         return tuple(revised(missed.any(), again, answer))

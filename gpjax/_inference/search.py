@@ -26,6 +26,7 @@ _BEND = 0.15
 class Crossing(NamedTuple):
     s: Array
     error: Array
+    tail_error: Array  # as in `Tails`, at the last s
     at_jump: Array  # CLs jumps over the level here, and does not pass through it
     status: Array
 
@@ -73,7 +74,7 @@ def _begin(estimate: Estimate, thresholds: Thresholds, cl: Array, guess: Array) 
     slope = 1.4 * s / (z * estimate.resolution)
     zero, no = jnp.zeros_like(s), jnp.zeros(s.shape, bool)
     unknown, bracket = _Point(zero + jnp.nan, zero + jnp.nan), jax.vmap(Bracket.open)(zero + 1)
-    crossing = Crossing(zero, zero, no, zero.astype(int))
+    crossing = Crossing(zero, zero, zero, no, zero.astype(int))
     x = jnp.log(jnp.where(guess > 0, guess, s))
     # Without data, every threshold is a different one. With them, the first stands for all.
     spare = ~thresholds.expected & (jnp.arange(len(s)) > 0)
@@ -145,7 +146,7 @@ def _follow(
         sure=sure,
         steps=track.steps + 1,
         done=smooth | closed | hopeless | (track.steps >= MAX_STEPS) | ~(jnp.abs(target) < _HUGE),
-        crossing=Crossing(root, root * relative, jump, status),
+        crossing=Crossing(root, root * relative, tails.tail_error, jump, status),
     )
     inside = (x > track.bracket.low) & (x < track.bracket.high)
     helps = inside & finite & (jnp.abs(g) < track.bracket.residual / 2) & (tails.status == 0)

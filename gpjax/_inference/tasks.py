@@ -28,6 +28,7 @@ class Question(NamedTuple):
 class Quality(NamedTuple):
     error: Array
     relative: Array  # the relative error by which the accuracy is judged
+    tail_error: Array  # that of the tails behind the answer
     status: Array
 
 
@@ -81,7 +82,8 @@ def _probabilities(tails: Tails, asked: Array, s: Array) -> Answer:
     clb = jnp.exp(tails.log_clb)
     error = jnp.where(value > 0, value * tails.error * (asked / s), tails.grain)
     relative = jnp.where(value > 0, jnp.maximum(tails.error, tails.tail_error), 0.0)
-    return Answer(Probabilities(value, value * clb, clb), Quality(error, relative, tails.status))
+    quality = Quality(error, relative, tails.tail_error, tails.status)
+    return Answer(Probabilities(value, value * clb, clb), quality)
 
 
 def significance(calculator: Calculator, question: Question, before: Answer | None) -> Answer:
@@ -92,8 +94,8 @@ def significance(calculator: Calculator, question: Question, before: Answer | No
 def _discovery(found: PValue) -> Answer:
     p, possible = jnp.exp(found.log_p), found.log_p > -jnp.inf
     z = jnp.where(possible, deviate(jnp.where(possible, found.log_p, -1.0)), jnp.inf)
-    answer = Answer(Discovery(p, z), Quality(p * found.error, found.error, found.status))
-    return jax.tree.map(jnp.atleast_1d, answer)
+    quality = Quality(p * found.error, found.error, found.error, found.status)
+    return jax.tree.map(jnp.atleast_1d, Answer(Discovery(p, z), quality))
 
 
 def limit(calculator: Calculator, question: Question, before: Answer | None) -> Answer:
@@ -124,11 +126,12 @@ def _constant(tree: Any) -> Any:
 @program()
 def _bound(found: Crossing, s: Array, estimate: Estimate, expected: Array) -> Answer:
     found = found._replace(s=jnp.broadcast_to(s, found.s.shape))
-    s, error, _, status = (jnp.where(expected, x, x[0]) for x in found)
+    s, error, tail_error, _, status = (jnp.where(expected, x, x[0]) for x in found)
     fitted = estimate.status == Status.OK
     best_fit = jnp.full_like(s, jnp.where(fitted, estimate.value, jnp.nan))
     bound = Bound(s, best_fit, jnp.full_like(s, lax.stop_gradient(estimate.resolution)))
-    return Answer(bound, Quality(error, error / s, jnp.where(fitted, status, estimate.status)))
+    status = jnp.where(fitted, status, estimate.status)
+    return Answer(bound, Quality(error, error / s, tail_error, status))
 
 
 def _residual(s: Array, given: tuple[Calculator, Question, Array, Array]) -> Array:

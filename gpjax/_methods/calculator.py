@@ -9,6 +9,8 @@ from gpjax._numerics.status import Status
 
 # A tail with fewer toys than this has no meaningful standard deviation.
 FEWEST_TOYS = 5
+# The relative errors past which `Exact`'s answer is of no use.
+WORST_PROBABILITY, WORST_LIMIT = 0.1, 0.03
 
 
 class Thresholds(NamedTuple):
@@ -92,8 +94,8 @@ class Calculator:
         """How many points a caller's `vmap` should run at once, or None for one at a time."""
         return None
 
-    def aim(self, usual: float, is_limit: bool, sigmas: Any) -> Any:
-        """As a fallback: the relative error past which it is worth running."""
+    def aim(self, usual: float, is_limit: bool, sigmas: Any, tail_error: Any) -> Any:
+        """As a fallback: the relative error past which an answer from such tails is tried again."""
         return usual
 
     def faintest(self) -> Array | float:

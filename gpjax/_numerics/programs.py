@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import threading
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast
@@ -42,13 +43,15 @@ def _foresight(on: bool) -> Iterator[None]:
 # Linux allows a process 65,530.
 _COMPILED: dict[Any, Tiers] = {}
 _MOST_COMPILED = 160
+_LOCK = threading.RLock()
 
 
 def _remembered(key: Any, make: Callable[[], Tiers]) -> Tiers:
-    _COMPILED[key] = tiers = _COMPILED.pop(key, None) or make()
-    if len(_COMPILED) > _MOST_COMPILED:
-        _COMPILED.pop(next(iter(_COMPILED))).release()
-    return tiers
+    with _LOCK:
+        _COMPILED[key] = tiers = _COMPILED.pop(key, None) or make()
+        if len(_COMPILED) > _MOST_COMPILED:
+            _COMPILED.pop(next(iter(_COMPILED))).release()
+        return tiers
 
 
 def _signature(leaves: list[Any]) -> tuple[Any, ...]:

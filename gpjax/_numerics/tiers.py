@@ -9,6 +9,7 @@ import functools
 import math
 import os
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextvars import ContextVar
@@ -102,7 +103,8 @@ class Tiers:
     ) -> None:
         self.function, self.first, self.patience, self.brief = function, first, patience, brief
         self.thorough: Code | None = None
-        self.calls = 0
+        # A run counts as the least of the last few, since compiling or other work may hold it up.
+        self.recent = deque([0.0], maxlen=4)
 
     def __call__(self, *leaves: Any) -> Any:
         if self.thorough:
@@ -111,10 +113,9 @@ class Tiers:
             return self.first(*leaves)
         start = time.perf_counter()
         out = jax.block_until_ready(self.first(*leaves))
-        took = time.perf_counter() - start
-        # The first call compiles.
-        self.patience -= took if self.calls and took < self.brief else 0.0
-        self.calls += 1
+        self.recent.append(time.perf_counter() - start)
+        took = min(self.recent)
+        self.patience -= took if took < self.brief else 0.0
         if self.patience < 0:
             self.thorough = Code(self.function, quick=False)
             self.thorough.begin(leaves)

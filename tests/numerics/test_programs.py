@@ -118,7 +118,7 @@ def test_brief_steps_are_fused_once_they_are_hot(asked, monkeypatch):
         for i in range(20):
             assert programs.sequence(power, 2, (np.int32(i),), fusible=True) == i**2
             settle()
-        assert len(steps) < 10
+        assert len(steps) < 12
         assert isinstance(steps[-1], jax.core.Tracer)
         assert programs.sequence(power, 3, (np.int32(2),), fusible=True) == 8
 

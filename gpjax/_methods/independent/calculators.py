@@ -15,7 +15,7 @@ from gpjax._likelihood.groups import Focus
 from gpjax._likelihood.layout import Layout
 from gpjax._likelihood.tables import Tables
 from gpjax._methods import counting
-from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
+from gpjax._methods.calculator import WORST_LIMIT, Calculator, Estimate, PValue, Tails, Thresholds
 from gpjax._methods.independent import draws, grouping
 from gpjax._methods.independent.statistic import Statistic, Sum, statistic
 from gpjax._methods.independent.tilting import Tail
@@ -33,8 +33,6 @@ _GROUPED_PRECISION = 0.2
 _BAND_PRECISION = 0.01
 # Over this fraction of its error, no jump of CLs matters to a secant.
 _STRAIGHT = 0.2
-# A last resort runs only for a relative error over this.
-_USELESS = 0.03
 
 
 class Summation(Protocol):
@@ -131,9 +129,9 @@ class Summed(Tabulated):
         small = len(self.channels.signal) * self.layout.width <= 4096
         return 128 if small and jax.default_backend() != "cpu" else None
 
-    def aim(self, usual: float, is_limit: bool, sigmas: Any) -> float:
+    def aim(self, usual: float, is_limit: bool, sigmas: Any, tail_error: Any) -> float:
         if self.last_resort:
-            return _USELESS
+            return WORST_LIMIT
         # Quasi-random points lose their edge beyond a few dimensions.
         return usual * min(max(1.0, len(self.channels.signal) / 5), 8.0)
 

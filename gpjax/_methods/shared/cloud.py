@@ -14,6 +14,7 @@ from gpjax._likelihood.joint.yields import Parts
 from gpjax._methods.shared.draws import normals, parts
 from gpjax._methods.shared.sums import REPLICATES
 from gpjax._numerics.arrays import dot
+from gpjax._numerics.folds import stored
 from gpjax._numerics.poisson import log
 from gpjax._numerics.programs import program
 
@@ -23,6 +24,8 @@ ROUND = 256
 BLOCK = 128
 # The cloud is up to this much wider than the prior. Weights that fade suit a lattice.
 _WIDER = 0.5
+# Equal effects are parted by this fraction of them all.
+_PARTING = 1e-6
 # Values of log Q from a cloud tie if rounding to float32 could have parted them.
 TIE = 2e-5
 # With more channels or parameters a cloud is seldom dense enough, and its axes are dear to find.
@@ -83,7 +86,10 @@ class Frame(NamedTuple):
     def of(cls, probes: Parts, centre: Array, s: Array) -> "Frame":
         steps = [x for at in (0 * s, s) for x in Linear.of(probes, at)[1:]]
         effects = jnp.concatenate([x / jnp.sqrt(centre + 1)[None, :] for x in steps], axis=1)
-        axes, sizes = lax.linalg.eigh(-dot(effects, effects.T))
+        matrix, ramp = dot(effects, effects.T), np.linspace(2.0, 1.0, len(effects))
+        # Rounding must choose neither among axes of equal effect, nor an axis's sign.
+        axes, sizes = lax.linalg.eigh(-matrix - jnp.diag(_PARTING * jnp.trace(matrix) * ramp))
+        axes *= jnp.where(dot(np.sqrt(ramp), axes) < 0, -1.0, 1.0)[None, :]
         shares = jnp.abs(sizes) / (jnp.sum(jnp.abs(sizes)) + 1e-6)
         return cls(probes, centre, axes.T, 1 + _WIDER * jnp.sqrt(shares))
 
@@ -114,6 +120,9 @@ class Mean(NamedTuple):
 def mean(joint: Joint, frame: Frame, cloud: Cloud, counts: Array, live: Array) -> Mean:
     """For the first `live` rows of `counts` [outcomes, channels], a whole number of blocks."""
     pull = cloud.pulled * frame.pull(cloud.s)
+    # A column of ones takes each point's own term into the product.
+    offsets = jnp.pad(counts - frame.centre[None, :], ((0, 0), (0, 1)), constant_values=1.0)
+    offsets = offsets.astype(jnp.float32)
 
     def add_round(number: Array, sums: _Sums) -> _Sums:
         x = normals(1, len(pull) + 1, number * ROUND + jnp.arange(ROUND), REPLICATES)
@@ -125,14 +134,13 @@ def mean(joint: Joint, frame: Frame, cloud: Cloud, counts: Array, live: Array) -
         anchor = jnp.where(number == 0, jnp.mean(rates, axis=0), sums.anchor)
         logs = log(rates / anchor[None, :])
         base = log_weight + dot(logs, frame.centre) - jnp.sum(rates - anchor[None, :], axis=1)
-        logs, base = logs.T.astype(jnp.float32), base.astype(jnp.float32)
+        logs = jnp.concatenate([stored(logs.T), stored(base[None, :])]).astype(jnp.float32)
 
         def add_block(block: Array, sums: _Sums) -> _Sums:
             rows, peak, totals = (
-                lax.dynamic_slice_in_dim(x, block * BLOCK, BLOCK) for x in (counts, *sums[1:])
+                lax.dynamic_slice_in_dim(x, block * BLOCK, BLOCK) for x in (offsets, *sums[1:])
             )
-            rows = (rows - frame.centre[None, :]).astype(jnp.float32)
-            terms = lax.dot(rows, logs, precision=lax.Precision.HIGHEST) + base[None, :]
+            terms = lax.dot(rows, logs, precision=lax.Precision.HIGHEST)
             higher = jnp.maximum(peak, jnp.max(terms, axis=1))
             terms = jnp.exp(terms - higher[:, None]).reshape(BLOCK, REPLICATES, ROUND)
             totals = totals * jnp.exp(peak - higher)[:, None] + jnp.sum(terms, axis=2)

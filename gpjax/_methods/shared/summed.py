@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
+from gpjax._methods.calculator import WORST_LIMIT, Calculator, Estimate, PValue, Tails, Thresholds
 from gpjax._methods.shared import cloud, listing, sums, tilting
 from gpjax._methods.shared.best_fit import estimate
 from gpjax._methods.shared.draws import counts_for, proof
@@ -17,9 +17,11 @@ from gpjax._methods.shared.likelihood import log_likelihood
 from gpjax._numerics.programs import program
 from gpjax._numerics.status import Status
 
-# Tilted toys are tried past these relative errors. An expected limit's may hold the step to the
-# next outcome, which they seldom mend. The outer ones lie 2σ or more into the band.
-_LIMIT, _INNER, _OUTER, _PROBABILITY = 0.01, 0.015, 0.03, 0.05
+# Tilted toys are tried past these relative errors. `_INNER` is for the band within 2σ.
+_LIMIT, _INNER, _PROBABILITY = 0.01, 0.015, 0.05
+# If the listed tails are better than this, such an error on an expected limit is the step to the
+# next outcome, which tilted toys seldom mend.
+_FINE = 0.01
 # In units of the resolution without uncertainties. Below it rounding would blur the order of Q.
 _FAINTEST = 0.01
 
@@ -84,10 +86,13 @@ class Listed(Shared):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Tilted(Shared):
-    def aim(self, aim: float, is_limit: bool, sigmas: Any) -> Any:
+    def aim(self, aim: float, is_limit: bool, sigmas: Any, tail_error: Any) -> Any:
         if not is_limit:
             return _PROBABILITY
-        return _LIMIT if sigmas is None else _INNER + (_OUTER - _INNER) * (abs(sigmas) >= 2)
+        if sigmas is None:
+            return _LIMIT
+        lenient = (abs(sigmas) >= 2) | (tail_error < _FINE)
+        return _INNER + (WORST_LIMIT - _INNER) * lenient
 
     def tails(self, prepared: Any, s: Array) -> tuple[Tails, Any]:
         observed, thresholds, side = prepared

@@ -71,7 +71,7 @@ def _rms(x: Array) -> Array:
     return jnp.sqrt(jnp.mean(x**2, axis=-1))
 
 
-@program()
+@program(quick=False)
 def tails(outcomes: Outcomes, thresholds: Thresholds, side: Array) -> Tails:
     """Sum the weights up to each threshold, again for each replicate, and compare."""
     size = len(outcomes.y)

@@ -133,8 +133,10 @@ def distributions(
     if n is None:
         n = 2000 if model._shared else 100_000
     counts = np.concatenate([gpjax.sample(model, true, key, n) for true in (0, s)])
-    distinct, place = np.unique(counts, axis=0, return_inverse=True)
-    toys = np.asarray(gpjax.neg2logq(model, distinct, s))[place].reshape(2, n)
+    place: Any = slice(None)
+    if model._shared:
+        counts, place = np.unique(counts, axis=0, return_inverse=True)
+    toys = np.asarray(gpjax.neg2logq(model, counts, s))[place].reshape(2, n)
     seen = [] if observed is None else [float(gpjax.neg2logq(model, observed, s))]
     finite = toys[np.isfinite(toys)]
     ends = [*np.quantile(finite, [2e-4, 1 - 2e-4]), *filter(np.isfinite, seen)]

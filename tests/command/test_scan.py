@@ -5,6 +5,8 @@ import pty
 import signal
 import subprocess
 import sys
+import threading
+import warnings
 from pathlib import Path
 
 import jax
@@ -14,7 +16,7 @@ from oracle import ROOT, close
 from submissions import accepted
 
 import gpjax
-from gpjax._command import figures
+from gpjax._command import analysis, figures
 from gpjax._command.main import main
 
 CARDS = sorted(map(str, (ROOT / "examples/masses").glob("m*.txt")))
@@ -223,3 +225,20 @@ def test_ctrl_c_keeps_the_rows_and_a_terminal_shows_progress():
         finally:
             process.kill()
             os.close(reader)
+
+
+def test_a_slow_point_keeps_its_place_and_its_warning(scan, monkeypatch):
+    compute, third_is_done = analysis.compute, threading.Event()
+
+    def out_of_turn(model, *more):
+        assert model.signal[0] != 2 or third_is_done.wait(60)
+        results = compute(model, *more)
+        warnings.warn(f"signal {model.signal[0]:g}", RuntimeWarning, stacklevel=1)
+        if model.signal[0] == 3:
+            third_is_done.set()
+        return results
+
+    monkeypatch.setattr(analysis, "compute", out_of_turn)
+    _, rows, err = scan(*(table(f"m{i}.csv", signal=i) for i in (1, 2, 3)))
+    close([row["limit"] for row in rows], EVENTS / np.arange(1, 4), 1e-5)
+    assert err.splitlines() == [f"gpjax: warning: m{i}.csv: signal {i}" for i in (1, 2, 3)]

@@ -9,6 +9,7 @@ from scipy import optimize, special
 from shared_oracle import Case, random_case
 
 import gpjax
+from gpjax._methods.shared import cloud, summed
 
 SIGMAS = (-2, -1, 0, 1, 2)
 # The luminosity moves the signal and a background together.
@@ -190,3 +191,24 @@ def test_samples_follow_the_marginal_distribution():
     full = expected > 10
     chi2 = np.sum((seen - expected)[full] ** 2 / expected[full])
     assert special.chdtrc(full.sum(), chi2) > 1e-3
+
+
+def test_a_quantile_on_a_step_keeps_its_listed_limit_and_an_honest_error(monkeypatch):
+    monkeypatch.delattr(summed.tilting, "outcomes")
+    errors = []
+    for b in np.arange(2, 5, 0.1):
+        shared, independent = twins(np.array([1, 1.2]), np.array([b, 1.5 * b]), [1.1, 1.15])
+        band = gpjax.expected_limit(shared)
+        agree(band, np.asarray(gpjax.expected_limit(independent).value), 0.03)
+        errors.append((np.asarray(band.error) / np.asarray(band.value))[1:4])
+    assert np.max(errors) > summed._INNER
+
+
+def test_rounding_does_not_turn_the_axes_of_a_cloud(x64):
+    """Most of these twelve nuisances' combinations move neither channel."""
+    rng = np.random.default_rng(0)
+    scales = {str(i): gpjax.nuisances.Scale({"b": rng.uniform(1, 1.1, 2)}) for i in range(12)}
+    joint = gpjax.Model.from_processes({"s": [1, 2]}, {"b": [5, 9]}, scales)._joint()
+    frame = jax.jit(lambda centre: cloud.Frame.of(cloud.probe(joint), centre, centre[0]).axes)
+    centre = np.array([5.0, 9.0])
+    np.testing.assert_allclose(frame(centre * (1 + 1e-15)), frame(centre), atol=1e-6)

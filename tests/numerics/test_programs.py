@@ -1,5 +1,6 @@
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import jax
@@ -133,3 +134,14 @@ def test_a_fused_limit_is_the_same(monkeypatch):
     fused = gpjax.upper_limit(model, [3, 6])
     assert sum(program.thorough is not None for program in programs._COMPILED.values()) == 1
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-9), fused, stepwise)
+
+
+def test_threads_get_the_answers_that_one_thread_gets():
+    model = gpjax.Model([1, 0.5], [3, 5], [1, 1], prior="gamma")
+
+    def limit(n):
+        return float(gpjax.upper_limit(model, [n, 6]).value)
+
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(limit, range(12)))
+    assert found == list(map(limit, range(12)))

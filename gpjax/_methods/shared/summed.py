@@ -21,7 +21,7 @@ from gpjax._numerics.status import Status
 _LIMIT, _INNER, _PROBABILITY = 0.01, 0.015, 0.05
 # If the listed tails are better than this, such an error on an expected limit is the step to the
 # next outcome, which tilted toys seldom mend.
-_FINE = 0.01
+_FINE = 0.015
 # In units of the resolution without uncertainties. Below it rounding would blur the order of Q.
 _FAINTEST = 0.01
 

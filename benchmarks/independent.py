@@ -115,6 +115,7 @@ def counts() -> None:
         for prior in ("truncated_normal", "lognormal"):
             model = gpjax.Model(b / 10, b, b / 5, prior=prior)
             work = timer(lambda m=model, n=b: (gpjax.upper_limit(m, n), gpjax.expected_limit(m)))
+            warm_up(work, 2)
             cells.append(seconds(*medians(work, rounds=3)))
         row(f"{events:,.0f} events in the largest", *cells)
 

@@ -9,6 +9,7 @@ import sys
 
 import independent
 import jax
+import largest
 import profile_statistic
 import shared
 
@@ -19,3 +20,5 @@ if __name__ == "__main__":
     independent.main(peers_python)
     shared.main(peers_python)
     profile_statistic.main(peers_python, paths)
+    if sys.platform == "linux":
+        largest.main()

@@ -14,6 +14,8 @@ from typing import Any
 
 import jax
 
+from gpjax._numerics import programs
+
 HERE = Path(__file__).parent
 Timer = Callable[[], float]
 # What has been compiled so far, for telling a warm call from one that is not.
@@ -73,11 +75,16 @@ def process_timer(command: list[Any], cache: Callable[[], str]) -> Timer:
     return timer(run)
 
 
+def compiling() -> bool:
+    """Whether optimised code is being compiled in the background."""
+    return any(x.thorough and not x.thorough.ready for x in programs._COMPILED.values())
+
+
 def warm_up(work: Callable[[], Any], seconds: float = 4.0) -> None:
     """Repeat `work` until it has gone this long without compiling. Its hot code is then final."""
     count, start = -1, 0.0
-    while count < len(COMPILED) or time.perf_counter() - start < seconds:
-        if count < len(COMPILED):
+    while count < len(COMPILED) or compiling() or time.perf_counter() - start < seconds:
+        if count < len(COMPILED) or compiling():
             count, start = len(COMPILED), time.perf_counter()
         jax.block_until_ready(work())
 

@@ -227,5 +227,5 @@ def test_three_channels_on_wide_tables(b, max_count):
 @pytest.mark.parametrize("observed", [[60, 50, 57], [20, 25, 31]])
 def test_three_wide_channels_are_summed_in_full(observed):
     model = gpjax.Model([1, 0.6, 0.3], 55, 55**0.5 / 4, max_count=400)
-    result = gpjax.upper_limit(model, observed)
-    assert oracle.crosses(model, result.value, 1e-6 * result.value, 0.05, observed=observed)
+    limit = float(gpjax.upper_limit(model, observed).value)
+    assert oracle.crosses(model, limit, 1e-6 * limit, 0.05, observed=observed)

@@ -198,9 +198,9 @@ def test_a_quantile_on_a_step_keeps_its_listed_limit_and_an_honest_error(monkeyp
     errors = []
     for b in np.arange(2, 5, 0.1):
         shared, independent = twins(np.array([1, 1.2]), np.array([b, 1.5 * b]), [1.1, 1.15])
-        band = gpjax.expected_limit(shared)
-        agree(band, np.asarray(gpjax.expected_limit(independent).value), 0.03)
-        errors.append((np.asarray(band.error) / np.asarray(band.value))[1:4])
+        band, truth = jax.device_get([gpjax.expected_limit(x) for x in (shared, independent)])
+        assert np.all(np.abs(band.value - truth.value) <= band.error * [3, 2, 2, 2, 3])
+        errors.append((band.error / band.value)[1:4])
     assert np.max(errors) > summed._INNER
 
 

@@ -229,3 +229,16 @@ def test_three_wide_channels_are_summed_in_full(observed):
     model = gpjax.Model([1, 0.6, 0.3], 55, 55**0.5 / 4, max_count=400)
     limit = float(gpjax.upper_limit(model, observed).value)
     assert oracle.crosses(model, limit, 1e-6 * limit, 0.05, observed=observed)
+
+
+@pytest.mark.parametrize("s", [0.05, 1.0])
+@pytest.mark.parametrize("z", [4.5, 5.5, 7, 12])
+@pytest.mark.parametrize("channels", [5, 30])
+def test_an_excess_far_larger_than_the_signal_in_every_channel(channels, z, s):
+    """Where the signal follows the background, Q depends on the total count alone."""
+    b = np.linspace(20, 40, channels)
+    model, observed = gpjax.Model(b / 30, b), np.round(b * (1 + z / b.sum() ** 0.5))
+    found, total = gpjax.significance(model, observed, s), observed.sum()
+    close(found.p, stats.poisson.sf(total - 1, b.sum()), 1e-4)
+    tails = stats.poisson.cdf(total, b.sum() * np.array([1 + s / 30, 1]))
+    close(gpjax.cls(model, observed, s).value, tails[0] / tails[1], 1e-7)

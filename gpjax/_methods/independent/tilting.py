@@ -101,4 +101,5 @@ def sunk_below(log_q: Array, log_p: Array, level: Array, tail: Tail, log_quantil
     chances = jnp.sum(jnp.exp(log_p[0])[..., None] * deeper, axis=1)
     enough = jnp.prod(1 - chances, axis=0) > -jnp.expm1(log_quantile)
     quantile = jnp.sum(means - variances) - 1.5 * jnp.min(jnp.where(enough, depths, jnp.inf))
-    return means + jnp.where(tail.expected, quantile, level) - highest
+    # Above the signal's mean the rare outcomes are the ones that count, and none may be misplaced.
+    return means + jnp.where(tail.expected, quantile, jnp.minimum(level, jnp.sum(means))) - highest

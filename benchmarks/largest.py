@@ -39,7 +39,6 @@ CASES: list[tuple[str, Any, tuple[int, Any], str]] = [
     ("The same with 1e9 events", independent, (10_000, 1e9), "`Exact()`"),
     ("2,000 channels, 2,000 nuisances", shared, (2000, 2000), "`Asymptotic()`"),
     ("The same", shared, (2000, 2000), "10,000 nominal toys"),
-    ("The same", shared, (2000, 2000), "`Exact()`"),
 ]
 
 

@@ -224,7 +224,7 @@ def test_three_channels_on_wide_tables(b, max_count):
     assert oracle.crosses(model, result.value, result.error, 0.05, sigma=-1)
 
 
-@pytest.mark.parametrize("observed", [[60, 50, 57], [20, 25, 31]])
+@pytest.mark.parametrize("observed", [[60, 50, 57], [38, 41, 45]])
 def test_three_wide_channels_are_summed_in_full(observed):
     model = gpjax.Model([1, 0.6, 0.3], 55, 55**0.5 / 4, max_count=400)
     limit = float(gpjax.upper_limit(model, observed).value)

@@ -212,3 +212,25 @@ def test_rounding_does_not_turn_the_axes_of_a_cloud(x64):
     frame = jax.jit(lambda centre: cloud.Frame.of(cloud.probe(joint), centre, centre[0]).axes)
     centre = np.array([5.0, 9.0])
     np.testing.assert_allclose(frame(centre * (1 + 1e-15)), frame(centre), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("signal", "background", "kappa", "observed", "s"),
+    [
+        pytest.param([0.47, 0.013], [0.022, 0.126], [1.01, 1.01], [0, 0], 0.1, id="next to no b"),
+        pytest.param([1, 0.004], [0.012, 0.012], [1.3, 1.4], [0, 0], 4.0, id="signal far above"),
+        pytest.param([3.4, 0.18], [7.7, 8.8], [1.25, 1.38], [0, 7], 0.85, id="deep deficit"),
+        pytest.param([2.7, 2.3], [9.0, 26.7], [1.02, 1.01], [0, 16], 1.0, id="emptied channel"),
+    ],
+)
+def test_tails_where_one_side_is_hard_to_list(signal, background, kappa, observed, s):
+    shared, independent = twins(np.array(signal), np.array(background), kappa)
+    agree(gpjax.cls(shared, observed, s), float(gpjax.cls(independent, observed, s).value), 0.01)
+    truth = float(gpjax.significance(independent, observed, s).p)
+    agree(gpjax.significance(shared, observed, s), truth, 0.01, "p")
+
+
+def test_a_weak_channel_parts_outcomes_that_would_tie_without_it():
+    shared, independent = twins(np.array([7.8, 0.077]), np.array([40.2, 44.5]), [1.11, 1.37])
+    truth = float(gpjax.cls(independent, [36, 33], 3.6).value)
+    agree(gpjax.cls(shared, [36, 33], 3.6), truth, 0.05)

@@ -107,6 +107,10 @@ class Cloud(NamedTuple):
     width: Any
     pulled: Any  # whether it is moved towards the frame's centre, as the tails need
     rounds: Any
+    floor: Any  # [channels]: the least rates
+
+    def rates(self, yields: Parts, normals: Array) -> Array:
+        return jnp.maximum(yields.at(self.s + self.width * normals), self.floor[None, :])
 
 
 class Mean(NamedTuple):
@@ -128,7 +132,7 @@ def mean(joint: Joint, frame: Frame, cloud: Cloud, counts: Array, live: Array) -
         x = normals(1, len(pull) + 1, number * ROUND + jnp.arange(ROUND), REPLICATES)
         x = x.reshape(len(x), -1).T
         z = pull[None, :] + dot(x[:, 1:], frame.widths[:, None] * frame.axes)
-        rates = parts(joint, z).at(cloud.s + cloud.width * x[:, :1])
+        rates = cloud.rates(parts(joint, z), x[:, :1])
         log_weight = jnp.sum(x[:, 1:] ** 2 - z**2, axis=1) / 2 + jnp.sum(jnp.log(frame.widths))
         # Relative to typical rates the terms are small enough for float32, which is twice as fast.
         anchor = jnp.where(number == 0, jnp.mean(rates, axis=0), sums.anchor)

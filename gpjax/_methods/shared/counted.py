@@ -133,7 +133,8 @@ class _Averaged(NamedTuple):
         counts = jnp.pad(counts, ((0, -len(counts) % cloud.BLOCK), (0, 0)))
 
         def at(s: Array) -> cloud.Mean:
-            return cloud.mean(joint, self.frame, Cloud(s, 0.0, 0.0, self.rounds), counts, live)
+            at = Cloud(s, 0.0, 0.0, self.rounds, jnp.zeros(len(joint.signal)))
+            return cloud.mean(joint, self.frame, at, counts, live)
 
         log_p, ratios = lax.map(at, jnp.stack([0 * s, s]))
         variance = jnp.var(ratios[1] - ratios[0], axis=0) / (REPLICATES - 1)

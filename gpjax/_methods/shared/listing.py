@@ -98,7 +98,11 @@ def _draw(joint: Joint, observed: Array, thresholds: Thresholds, side: Array) ->
     direction = dot(jnp.concatenate(effects), locus.gradient)
     x = normals(2, len(direction), jnp.arange(_DRAWS // REPLICATES), REPLICATES)
     x = aligned(x, direction).reshape(len(x), _DRAWS).T
-    rates = parts(joint, dot(x[:, 1 + channels :], frame.axes)).at(s + width * x[:, :1])
+    # A deficit or a faint background would leave a channel empty in every draw. One event in all
+    # keeps such outcomes in the list, and costs the others a factor of e at most.
+    heard = joint.signal != 0
+    source = Cloud(s, width, jnp.zeros(()), None, heard / jnp.maximum(jnp.sum(heard), 2.0))
+    rates = source.rates(parts(joint, dot(x[:, 1 + channels :], frame.axes)), x[:, :1])
     counts = counts_at(rates, x[:, 1 : 1 + channels])
     # The last draw gives way to the observed outcome, whose Q is the threshold.
     counts = counts.at[-1].set(jnp.where(thresholds.expected, counts[-1], observed))
@@ -106,7 +110,7 @@ def _draw(joint: Joint, observed: Array, thresholds: Thresholds, side: Array) ->
     replicate = jnp.arange(_DRAWS) // (_DRAWS // REPLICATES)
     draws = jnp.zeros((REPLICATES, _DRAWS)).at[replicate, place].add(1.0)
     rounds = affordable(live)
-    source = Cloud(s, width, jnp.zeros(()), jnp.maximum(rounds, _SOURCE_ROUNDS))
+    source = source._replace(rounds=jnp.maximum(rounds, _SOURCE_ROUNDS))
     highest = probes.at(jnp.max(sigmas) * locus.resolution)[0]
     farthest = jnp.where(thresholds.expected, highest, observed)
     return Drawn(frame, source, rounds, counts, live, draws, place[-1], farthest)
@@ -126,7 +130,7 @@ class Listing(NamedTuple):
 
 
 def _mean(joint: Joint, drawn: Drawn, s: Any) -> Mean:
-    at = Cloud(s, np.float64(0), np.float64(1), drawn.rounds)
+    at = Cloud(s, np.float64(0), np.float64(1), drawn.rounds, np.zeros(len(joint.signal)))
     return cloud.mean(joint, drawn.frame, at, drawn.counts, drawn.live)
 
 

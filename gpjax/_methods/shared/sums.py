@@ -71,6 +71,18 @@ def _rms(x: Array) -> Array:
     return jnp.sqrt(jnp.mean(x**2, axis=-1))
 
 
+def _parted_by_noise(outcomes: Outcomes, cut: Array, reach: Array) -> Array:
+    """Whether the outcomes within `reach` of the one at `cut` differ by no more than their errors.
+
+    A weak channel parts them by little too, but far more surely.
+    """
+    gaps, doubts = outcomes.y - outcomes.y[cut], jnp.asarray(outcomes.doubts)
+    share = outcomes.draws * (jnp.abs(gaps) < reach)
+    noise = _rms((doubts - doubts[:, cut, None]).T)
+    gaps, noise = (jnp.sum(jnp.where(share > 0, share * x**2, 0.0)) for x in (gaps, noise))
+    return gaps <= _NOISY_TIE**2 * noise + outcomes.tie**2 * jnp.sum(share)
+
+
 @program(quick=False)
 def tails(outcomes: Outcomes, thresholds: Thresholds, side: Array) -> Tails:
     """Sum the weights up to each threshold, again for each replicate, and compare."""
@@ -79,11 +91,14 @@ def tails(outcomes: Outcomes, thresholds: Thresholds, side: Array) -> Tails:
     peak = jnp.max(outcomes.log_weight, axis=1)[:, None, None]
     factors = jnp.pad(outcomes.factors, ((0, 0), (1, 0), (0, 0)), constant_values=1.0)
     weights = factors * jnp.exp(outcomes.log_weight[:, None, :] - peak)
-    below = running_sum(jnp.take(weights, order, axis=2, mode="clip"))
-    drawn = running_sum(take(outcomes.draws, order))
+    weights, draws = jnp.take(weights, order, axis=2, mode="clip"), take(outcomes.draws, order)
+    below, drawn = running_sum(weights), running_sum(draws)
     above = below[..., -1:] - below
-    # The outcomes gather at the threshold, so only the smaller side is sure to be complete.
-    flipped = (3 * above < below)[:, :1]
+    # The outcomes gather at the threshold, so only the smaller side is sure to be complete. Far
+    # in a tail both are small, and the rest lies on the side where the weights outgrow the draws.
+    leaning = dot(weights[:, :1], (drawn - draws / 2) / drawn[-1] - 0.5)[..., None]
+    far_out = below[:, :1, -1:] * jnp.exp(peak) < 0.5
+    flipped = jnp.where(far_out, leaning < 0, (3 * above < below)[:, :1])
     tail = jnp.where(flipped, 1 - above * jnp.exp(peak), below)
     log_unit = jnp.where(flipped, 0.0, peak)
     clb = tail[0] * jnp.where(flipped[0], 1.0, jnp.exp(peak[0]))
@@ -109,7 +124,8 @@ def tails(outcomes: Outcomes, thresholds: Thresholds, side: Array) -> Tails:
             audit, wide = Audit(_rms(shifts), noise), tie + _NOISY_TIE * noise
             # A crowd just above the threshold is a tie that noise has parted.
             at, near, far = drawn[last(y, cuts[0] + jnp.stack([tie, wide, 4 * wide]))]
-            tie = jnp.where(near - at > far - near, wide, tie)
+            parted = _parted_by_noise(outcomes, order[last(y, cuts[:1])[0]], wide)
+            tie = jnp.where((near - at > far - near) & parted, wide, tie)
         index = last(y, cuts + tie)
         replicates = jnp.arange(REPLICATES + 1)
         # A replicate's quantile may be another outcome. That moves CLs, and is no fault of a tail.

@@ -19,6 +19,9 @@ SCATTER = 2 / (REPLICATES - 1) ** 0.5
 _NEARBY = 0.08
 # Noise parts true ties by less than this many of its errors: six standard deviations.
 _NOISY_TIE = 3.0
+# Twice a quantile's error must cover the step to any outcome that a replicate lands on. The rms
+# alone is a third of the step, if only one replicate takes it.
+_STEP_SHARE = 0.55
 # A side of the threshold with fewer draws has not been explored.
 _FEWEST_DRAWS = 16
 # Replicates do not show the errors of the priors' quantiles, nor tails that no point reaches.
@@ -135,7 +138,9 @@ def tails(outcomes: Outcomes, thresholds: Thresholds, side: Array) -> Tails:
         rise = jnp.diff(log_tails(ends), axis=1)[:, 0]
         slopes = jnp.append(rise, rise[1] - rise[0]) / jnp.maximum(y[ends[1]] - y[ends[0]], tie)
         shift = jnp.where(thresholds.expected, 0.0, audit.shift)
-        errors = jnp.hypot(_rms(logs[:, 1:] - logs[:, :1]), slopes * shift)
+        moves = logs[:, 1:] - logs[:, :1]
+        step = _STEP_SHARE * jnp.max(jnp.abs(moves[2])) * thresholds.expected
+        errors = jnp.hypot(_rms(moves).at[2].max(step), slopes * shift)
         # Outcomes in the wrong order weaken the test, but only at second order.
         errors += (slopes * audit.noise) ** 2 + jnp.maximum(outcomes.tie, _LEAST_ERROR)
         # An outcome whose fit failed may belong to either side.

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from timing import header, row, seconds, timer
+from timing import header, peak_megabytes, row, seconds, timer
 
 import gpjax
 from gpjax import nuisances
 
-CAP, PATIENCE = 4 * 2**30, 180
+CAP, PATIENCE = 4 * 2**30, 600
 
 
 def independent(channels: int, events: float) -> tuple[gpjax.Model, np.ndarray]:
@@ -47,7 +47,7 @@ def measure(case: int) -> None:
     _, build, sizes, method = CASES[case]
     found: list[Any] = []
     took = timer(lambda: found.append(gpjax.cls(*build(*sizes), 1, method=METHODS[method])))()
-    print(took, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, float(found[0].value))
+    print(took, peak_megabytes(), float(found[0].value))
 
 
 def main() -> None:

@@ -24,6 +24,7 @@ from timing import (
     header,
     medians,
     number,
+    peak_megabytes,
     process_timer,
     row,
     seconds,
@@ -197,8 +198,7 @@ def measure(bins: int, nuisances: int, n: int) -> None:
     warm_up(lambda: limits(model, observed), 1)
     [asymptotic] = medians(timer(lambda: limits(model, observed)), rounds=1)
     count = timer(lambda: gpjax.cls(model, observed, 1.0, method=toys(n)))
-    status = medians(count, rounds=1), Path("/proc/self/status").read_text()
-    print(asymptotic, *status[0], int(status[1].split("VmHWM:")[1].split()[0]) / 1024)
+    print(asymptotic, *medians(count, rounds=1), peak_megabytes())
 
 
 def scaling() -> None:

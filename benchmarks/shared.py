@@ -9,7 +9,18 @@ from typing import Any
 
 import numpy as np
 from profile_statistic import five_bins, workspace
-from timing import Peers, header, medians, number, row, seconds, timer, times, warm_up
+from timing import (
+    Peers,
+    header,
+    medians,
+    number,
+    peak_megabytes,
+    row,
+    seconds,
+    timer,
+    times,
+    warm_up,
+)
 
 import gpjax
 from gpjax import nuisances
@@ -54,7 +65,7 @@ def exact_rows(peers_python: str) -> None:
         def work(model: gpjax.Model = model, observed: Any = observed) -> Any:
             return limits(model, observed)
 
-        warm_up(work, 2)
+        warm_up(work, 8)
         # pyhf compiles nothing, so one run of it will do.
         [ours], limit = medians(timer(work)), work()[0]
         theirs = peers.timer("limit", float(limit.value))()
@@ -97,7 +108,7 @@ def measure(bins: int, sources: int, n: int) -> None:
     took = []
     for method in (gpjax.Exact(), gpjax.Toys(n, 0, statistic="nominal")):
         took += medians(timer(lambda m=method: gpjax.cls(model, observed, 2, method=m)), rounds=1)
-    print(*took, int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024)
+    print(*took, peak_megabytes())
 
 
 def scaling() -> None:

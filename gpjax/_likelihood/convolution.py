@@ -50,7 +50,7 @@ def summed(signal: Array, background: Array, size: int) -> Array:
 
             def merge() -> Array:
                 top = lax.stop_gradient(jax.tree.reduce(jnp.maximum, terms, total))
-                return top + jnp.log(sum(jnp.exp(term - top) for term in [total, *terms]))
+                return top + logarithm.log(sum(jnp.exp(term - top) for term in [total, *terms]))
 
             # Most chunks of a wide table lie far past the peak of every sum.
             bound = jnp.max(part, axis=1, keepdims=True) + rest[:, CHUNK - 1 :]
@@ -112,14 +112,16 @@ def integrated(signal: Distribution, background: Distribution, n: Array) -> Arra
     middle = 2 * width * (_NODES[1] - _NODES[0]) * np.cosh(_NODES)[:, None]
 
     # Where the two ends meet they are the whole sum, and each term must count once.
-    end = jnp.broadcast_to(np.arange(_SUMMED + 2.0)[:, None], (_SUMMED + 2, len(n)))
+    end = np.arange(_SUMMED + 2.0)[:, None]
     met, other = n < 2 * len(end), jnp.maximum(n - end, 0.0)
     lower = jnp.where(met, end <= n, _END_WEIGHTS[:, None])
     upper = jnp.where(met, other >= len(end), _END_WEIGHTS[:, None])
     weights = jnp.concatenate([middle * ~met, lower, upper])
-    terms = signal.log_p(jnp.concatenate([k, end, other]))
-    terms += background.log_p(jnp.concatenate([rest, other, end]))
-    terms = jnp.where(weights != 0, terms + jnp.pad(log_slope, ((0, 2 * len(end)), (0, 0))), NEVER)
+    inner_signal, far_signal = jnp.split(signal.log_p(jnp.concatenate([k, other])), [len(k)])
+    inner, far = jnp.split(background.log_p(jnp.concatenate([rest, other])), [len(k)])
+    inner += inner_signal + log_slope
+    terms = jnp.concatenate([inner, signal.log_p(end) + far, far_signal + background.log_p(end)])
+    terms = jnp.where(weights != 0, terms, NEVER)
     top = lax.stop_gradient(jnp.max(terms, axis=0))
     # The corrections can outweigh the sum only far out in a tail, where the largest term serves.
     return top + jnp.log(jnp.maximum(jnp.sum(weights * jnp.exp(terms - top), axis=0), 1e-12))

@@ -114,6 +114,7 @@ class Drawer(NamedTuple):
     cells: Cells
     cumulative: Array  # [cells]
     growth: Array  # of log P across each cell
+    rise: Array  # the same of P, relatively
 
     @classmethod
     def of(cls, cells: Cells, log_p: Array) -> "Drawer":
@@ -121,7 +122,7 @@ class Drawer(NamedTuple):
         pairs = lax.stop_gradient(log_p).reshape(*log_p.shape[:-1], -1, 2)
         growth = (pairs[..., 1] - pairs[..., 0]) * cells.size / (2 * cells.half_gap)
         growth = jnp.where(jnp.abs(growth) < 1e-9, 1e-9, jnp.clip(growth, -200.0, 200.0))
-        return cls(cells, running_sum(jnp.sum(jnp.exp(pairs), axis=-1)), growth)
+        return cls(cells, running_sum(jnp.sum(jnp.exp(pairs), axis=-1)), growth, jnp.expm1(growth))
 
     def draw(self, u: Array) -> tuple[Array, Cells, Array]:
         """For uniforms `u`: the number of the cell, the cell, and the count past its start."""
@@ -130,5 +131,5 @@ class Drawer(NamedTuple):
         below = take(jnp.pad(self.cumulative, (1, 0)), index)
         share = jnp.clip((u - below) / (take(self.cumulative, index) - below + 1e-300), 1e-17, 1.0)
         growth, cell = take(self.growth, index), Cells(*(take(x, index) for x in self.cells))
-        place = logarithm.log1p(share * take(jnp.expm1(self.growth), index)) / growth
+        place = logarithm.log1p(share * take(self.rise, index)) / growth
         return index, cell, jnp.clip(jnp.floor(place * cell.size), 0.0, cell.size - 1)

@@ -43,7 +43,7 @@ def log_probability(
             Distribution(lambda n: background_at(n.T).T, rates[0], channels.variance(0.0)),
             counts,
         )
-        probe = tables.signal_counts(channels, faint, jnp.zeros_like(before) + jnp.arange(3.0))
+        probe = tables.signal_counts(channels, faint, jnp.arange(3.0))
         without = tables.at_zero_signal(channels, s, probe, before)
         return jnp.where(idle[:, None], without, total[:, None])
 

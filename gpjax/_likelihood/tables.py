@@ -72,9 +72,9 @@ def _single_counts(
 
 
 def fill(prior: Callable[..., Array], counts: Array, *rates: Array) -> Array:
-    """A prior's own formula, at `counts` [channels, entries]."""
-    cells = [jnp.broadcast_to(rate[:, None], counts.shape).ravel() for rate in rates]
-    values = in_blocks(prior, jnp.maximum(counts, 0.0).ravel(), *cells, block=4096)
+    """A prior's own formula, at `counts` that broadcast to [channels, entries]."""
+    counts, *cells = jnp.broadcast_arrays(counts, *(rate[:, None] for rate in rates))
+    values = in_blocks(prior, *map(jnp.ravel, (jnp.maximum(counts, 0.0), *cells)), block=4096)
     return jnp.where(counts < 0, NEVER, values.reshape(counts.shape))
 
 
@@ -130,8 +130,7 @@ def at_zero_signal(channels: Channels, s: Array, probe: Array, background: Array
 def by_convolution(channels: Channels, s: Array, background: Array, size: int) -> Array:
     """log P(n | s) for the last `size` counts of a `padded_background`."""
     reach, (idle, faint) = background.shape[1] - size + 1, probed(channels, s)
-    counts = jnp.broadcast_to(jnp.arange(float(reach)), (len(idle), reach))
-    signal = signal_counts(channels, faint, counts)
+    signal = signal_counts(channels, faint, jnp.arange(float(reach)))
     without = at_zero_signal(channels, s, signal, background[:, reach - 3 :])
     return jnp.where(idle[:, None], without, convolution.summed(signal, background, size))
 

@@ -18,7 +18,8 @@ from typing import Any
 import jax
 
 # XLA's older CPU emitters compile in half the time. JAX 0.10 is the last to have them.
-_THOROUGH = {"xla_cpu_use_fusion_emitters": False}
+# Unless asked, XLA uses half the width of a processor's 512-bit vectors.
+_THOROUGH = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
 _QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 # A task has about four programs that take long to compile.
 _THREADS = futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "gpjax-compile")

@@ -4,6 +4,7 @@ Every sample is a real outcome, so ties and near ties keep their order at any sc
 outcomes are listed in place of being sampled. The error is the scatter between replicates.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,12 +73,13 @@ class Sampling:
         shifts = random_bits(seed, jnp.arange(np.prod(shape)).reshape(shape))
         lattice = quasi.points(jnp.arange(self.points), shifts)
         toys = jnp.arange(_REPLICATES * self.points).reshape(_REPLICATES, -1)
+        draw = _drawing(statistic)
 
         def add(total: tuple[Array, Array], rank: Array) -> Any:
             u = lattice[jnp.minimum(rank, len(lattice) - 1)]
             if len(channels) > len(lattice):
                 u = jnp.where(rank < len(lattice), u, uniform(seed, rank, jnp.int64(0), toys))
-            y, log_weight = _draw_channel(statistic, channels[rank], u)
+            y, log_weight = draw(channels[rank], u)
             return (total[0] + y, total[1] + log_weight), None
 
         zero = jnp.zeros(toys.shape)
@@ -87,17 +89,28 @@ class Sampling:
         return Outcomes(y, weight), log_weight
 
 
-def _draw_channel(statistic: Statistic, channel: Array, u: Array) -> tuple[Array, Array]:
-    """y and the log of the tilted probability, for uniforms `u`."""
-    y, log_weight = statistic.y[channel], statistic.log_weight[channel]
+def _drawing(statistic: Statistic) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """(channel, uniforms) -> y and the log of the tilted probability.
+
+    The tables are made here, since inside the loop XLA would work an entry out for every draw.
+    """
+    y, log_weight = statistic.y, statistic.log_weight
     if statistic.cells is None:
         cumulative = running_sum(jnp.exp(lax.stop_gradient(log_weight)))
-        index = jnp.minimum(count_up_to(cumulative, u * cumulative[-1]), len(y) - 1)
-        return take(y, index), take(log_weight, index)
-    cells = jax.tree.map(lambda x: x[channel], statistic.cells)
-    index, cell, offset = Drawer.of(cells, log_weight).draw(u)
-    log_cell = jax.nn.logsumexp(log_weight.reshape(-1, 2), axis=1)
-    return cell.along(take(y.reshape(-1, 2), index), offset), take(log_cell, index)
+
+        def count(i: Array, u: Array) -> tuple[Array, Array]:
+            index = jnp.minimum(count_up_to(cumulative[i], u * cumulative[i, -1]), y.shape[1] - 1)
+            return take(y[i], index), take(log_weight[i], index)
+
+        return count
+    drawers, pairs = Drawer.of(statistic.cells, log_weight), (len(y), -1, 2)
+    log_cell = jax.nn.logsumexp(log_weight.reshape(pairs), axis=2)
+
+    def in_cell(i: Array, u: Array) -> tuple[Array, Array]:
+        index, cell, offset = jax.tree.map(lambda x: x[i], drawers).draw(u)
+        return cell.along(take(y.reshape(pairs)[i], index), offset), take(log_cell[i], index)
+
+    return in_cell
 
 
 def _likeliest(statistic: Statistic, channels: Array) -> tuple[Outcomes, Array]:

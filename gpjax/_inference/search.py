@@ -21,6 +21,8 @@ from gpjax._numerics.status import Status
 _HUGE = 600.0
 # A secant over Δx misses by at most this much of g·Δx. For a Gaussian it is a third as much.
 _BEND = 0.15
+# The longest first step in x: from a Gaussian's limit, and from another calculator's.
+_STRIDE, _SHORT_STRIDE = 1.0, 0.1
 
 
 class Crossing(NamedTuple):
@@ -71,9 +73,12 @@ def _begin(estimate: Estimate, thresholds: Thresholds, cl: Array, guess: Array) 
     # For 95% this is 1.96 deviations, and 1.03 to 3.7 across the band, where it is 1.05 to 3.7.
     z = 0.8 * jnp.sqrt(-2 * jnp.log1p(-cl)) * jnp.exp(0.32 * thresholds.sigmas)
     s = estimate.value + z * estimate.resolution
-    slope = 1.4 * s / (z * estimate.resolution)
+    # Its slope is 1.17, 1.53 and 2.5 at -2σ, the median and +2σ. Few events make it gentler.
+    steepness = 1.4 * jnp.exp(0.17 * jnp.clip(thresholds.sigmas, -1.0, 3.0))
+    slope = steepness * s / (z * estimate.resolution)
     zero, no = jnp.zeros_like(s), jnp.zeros(s.shape, bool)
-    unknown, bracket = _Point(zero + jnp.nan, zero + jnp.nan), jax.vmap(Bracket.open)(zero + 1)
+    unknown = _Point(zero + jnp.nan, zero + jnp.nan)
+    bracket = jax.vmap(Bracket.open)(zero + jnp.where(guess > 0, _SHORT_STRIDE, _STRIDE))
     crossing = Crossing(zero, zero, zero, no, zero.astype(int))
     x = jnp.log(jnp.where(guess > 0, guess, s))
     # Without data, every threshold is a different one. With them, the first stands for all.
@@ -112,9 +117,9 @@ def _follow(
     smooth = ((jnp.abs(g) < noise) | secant_holds) & ~lucky
     # A derivative at a jump needs the outcome that causes it, which only a tight bracket shows.
     jump = (jnp.abs(tails.gap) < jnp.inf) & (jnp.abs(g) > 100 * noise)
-    closed = width < jnp.where(
-        jump, 2e-14 * (1 + jnp.abs(x)), jnp.maximum(noise / broad_slope, 1e-9)
-    )
+    # Otherwise a jump is not worth placing much more closely than the tolerance on ties does.
+    enough = jnp.maximum(jnp.maximum(noise / broad_slope, jump_error / (2 * track.slope)), 1e-9)
+    closed = width < jnp.where(jump, 2e-14 * (1 + jnp.abs(x)), enough)
     root = jnp.clip(x - g / slope, bracket.low, bracket.high)
     relative = (error + noise) / broad_slope + jnp.where(smooth, 0.0, width + jump_error)
     # Where CLs falls off a cliff, even a large error on it leaves the limit well placed.

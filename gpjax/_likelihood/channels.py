@@ -62,7 +62,7 @@ class Channels:
 
     def resolution(self, s: Array | float) -> Array:
         """Roughly, the error on a measurement of s. It sets the scale of every search."""
-        strength = self.signal + self.signal_sigma
+        strength = jnp.maximum(self.signal, self.signal_sigma)
         largest = jnp.max(strength)
         shape = strength / largest
         # The floor stands for the one event that a search without background can resolve.

@@ -84,8 +84,6 @@ class Calculator:
 
     # How many thresholds one call of `tails` takes.
     together: ClassVar[int] = 1
-    # By how much, relatively, the tolerance on ties may move a jump of CLs.
-    jump_error: ClassVar[float] = 1e-7
     # Whether a whole task compiles as one program within seconds, and draws no progress bar.
     fusible: ClassVar[bool] = False
 
@@ -93,6 +91,11 @@ class Calculator:
     def batch(self) -> int | None:
         """How many points a caller's `vmap` should run at once, or None for one at a time."""
         return None
+
+    @property
+    def jump_error(self) -> float:
+        """By how much, relatively, the tolerance on ties may move a jump of CLs."""
+        return 1e-7
 
     def aim(self, usual: float, is_limit: bool, sigmas: Any, tail_error: Any) -> Any:
         """As a fallback: the relative error past which an answer from such tails is tried again."""

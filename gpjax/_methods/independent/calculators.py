@@ -27,8 +27,11 @@ from gpjax._numerics.status import Status
 # The tables serve if less tilted probability than this lies at their ends.
 _MOST_MISSING = 1e-7
 _MOST_REFOCUSINGS = 8
-# Cells move in steps with s, so a limit is located only to this fraction of its error.
-_GROUPED_PRECISION = 0.2
+# Cells move in steps with s, so a limit is located only to this fraction of its error. With
+# several channels, a change in log CLs that moves it by a tenth of its aim is passed over too.
+_GROUPED_PRECISION, _NEGLIGIBLE = 0.2, 5e-4
+# Splines widen the tolerance on ties, which moves the edge of a flat Q by at least this.
+_RIPPLED_JUMP = 5e-4
 # An expected limit has no derivative to be smooth for, so this fraction will do.
 _BAND_PRECISION = 0.01
 # Over this fraction of its error, no jump of CLs matters to a secant.
@@ -64,6 +67,10 @@ class Tabulated(Calculator):
     picked: Any
     layout: Layout = field(metadata={"static": True})
     bare: bool = field(metadata={"static": True})
+
+    @property
+    def jump_error(self) -> float:
+        return _RIPPLED_JUMP if self.layout.grouped and self.channels.convolved else 1e-7
 
     def faintest(self) -> Array:
         return (1e-2 if self.layout.grouped else 1e-5) * self.channels.resolution(0.0)
@@ -212,20 +219,27 @@ def _summed(
     # The rest only estimates the error: from rounding, the tables' ends and grouping.
     given, fixed = lax.stop_gradient((given, total))
     rest = 1e-11 + 0.1 * given.tie + found.ripple + 10 * jnp.minimum(given.missing, 1.0)
-    misplaced = fixed.misplaced
+    misplaced, grouped, alone = fixed.misplaced, given.cells is not None, len(given.y) == 1
     precision = jnp.maximum(summation.precision, _BAND_PRECISION * tail.expected)
     if given.cells is not None:
+        precision = jnp.float64(_GROUPED_PRECISION)
         misplaced += jnp.where(given.on_floor, 0.0, grouping.misplaced(given, given.cells))
         rest += grouping.defect(given) + grouping.coarseness(given, given.cells, fixed.gain)
     error = misplaced * jnp.abs(fixed.gain[1] - fixed.gain[0]) + fixed.error + rest
+    noise, straight = (jnp.minimum(error, 0.1) * share for share in (precision, _STRAIGHT))
+    if grouped and not alone:
+        # Cells smooth CLs, so a secant holds for longer.
+        noise = jnp.maximum(noise, _NEGLIGIBLE)
+        straight = jnp.maximum(jnp.minimum(error, 0.01), 2 * noise)
     tails = Tails.of(
         log_clb[None],
         log_clsb[None],
         error=error,
         tail_error=misplaced * jnp.max(fixed.gain) + fixed.tail_error + rest,
-        noise=jnp.minimum(error, 0.1) * (precision if given.cells is None else _GROUPED_PRECISION),
-        straight=jnp.minimum(error, 0.1) * _STRAIGHT,
-        gap=total.gap,
+        noise=noise,
+        straight=straight,
+        # In a lone wide channel no single outcome is heavy enough to make a jump.
+        gap=jnp.inf if grouped and alone else total.gap,
         status=jnp.where(fixed.error < jnp.inf, Status.OK, Status.INACCURATE),
     )
     return _if_tabulated(tails, given.missing)

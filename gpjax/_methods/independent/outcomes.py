@@ -156,7 +156,8 @@ def meet(
 
     def narrow(state: _Bracket) -> _Bracket:
         # After the hints comes interpolation, or bisection while that fails to halve the miss.
-        share = jnp.clip((goal - state.under) / (state.over - state.under), 0.02, 0.98)
+        share = (goal + slack * rarer / 2 - state.under) / (state.over - state.under)
+        share = jnp.clip(share, 0.02, 0.98)
         share = jnp.where(state.stalled, 0.5, share)
         hint = hints[jnp.minimum(state.steps, 1)]
         hinted = (state.steps < 2) & (hint >= state.low - 2 * tie) & (hint < state.high)
@@ -175,7 +176,7 @@ def meet(
 
     def go_on(state: _Bracket) -> Array:
         wide = state.high - state.low > 2 * tie
-        heavy = state.over - state.under > slack * rarer
+        heavy = state.over - goal > slack * rarer
         return statistic.expected & wide & heavy & (state.steps < MAX_STEPS)
 
     ends = lax.stop_gradient((jnp.min(left.y) + right.y[1], jnp.max(left.y) + right.y[-2]))

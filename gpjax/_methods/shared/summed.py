@@ -32,7 +32,10 @@ class Shared(Calculator):
 
     joint: Joint
     together: ClassVar[int] = 5
-    jump_error: ClassVar[float] = 1e-3
+
+    @property
+    def jump_error(self) -> float:
+        return 1e-3
 
     def faintest(self) -> Array:
         return _FAINTEST * replace(self.joint, spread=0 * self.joint.spread).resolution(0.0)

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 
-from gpjax._methods import shared
 from gpjax._methods.calculator import Calculator
 from gpjax._methods.independent.calculators import Summed
 from gpjax._methods.independent.enumeration import Enumeration
@@ -27,6 +26,8 @@ class Exact(Method):
 
     def _calculators(self, model: Model, observed: Any) -> tuple[Calculator, ...]:
         if model._shared:
+            from gpjax._methods import shared  # Large, and most models do without it.
+
             return shared.exact(model._joint())
         tables = sized(model, observed, reorder=True)
         size, layout = len(tables.picked), tables.layout

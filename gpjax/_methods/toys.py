@@ -6,7 +6,6 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from gpjax._methods import profile, shared
 from gpjax._methods.calculator import Calculator
 from gpjax._methods.counting import Stream
 from gpjax._methods.independent.calculators import Counted
@@ -49,6 +48,8 @@ class Toys(Method):
             raise ValueError(f"mesh is {self.mesh!r}; pass a jax.sharding.Mesh, or None")
 
     def _calculators(self, model: Model, observed: Any) -> tuple[Calculator, ...]:
+        from gpjax._methods import profile, shared  # Large, and the default method does without.
+
         stream = Stream.of(seed_from(self.key), self.n, self.mesh, self.progress)
         if self.statistic == "profile":
             return (profile.toys(model._joint(), stream, blind=observed is None),)

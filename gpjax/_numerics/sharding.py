@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxpr_as_fun
 
 from gpjax._numerics.tiers import own_settings
 
@@ -33,7 +32,7 @@ def on_each_shard(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
     def apart(f: Callable[..., Any], *given: Any) -> Any:
         plain = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), given)
         jaxpr, shapes = jax.make_jaxpr(lambda *x: jax.jit(f)(*x), return_shape=True)(*plain)
-        out = jaxpr_as_fun(jaxpr)(*jax.tree.leaves(given))
+        out = jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *jax.tree.leaves(given))
         return jax.tree.unflatten(jax.tree.structure(shapes), map(marked, out))
 
     def flat(given: dict[int, Any]) -> Any:

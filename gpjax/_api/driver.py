@@ -15,7 +15,7 @@ from gpjax._methods.method import Method
 from gpjax._methods.toys import Toys
 from gpjax._model import checks
 from gpjax._model.model import Model
-from gpjax._numerics.arrays import in_sight, namespace
+from gpjax._numerics.arrays import namespace
 from gpjax._numerics.batching import each
 from gpjax._numerics.status import Status
 
@@ -67,7 +67,7 @@ def _everywhere(task: Task, model: Model, method: Method, question: Question) ->
     def shaped(x: Any) -> Any:
         return x.reshape(max(strengths, 1), -1)[:strengths, :wanted].reshape(s_shape + sigma_shape)
 
-    return jax.tree.map(shaped, in_sight(answers))
+    return jax.tree.map(shaped, answers)
 
 
 def _filled(x: Any) -> Any:

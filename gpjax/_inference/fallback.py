@@ -31,14 +31,15 @@ class Task(NamedTuple):
             answer = Answer(*pointwise(self._improve, None)((calculator, question, answer)))
         return answer
 
-    def _attempt(self, given: tuple[Calculator, Question]) -> Any:
-        return in_sight(sequence(_run, self.run, (*given, None), given[0].fusible))
+    def _attempt(self, given: tuple[Calculator, Question], before: Answer | None = None) -> Any:
+        fusible = given[0].fusible and before is None
+        return in_sight(sequence(_run, self.run, (*given, before), fusible))
 
     def _improve(self, given: tuple[Calculator, Question, Answer]) -> Any:
         calculator, question, answer = given
 
         def again(before: Answer) -> Answer:
-            new = Answer(*in_sight(sequence(_run, self.run, (calculator, question, before), False)))
+            new = Answer(*self._attempt((calculator, question), before))
             better = _score(new) < _score(before)
             return jax.tree.map(partial(namespace(better).where, better), new, before)
 

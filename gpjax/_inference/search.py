@@ -118,8 +118,10 @@ def _follow(
     # A derivative at a jump needs the outcome that causes it, which only a tight bracket shows.
     jump = (jnp.abs(tails.gap) < jnp.inf) & (jnp.abs(g) > 100 * noise)
     # Otherwise a jump is not worth placing much more closely than the tolerance on ties does.
-    enough = jnp.maximum(jnp.maximum(noise / broad_slope, jump_error / (2 * track.slope)), 1e-9)
-    closed = width < jnp.where(jump, 2e-14 * (1 + jnp.abs(x)), enough)
+    enough = jnp.maximum(
+        noise / jnp.maximum(broad_slope, track.slope), jump_error / track.slope / 2
+    )
+    closed = width < jnp.where(jump, 2e-14 * (1 + jnp.abs(x)), jnp.maximum(enough, 1e-9))
     root = jnp.clip(x - g / slope, bracket.low, bracket.high)
     relative = (error + noise) / broad_slope + jnp.where(smooth, 0.0, width + jump_error)
     # Where CLs falls off a cliff, even a large error on it leaves the limit well placed.

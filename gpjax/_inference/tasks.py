@@ -10,7 +10,7 @@ from jax import Array, lax
 from gpjax._inference.search import Crossing, search
 from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
 from gpjax._numerics.arrays import constant
-from gpjax._numerics.programs import foreseeing, program, tracing
+from gpjax._numerics.programs import program, transformed
 from gpjax._numerics.quadrature import deviate
 from gpjax._numerics.roots import implicit
 from gpjax._numerics.status import Status
@@ -63,13 +63,13 @@ def _thresholds(calculator: Calculator, question: Question) -> Thresholds:
 
 
 @program()
-def _resolvable(calculator: Calculator, s: Array) -> Array:
-    least = lax.stop_gradient(calculator.faintest())
+def _resolvable(calculator: Calculator, observed: Array, s: Array) -> Array:
+    least = lax.stop_gradient(calculator.faintest(observed))
     return jnp.where(s < least, least, s)
 
 
 def cls(calculator: Calculator, question: Question, before: Answer | None) -> Answer:
-    s = _resolvable(calculator, question.s)
+    s = _resolvable(calculator, question.observed, question.s)
     prepared = calculator.prepare(question.observed, _thresholds(calculator, question))
     return _probabilities(calculator.tails(prepared, s)[0], question.s, s)
 
@@ -87,7 +87,8 @@ def _probabilities(tails: Tails, asked: Array, s: Array) -> Answer:
 
 
 def significance(calculator: Calculator, question: Question, before: Answer | None) -> Answer:
-    return _discovery(calculator.p_value(question.observed, _resolvable(calculator, question.s)))
+    s = _resolvable(calculator, question.observed, question.s)
+    return _discovery(calculator.p_value(question.observed, s))
 
 
 @program()
@@ -113,8 +114,7 @@ def limit(calculator: Calculator, question: Question, before: Answer | None) -> 
     def differentiable(i: Array) -> Array:
         return implicit(_residual, found.s[i], (calculator, question, i, found.at_jump[i]))
 
-    transformed = tracing(found) and not foreseeing.get()
-    s = lax.map(differentiable, jnp.arange(wanted)) if transformed else found.s
+    s = lax.map(differentiable, jnp.arange(wanted)) if transformed(found) else found.s
     return _bound(found, s, estimate, thresholds.expected)
 
 

@@ -28,7 +28,7 @@ _END_WEIGHTS[-4:] += np.array([17, -291, 291, -17]) / 5760
 _NODES = np.linspace(-2.8, 2.8, 40)
 _CLIMBING_STEPS = 5
 _KNOTS = 512
-# Splines make log P ripple by under half of this, so closer values of log Q have to tie.
+# Splines make log P ripple by under half of this.
 RIPPLE = 2e-6
 
 
@@ -112,7 +112,7 @@ def integrated(signal: Distribution, background: Distribution, n: Array) -> Arra
     middle = 2 * width * (_NODES[1] - _NODES[0]) * np.cosh(_NODES)[:, None]
 
     # Where the two ends meet they are the whole sum, and each term must count once.
-    end = np.arange(_SUMMED + 2.0)[:, None]
+    end = jnp.arange(_SUMMED + 2.0)[:, None]
     met, other = n < 2 * len(end), jnp.maximum(n - end, 0.0)
     lower = jnp.where(met, end <= n, _END_WEIGHTS[:, None])
     upper = jnp.where(met, other >= len(end), _END_WEIGHTS[:, None])

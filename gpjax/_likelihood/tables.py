@@ -22,7 +22,8 @@ from gpjax._numerics.programs import program
 class Tables(NamedTuple):
     """Each entry's count, and its log probability without and with signal: [channels, width].
 
-    `cells` is None where every entry is a single count. `ripple` is the error of interpolation.
+    `cells` is None where every entry is a single count. `ripple` is the error of interpolation,
+    and `blur` how far apart that may put values of log Q that are truly equal.
     """
 
     counts: Array
@@ -30,6 +31,7 @@ class Tables(NamedTuple):
     signal: Array
     cells: Cells | None
     ripple: Any = 0.0
+    blur: Any = 0.0
 
 
 def background(channels: Channels, anchor: Array, layout: Layout) -> Any:
@@ -164,9 +166,16 @@ def _groups(
 ) -> Tables:
     cells, wanted = groups.cells(channels, s, focus, width)
     counts, size, heard = cells.counts, len(wanted), wanted & ~channels.silent[:, None]
+    ripple = blur = 0.0
     if background is not None:
-        null = jax.vmap(background.log_p)(jnp.arange(size), counts)
-        signal = in_rows(by_splines(channels, background, s), counts, heard, NEVER)
+        # Channels without uncertainties tie with one another, so they get no spline's ripple.
+        plain = (channels.background_sigma + channels.signal_sigma == 0)[:, None]
+        means = channels.background + jnp.stack([0 * s, s])[:, None] * channels.signal
+        null, signal = priors.poisson(counts, means[..., None])
+        null = jnp.where(plain, null, jax.vmap(background.log_p)(jnp.arange(size), counts))
+        convolved = in_rows(by_splines(channels, background, s), counts, heard & ~plain, NEVER)
+        signal = jnp.where(plain, signal, convolved)
+        ripple, blur = convolution.RIPPLE, _blur(*lax.stop_gradient((channels, s)))
     else:
         # Both hypotheses go through one copy of the integral.
         rates = jnp.tile(channels.background, 2), jnp.tile(channels.background_sigma, 2)
@@ -179,4 +188,16 @@ def _groups(
         null, signal = both[:size], both[size:]
     signal = jnp.where(channels.silent[:, None], null, signal)
     null, signal = (jnp.where(wanted, x + cells.log_weight, NEVER) for x in (null, signal))
-    return Tables(counts, null, signal, cells, 0.0 if background is None else convolution.RIPPLE)
+    return Tables(counts, null, signal, cells, ripple, blur)
+
+
+def _blur(channels: Channels, s: Array) -> Array | float:
+    """An exponential prior makes Q flat past the signal's count, but for the splines' ripple.
+
+    That cancels between the hypotheses as the signal becomes faint.
+    """
+    if channels.prior != "gamma":
+        return 0.0
+    b, signal = channels.background, s * (channels.signal + channels.signal_sigma)
+    flat = jnp.abs(channels.background_sigma - b) < 1e-4 * b
+    return convolution.RIPPLE * jnp.max(flat * jnp.minimum(100 * signal / (b + 1), 1.0))

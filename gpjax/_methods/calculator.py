@@ -101,8 +101,11 @@ class Calculator:
         """As a fallback: the relative error past which an answer from such tails is tried again."""
         return usual
 
-    def faintest(self) -> Array | float:
-        """Below this s, rounding swamps the statistic, and log CLs is taken to be linear in s."""
+    def faintest(self, observed: Array) -> Array | float:
+        """Below this s, rounding swamps the statistic, and log CLs is taken to be linear in s.
+
+        `observed` is NaN if there are no data.
+        """
         return 1e-100
 
     def estimate(self, observed: Array, thresholds: Thresholds) -> Estimate:

@@ -30,6 +30,11 @@ def tracing(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
+def transformed(*trees: Any) -> bool:
+    """Whether that is the caller's doing, and not a sequence's look ahead."""
+    return tracing(*trees) and not foreseeing.get()
+
+
 @contextlib.contextmanager
 def _foresight(on: bool) -> Iterator[None]:
     token = foreseeing.set(on)
@@ -91,7 +96,7 @@ def program(*static: str, quick: bool | int = True) -> Callable[[F], F]:
         def run(*arguments: Any, **keywords: Any) -> Any:
             settings = {name: keywords.pop(name) for name in static if name in keywords}
             leaves, tree = jax.tree.flatten((arguments, keywords))
-            if tracing(leaves) and not foreseeing.get():
+            if transformed(leaves):
                 return plain(*arguments, **keywords, **settings)
             shapes = tree, _signature(leaves), tuple(settings.items())
 

@@ -5,7 +5,7 @@ import oracle
 import pytest
 import sweep
 from oracle import close, slow
-from scipy import stats
+from scipy import optimize, stats
 
 import gpjax
 
@@ -58,6 +58,47 @@ def test_an_exponential_background_ties_all_counts_above_the_signal():
     """So CLs falls from one to nothing where the signal passes the quantile's count."""
     band = gpjax.expected_limit(gpjax.Model(1, 1e7, 1e7, prior="gamma"))
     close(band.value, stats.expon.ppf(stats.norm.cdf(np.arange(-2, 3)), scale=1e7), 0.02)
+
+
+def test_a_quantile_on_the_flat_top_of_q_has_a_cls_of_one():
+    close(gpjax.expected_cls(gpjax.Model(1, 6e6, 6e6, prior="gamma"), 4e6, sigmas=2).value, 1, 1e-3)
+
+
+@pytest.mark.parametrize(("b", "n"), [(3, 3), (0, 0), (0.5, 2)])
+def test_a_faint_channel_decides_the_ties_of_a_strong_one(b, n):
+    """Its log Q varies by 1e-6, and its count is the lower with the gamma's probability."""
+    model = gpjax.Model([1, 1], [1e8, b], [5e6, 0], prior="gamma")
+    limit, lower = gpjax.upper_limit(model, [1e8, n]), stats.gamma.cdf(400, 400)
+
+    def tail(s):
+        return stats.poisson.cdf(n - 1, s + b) + lower * stats.poisson.pmf(n, s + b)
+
+    true = optimize.brentq(lambda s: tail(s) / tail(0) - 0.05, 0, 20)
+    assert float(limit.error) < 1e-3 * true
+    close(limit.value, true, 0, float(limit.error))
+
+
+def test_channels_without_errors_tie_beside_a_convolved_one():
+    """The first two act as their sum. The signal in the third is too faint to part any ties."""
+    split = gpjax.Model([1, 2, 1e-9], [1, 2, 1e8], [0, 0, 5e6], prior="gamma")
+    close(gpjax.upper_limit(split, [2, 1, 1e8]).value, oracle.poisson_limit(3, 3) / 3, 1e-3)
+
+
+def test_a_few_events_matter_where_a_wide_channel_saw_few():
+    """The prior is flat that near zero, so P(n ≤ 2 | s) is a sum of Poisson distributions."""
+    s = np.array([1e-3, 1.0, 5.0])
+    true = stats.poisson.cdf(np.arange(3)[:, None], s).mean(axis=0)
+    close(gpjax.cls(gpjax.Model(1, 1e7, 1e7), 2, s).value, true, 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", ["truncated_normal", "lognormal"])
+def test_a_deficit_in_the_widest_of_thirty_channels(prior):
+    """Most of the tilted probability then lies far below the threshold."""
+    b = np.full(30, 1750.0)
+    sigma, n = b * np.geomspace(0.02, 0.4, 30), np.append(b[:-2], [108, 399])
+    limit = gpjax.upper_limit(gpjax.Model(b**0, b, sigma, prior=prior), n, cl=0.9)
+    assert float(limit.error) < 0.03 * float(limit.value)
 
 
 @pytest.mark.slow

@@ -30,8 +30,8 @@ _MOST_REFOCUSINGS = 8
 # Cells move in steps with s, so a limit is located only to this fraction of its error. With
 # several channels, a change in log CLs that moves it by a tenth of its aim is passed over too.
 _GROUPED_PRECISION, _NEGLIGIBLE = 0.2, 5e-4
-# Splines widen the tolerance on ties, which moves the edge of a flat Q by at least this.
-_RIPPLED_JUMP = 5e-4
+# The tables' `blur` moves the edge of a flat Q by at least this.
+_BLURRED_JUMP = 5e-4
 # An expected limit has no derivative to be smooth for, so this fraction will do.
 _BAND_PRECISION = 0.01
 # Over this fraction of its error, no jump of CLs matters to a secant.
@@ -70,10 +70,13 @@ class Tabulated(Calculator):
 
     @property
     def jump_error(self) -> float:
-        return _RIPPLED_JUMP if self.layout.grouped and self.channels.convolved else 1e-7
+        return _BLURRED_JUMP if self.layout.grouped and self.channels.prior == "gamma" else 1e-7
 
-    def faintest(self) -> Array:
-        return (1e-2 if self.layout.grouped else 1e-5) * self.channels.resolution(0.0)
+    def faintest(self, observed: Array) -> Array:
+        # However wide its prior, a channel bends log CLs once its signal nears the count seen.
+        strength = self.channels.signal + self.channels.signal_sigma
+        bend = 1 / jnp.max(strength / (observed[self.picked] + 1))
+        return (1e-3 if self.layout.grouped else 1e-5) * jnp.fmin(self.channels.resolution(0), bend)
 
     def estimate(self, observed: Array, thresholds: Thresholds) -> Estimate:
         # A likelihood needs no table, except to convolve.
@@ -224,7 +227,7 @@ def _summed(
     if given.cells is not None:
         precision = jnp.float64(_GROUPED_PRECISION)
         misplaced += jnp.where(given.on_floor, 0.0, grouping.misplaced(given, given.cells))
-        rest += grouping.defect(given) + grouping.coarseness(given, given.cells, fixed.gain)
+        rest += grouping.defect(given) + grouping.coarseness(given, given.cells, fixed)
     error = misplaced * jnp.abs(fixed.gain[1] - fixed.gain[0]) + fixed.error + rest
     noise, straight = (jnp.minimum(error, 0.1) * share for share in (precision, _STRAIGHT))
     if grouped and not alone:

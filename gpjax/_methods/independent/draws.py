@@ -5,6 +5,7 @@ every s, under both hypotheses, and however toys are shared among chunks and dev
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -90,15 +91,14 @@ class CountToys(NamedTuple):
         def guided(guide: Guide, hypothesis: int, u: Array) -> Array:
             return Guide(guide.offset[hypothesis], guide.value[hypothesis]).draw(u)
 
-        def total(draw: Callable[..., Array], rows: Any) -> Callable[[], Array]:
-            return lambda: _add_up(
-                draw, rows, lambda i: centred(seed, i, start, _toys()), draw is guided
-            )
+        def random(channel: Array) -> Array:
+            return centred(seed, channel, start, _toys())
 
-        slowly = total(bisected, (self.cumulative, self.y))
+        slowly = partial(_add_up, bisected, (self.cumulative, self.y), random)
         if self.guide is None:
             return _apart(slowly())
-        return _apart(lax.cond(self.guide_is_sound, total(guided, self.guide), slowly))
+        quickly = partial(_add_up, guided, self.guide, random, cheap=True)
+        return _apart(lax.cond(self.guide_is_sound, quickly, slowly))
 
 
 class CellToys(NamedTuple):

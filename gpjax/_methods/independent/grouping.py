@@ -6,7 +6,7 @@ from jax import Array
 
 from gpjax._likelihood.groups import Cells, Drawer, Focus
 from gpjax._methods.independent.outcomes import PARTS
-from gpjax._methods.independent.statistic import Statistic
+from gpjax._methods.independent.statistic import Statistic, Sum
 from gpjax._methods.independent.tilting import moments
 from gpjax._numerics.quadrature import LOG_ROOT_TWO_PI
 
@@ -70,7 +70,7 @@ def misplaced(statistic: Statistic, cells: Cells) -> Array:
     return density * (ties + bend)
 
 
-def coarseness(statistic: Statistic, cells: Cells, gain: Array) -> Array:
+def coarseness(statistic: Statistic, cells: Cells, total: Sum) -> Array:
     """The relative error from taking log P as straight within a cell.
 
     Part way through a cell, that moves its sum by about the cube of the change in log P.
@@ -79,8 +79,10 @@ def coarseness(statistic: Statistic, cells: Cells, gain: Array) -> Array:
         return jnp.zeros(())
     tilted, null = statistic.log_weight, statistic.log_p[0]
     change = jnp.minimum(jnp.minimum(jnp.abs(_step(tilted)), jnp.abs(_step(null))), 3.0)
-    moved = jnp.max(_mean(change**3, tilted, cells)) / 27
-    return moved * jnp.minimum(jnp.abs(gain[1] - gain[0]), _MOST_GAIN)
+    gain = jnp.minimum(jnp.abs(total.gain[1] - total.gain[0]), _MOST_GAIN)
+    # The tilt may favour entries far past the threshold, but none adds more than its own P.
+    whole = jnp.max(statistic.log_p - total.logs[:, None, None], axis=0)
+    return jnp.max(_mean(change**3, jnp.minimum(tilted + jnp.log(gain), whole), cells)) / 27
 
 
 def defect(statistic: Statistic) -> Array:

@@ -135,7 +135,7 @@ def statistic(
     least, level = jnp.min(fixed, axis=1, keepdims=True), jnp.sum(_at(fixed, index))
     height = level - jnp.sum(least)
     tie = 1e-10 + 1e-12 * len(counts) + 1e-14 * (jnp.abs(level) - jnp.sum(_at(null, index)))
-    tie += tables.ripple
+    tie += tables.blur
     lowest = fixed - least <= tie
     log_floor = tilt(fixed, jnp.where(lowest, log_p[0], NEVER), jnp.zeros(()))[1]
     log_quantile = log_phi(tail.sigma)
@@ -148,7 +148,9 @@ def statistic(
         given = lax.stop_gradient((clipped, log_p, level, tail, log_quantile))
         low = clipped < sunk_below(*given)[:, None]
         if tables.cells is not None:
-            low = jnp.repeat(low[:, ::2] & low[:, 1::2], 2, axis=1)
+            # A cell goes whole or not at all, unless its two entries are single counts.
+            whole = (low[:, ::2] & low[:, 1::2]) | (tables.cells.size == 2)
+            low &= jnp.repeat(whole, 2, axis=1)
         lost = jnp.minimum(jnp.sum(jnp.where(low, jnp.exp(log_p), 0.0), axis=2), 1 - 1e-15)
         sunk = jnp.exp(log_total) * -jnp.expm1(jnp.sum(jnp.log1p(-lost), axis=1))
         kept = jnp.where(low, NEVER, kept)
@@ -161,8 +163,9 @@ def statistic(
     sigma = (sigma + jnp.abs(sigma) - jnp.sqrt(sigma**2 + 2 * further)) * ~on_floor
     null = tilt(x, null, jnp.zeros(()))[0]
     theta, found = solve_tilt(x, null, level - jnp.sum(least) + tie, tail.expected, sigma)
-    # No tilt reaches a quantile that lies among the lowest entries.
-    untilted = on_floor | (~found & tail.expected & (sigma < 0))
+    # No tilt reaches a quantile that lies among the lowest entries. Cells leave out no counts, so
+    # there a threshold that is out of reach lies on a flat top of Q.
+    untilted = on_floor | (~found & ((tail.expected & (sigma < 0)) | (tables.cells is not None)))
     theta = jnp.where(untilted, 0.0, theta)
     near = largest(null + theta * x)
     if len(counts) == 1 and tables.cells is not None:

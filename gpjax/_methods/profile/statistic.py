@@ -87,7 +87,7 @@ class ProfileCalculator(Calculator):
     joint: Joint
     together: ClassVar[int] = 5
 
-    def faintest(self) -> Array:
+    def faintest(self, observed: Array) -> Array:
         return _FAINTEST * self.joint.resolution(0.0)
 
     def prepare(self, observed: Array, thresholds: Thresholds) -> tuple[Baseline, Thresholds]:

@@ -37,7 +37,7 @@ class Shared(Calculator):
     def jump_error(self) -> float:
         return 1e-3
 
-    def faintest(self) -> Array:
+    def faintest(self, observed: Array) -> Array:
         return _FAINTEST * replace(self.joint, spread=0 * self.joint.spread).resolution(0.0)
 
     def estimate(self, observed: Array, thresholds: Thresholds) -> Estimate:

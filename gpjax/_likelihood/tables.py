@@ -166,7 +166,7 @@ def _groups(
 ) -> Tables:
     cells, wanted = groups.cells(channels, s, focus, width)
     counts, size, heard = cells.counts, len(wanted), wanted & ~channels.silent[:, None]
-    ripple = blur = 0.0
+    ripple, blur = 0.0, jnp.zeros(())
     if background is not None:
         # Channels without uncertainties tie with one another, so they get no spline's ripple.
         plain = (channels.background_sigma + channels.signal_sigma == 0)[:, None]
@@ -191,13 +191,13 @@ def _groups(
     return Tables(counts, null, signal, cells, ripple, blur)
 
 
-def _blur(channels: Channels, s: Array) -> Array | float:
+def _blur(channels: Channels, s: Array) -> Array:
     """An exponential prior makes Q flat past the signal's count, but for the splines' ripple.
 
     That cancels between the hypotheses as the signal becomes faint.
     """
     if channels.prior != "gamma":
-        return 0.0
+        return jnp.zeros(())
     b, signal = channels.background, s * (channels.signal + channels.signal_sigma)
     flat = jnp.abs(channels.background_sigma - b) < 1e-4 * b
     return convolution.RIPPLE * jnp.max(flat * jnp.minimum(100 * signal / (b + 1), 1.0))

@@ -145,6 +145,13 @@ def test_long_tails_against_toys_drawn_from_the_priors():
     close(counted.value, 0.05, 0, 4 * float(counted.error))
 
 
+def test_toys_see_signal_in_a_channel_without_background():
+    """Nothing was seen there, so CLs is the chance of no signal event, whatever the wide one saw."""
+    model, s = gpjax.Model([1, 1], [1e8, 0], [5e6, 0]), np.array([0.5, 3])
+    counted = gpjax.cls(model, [1e8, 0], s, method=gpjax.Toys(50_000, 0))
+    close(counted.value, np.exp(-s), 0, 4 * float(np.max(np.asarray(counted.error))))
+
+
 def test_samples_of_a_billion_events():
     counts = np.asarray(gpjax.sample(gpjax.Model(1, 1e9, 1e9), 1e9, 0, 50_000))
     true = stats.truncnorm(-1, np.inf, 2e9, 1e9)

@@ -201,7 +201,7 @@ def _refocus(
 @program("bare", quick=4096)
 def _source(channels: Channels, s: Array, found: Tables, tail: Tail, *, bare: bool) -> Any:
     given = statistic(channels, s, found, tail, sink=False, bare=bare)
-    return draws.source(given), given.tie, given.missing
+    return draws.source(given, found), given.tie, given.missing
 
 
 @program("summation", "bare", quick=4096)

@@ -146,11 +146,12 @@ def _apart(y: Array) -> tuple[Array, Array]:
     return y.real, y.imag
 
 
-def source(statistic: Statistic) -> CountToys | CellToys:
+def source(statistic: Statistic, tables: Tables) -> CountToys | CellToys:
     beyond = statistic.sign * -NEVER
     y = jnp.where(statistic.log_p[0] > NEVER, statistic.y, beyond)
     if statistic.cells is not None:
-        null, signal = (Drawer.of(statistic.cells, log_p) for log_p in statistic.log_p)
+        # A drawer has no counts beyond, so it needs those that the statistic drops.
+        null, signal = (Drawer.of(statistic.cells, p) for p in (statistic.log_p[0], tables.signal))
         return CellToys((null, signal), y.reshape(len(y), -1, 2))
     cumulative = running_sum(jnp.exp(statistic.log_p)).swapaxes(0, 1)
     y = jnp.pad(y, ((0, 0), (0, 1)), constant_values=beyond)

@@ -15,7 +15,14 @@ from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.groups import Cells
 from gpjax._likelihood.priors import poisson
 from gpjax._likelihood.tables import NEVER, Tables
-from gpjax._methods.independent.tilting import Tail, moments, solve_tilt, sunk_below, tilt
+from gpjax._methods.independent.tilting import (
+    Tail,
+    among_the_rest,
+    moments,
+    solve_tilt,
+    sunk_below,
+    tilt,
+)
 from gpjax._numerics.loops import largest
 from gpjax._numerics.quadrature import log_phi
 
@@ -158,9 +165,9 @@ def statistic(
     fixed, null, sigma = lax.stop_gradient((clipped, kept, tail.sigma))
     least = jnp.min(jnp.where(null > NEVER, fixed, jnp.inf), axis=1, keepdims=True)
     x = jnp.maximum(fixed - least, 0.0)
-    # What is set aside leaves the quantile further out among the rest.
-    further = -jnp.log1p(-jnp.minimum(lax.stop_gradient(sunk[0] / jnp.exp(log_quantile)), 0.999))
-    sigma = (sigma + jnp.abs(sigma) - jnp.sqrt(sigma**2 + 2 * further)) * ~on_floor
+    if sink:
+        sigma = among_the_rest(*lax.stop_gradient((sigma, log_quantile, sunk[0])))
+    sigma *= ~on_floor
     null = tilt(x, null, jnp.zeros(()))[0]
     theta, found = solve_tilt(x, null, level - jnp.sum(least) + tie, tail.expected, sigma)
     # No tilt reaches a quantile that lies among the lowest entries. Cells leave out no counts, so

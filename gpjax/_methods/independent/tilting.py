@@ -103,3 +103,14 @@ def sunk_below(log_q: Array, log_p: Array, level: Array, tail: Tail, log_quantil
     quantile = jnp.sum(means - variances) - 1.5 * jnp.min(jnp.where(enough, depths, jnp.inf))
     # Above the signal's mean the rare outcomes are the ones that count, and none may be misplaced.
     return means + jnp.where(tail.expected, quantile, jnp.minimum(level, jnp.sum(means))) - highest
+
+
+def among_the_rest(sigma: Array, log_quantile: Array, sunk: Array) -> Array:
+    """Roughly, a quantile's deviations among the outcomes that are left once `sunk` is gone."""
+    below, above, rest = jnp.exp(log_quantile), -jnp.expm1(log_quantile), 1 - sunk
+    lower = jnp.stack([below, jnp.maximum((below - sunk) / rest, 1e-3 * below)])
+    upper = jnp.stack([above, jnp.minimum(above / rest, 1.0)])
+    # Pólya's approximation of the normal quantile, before and after.
+    squares = -np.pi / 2 * jnp.log(jnp.clip(4 * lower * upper, 1e-300, 1.0))
+    before, after = jnp.sign(lower - upper) * jnp.sqrt(squares)
+    return sigma + jnp.nan_to_num(after - before)

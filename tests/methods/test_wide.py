@@ -152,6 +152,13 @@ def test_toys_see_signal_in_a_channel_without_background():
     close(counted.value, np.exp(-s), 0, 4 * float(np.max(np.asarray(counted.error))))
 
 
+def test_the_saddlepoint_gives_the_top_of_a_skewed_band():
+    """Most of the background is set aside there, and yet the quantile lies well inside the rest."""
+    model = gpjax.Model(1, 2e8, 1e8, prior="gamma")
+    top = gpjax.expected_limit(model, sigmas=2, method=gpjax.Saddlepoint()).value
+    assert oracle.crosses(model, top, 0.01 * float(top), 0.05, oracle.lone_cls, sigma=2)
+
+
 def test_samples_of_a_billion_events():
     counts = np.asarray(gpjax.sample(gpjax.Model(1, 1e9, 1e9), 1e9, 0, 50_000))
     true = stats.truncnorm(-1, np.inf, 2e9, 1e9)

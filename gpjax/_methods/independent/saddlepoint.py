@@ -14,8 +14,9 @@ from gpjax._numerics.roots import implicit, newton, with_slope
 # A count is set aside if it lowers y to this many deviations under the threshold. The change
 # is smooth, over about an eighth of a deviation.
 _SURELY_BELOW, _SHARPNESS = 2.5, 8.0
-# If more of a quantile's tail is set aside, the threshold is at the brink of the plunge or in it.
-_MOST_SUNK = 0.9
+# A quantile whose tail among the rest is under this share of its own is at the brink of the
+# plunge, or in it.
+_LEAST_LEFT = 0.1
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ class Approximation:
         log_cls = lowest + rise**2 * (3 - 2 * rise) * (
             jnp.clip(log_clsb - log_clb, lowest, 0) - lowest
         )
-        mostly_sunk = statistic.expected & (sunk[0] > _MOST_SUNK * jnp.exp(statistic.log_quantile))
+        below = jnp.exp(statistic.log_quantile)
+        mostly_sunk = statistic.expected & ~(below - sunk[0] > _LEAST_LEFT * below * (1 - sunk[0]))
         error = jnp.where(found & ~mostly_sunk, 0.0, jnp.inf)
         return Sum(jnp.stack([log_clb, log_clb + log_cls]), jnp.zeros(2), error=error)
 

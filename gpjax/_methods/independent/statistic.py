@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.groups import Cells
-from gpjax._likelihood.priors import poisson
+from gpjax._likelihood.priors import LARGEST_COUNT, poisson
 from gpjax._likelihood.tables import NEVER, Tables
 from gpjax._methods.independent.tilting import (
     Tail,
@@ -130,6 +130,7 @@ def statistic(
     index = entry(typical)
     usable = tail.expected | jnp.all(_at(counts, index)[:, 0] == typical)
     usable &= ~jnp.any(jnp.isnan(tables.null + tables.signal))
+    usable &= jnp.all(s * channels.signal < LARGEST_COUNT / 10)
     log_p, log_total = jnp.stack([tables.null, tables.signal]), jnp.zeros(2)
     if bare:
         log_p, log_total = _without_background(channels, s, tables, index)

@@ -18,6 +18,8 @@ from gpjax._likelihood.recursion import climb
 from gpjax._numerics.loops import in_blocks, in_rows
 from gpjax._numerics.programs import program
 
+_FEW = 96
+
 
 class Tables(NamedTuple):
     """Each entry's count, and its log probability without and with signal: [channels, width].
@@ -168,13 +170,7 @@ def _groups(
     counts, size, heard = cells.counts, len(wanted), wanted & ~channels.silent[:, None]
     ripple, blur = 0.0, jnp.zeros(())
     if background is not None:
-        # Channels without uncertainties tie with one another, so they get no spline's ripple.
-        plain = (channels.background_sigma + channels.signal_sigma == 0)[:, None]
-        means = channels.background + jnp.stack([0 * s, s])[:, None] * channels.signal
-        null, signal = priors.poisson(counts, means[..., None])
-        null = jnp.where(plain, null, jax.vmap(background.log_p)(jnp.arange(size), counts))
-        convolved = in_rows(by_splines(channels, background, s), counts, heard & ~plain, NEVER)
-        signal = jnp.where(plain, signal, convolved)
+        null, signal = _convolved(channels, background, s, counts, heard)
         ripple, blur = convolution.RIPPLE, _blur(*lax.stop_gradient((channels, s)))
     else:
         # Both hypotheses go through one copy of the integral.
@@ -189,6 +185,26 @@ def _groups(
     signal = jnp.where(channels.silent[:, None], null, signal)
     null, signal = (jnp.where(wanted, x + cells.log_weight, NEVER) for x in (null, signal))
     return Tables(counts, null, signal, cells, ripple, blur)
+
+
+def _convolved(
+    channels: Channels, background: Spline, s: Array, counts: Array, heard: Array
+) -> Array:
+    """log P at `counts` without and with signal, by splines wherever they serve."""
+    # Channels without uncertainties tie with one another, which a ripple would undo.
+    plain = (channels.background_sigma + channels.signal_sigma == 0)[:, None]
+    means = channels.background + jnp.stack([0 * s, s])[:, None] * channels.signal
+    null = jax.vmap(background.log_p)(jnp.arange(len(counts)), counts)
+    both = jnp.stack(
+        [null, in_rows(by_splines(channels, background, s), counts, heard & ~plain, NEVER)]
+    )
+    if channels.prior == "normal":
+        # It favours even counts among the first few.
+        first = padded_background(channels, jnp.zeros(len(counts)), _FEW, _FEW)
+        few = jnp.stack([first[:, -_FEW:], by_convolution(channels, s, first, _FEW)])
+        index = jnp.minimum(counts, _FEW - 1).astype(int)
+        both = jnp.where(index == counts, jnp.take_along_axis(few, index[None], axis=2), both)
+    return jnp.where(plain, priors.poisson(counts, means[..., None]), both)
 
 
 def _blur(channels: Channels, s: Array) -> Array:

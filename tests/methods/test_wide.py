@@ -64,6 +64,12 @@ def test_a_quantile_on_the_flat_top_of_q_has_a_cls_of_one():
     close(gpjax.expected_cls(gpjax.Model(1, 6e6, 6e6, prior="gamma"), 4e6, sigmas=2).value, 1, 1e-3)
 
 
+def test_a_count_on_the_flat_top_of_q_ties_with_all_there():
+    """Only the channel without background then tells the hypotheses apart."""
+    model = gpjax.Model([0.4, 17], [0, 37], [0, 37], prior="gamma")
+    close(gpjax.cls(model, [0, 40], 0.45).value, np.exp(-0.4 * 0.45), 1e-4)
+
+
 @pytest.mark.parametrize(("b", "n"), [(3, 3), (0, 0), (0.5, 2)])
 def test_a_faint_channel_decides_the_ties_of_a_strong_one(b, n):
     """Its log Q varies by 1e-6, and its count is the lower with the gamma's probability."""
@@ -157,6 +163,16 @@ def test_the_saddlepoint_gives_the_top_of_a_skewed_band():
     model = gpjax.Model(1, 2e8, 1e8, prior="gamma")
     top = gpjax.expected_limit(model, sigmas=2, method=gpjax.Saddlepoint()).value
     assert oracle.crosses(model, top, 0.01 * float(top), 0.05, oracle.lone_cls, sigma=2)
+
+
+@pytest.mark.slow
+def test_the_normal_priors_even_counts_beside_a_wide_channel():
+    """The wide channel's signal is too faint to matter, but has the narrow one's counts grouped."""
+    given = {"prior": "normal", "signal_sigma": [0.1, 0]}
+    limit = gpjax.upper_limit(gpjax.Model([1, 1e-12], [0.6, 1e6], [0.6, 0], **given), [1, 1e6])
+    alone = gpjax.Model(1, 0.6, 0.6, prior="normal", signal_sigma=0.1)
+    assert float(limit.error) < 1e-3 * float(limit.value)
+    assert oracle.crosses(alone, limit.value, limit.error, 0.05, observed=[1])
 
 
 def test_samples_of_a_billion_events():

@@ -171,10 +171,12 @@ def statistic(
     sigma *= ~on_floor
     null = tilt(x, null, jnp.zeros(()))[0]
     theta, found = solve_tilt(x, null, level - jnp.sum(least) + tie, tail.expected, sigma)
-    # No tilt reaches a quantile that lies among the lowest entries. Cells leave out no counts, so
-    # there a threshold that is out of reach lies on a flat top of Q.
-    untilted = on_floor | (~found & ((tail.expected & (sigma < 0)) | (tables.cells is not None)))
-    theta = jnp.where(untilted, 0.0, theta)
+    # No tilt reaches a quantile that lies among the lowest entries.
+    untilted = on_floor | (~found & tail.expected & (sigma < 0))
+    # On a flat top of Q, a steeper one would part values that tie.
+    theta = jnp.where(untilted, 0.0, jnp.fmin(theta, lax.stop_gradient(0.25 / tie)))
+    # Only single counts can end short of the threshold.
+    found |= tables.cells is not None
     near = largest(null + theta * x)
     if len(counts) == 1 and tables.cells is not None:
         near = entry(tail.anchor)

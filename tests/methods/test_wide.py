@@ -152,7 +152,7 @@ def test_long_tails_against_toys_drawn_from_the_priors():
 
 
 def test_toys_see_signal_in_a_channel_without_background():
-    """Nothing was seen there, so CLs is the chance of no signal event, whatever the wide one saw."""
+    """Nothing was seen there, so CLs is the chance of no signal event in it."""
     model, s = gpjax.Model([1, 1], [1e8, 0], [5e6, 0]), np.array([0.5, 3])
     counted = gpjax.cls(model, [1e8, 0], s, method=gpjax.Toys(50_000, 0))
     close(counted.value, np.exp(-s), 0, 4 * float(np.max(np.asarray(counted.error))))

@@ -18,6 +18,7 @@ from gpjax._likelihood.recursion import climb
 from gpjax._numerics.loops import in_blocks, in_rows
 from gpjax._numerics.programs import program
 
+# Past this count the `normal` prior's even and odd ones are alike, unless σ² is within 10% of b.
 _FEW = 96
 
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from gpjax._methods.calculator import FEWEST_TOYS, Calculator, Estimate, Tails, Thresholds
@@ -21,8 +20,10 @@ from gpjax._numerics.status import Status
 _HUGE = 600.0
 # A secant over Δx misses by at most this much of g·Δx. For a Gaussian it is a third as much.
 _BEND = 0.15
-# The longest first step in x: from a Gaussian's limit, and from another calculator's.
-_STRIDE, _SHORT_STRIDE = 1.0, 0.1
+# The longest first step in x: from a Gaussian's limit, and from a better guess.
+_STRIDE, _SHORT_STRIDE = 1.0, 0.05
+# At the ceiling CLs is about zero, so the search starts from this fraction of it.
+_UNDER_CEILING = 0.93
 
 
 class Crossing(NamedTuple):
@@ -50,8 +51,10 @@ class _Track(NamedTuple):
     bracket: Bracket
     slope: Array  # as the Gaussian estimate has it
     last: _Point  # the last finite one
-    far: _Point  # the nearest that is well clear of the level; it gives the error's slope
+    far: _Point  # the nearest one well clear of the level, else the furthest: for the error's slope
     sure: _Span  # the nearest x on either side where the error leaves no doubt of the side
+    lucky: Tails  # the first, whose s was `last` if the search has stepped `aside` from there
+    aside: Array
     steps: Array
     done: Array
     crossing: Crossing
@@ -69,7 +72,7 @@ def _state(tracks: _Track) -> _State:
 
 @program()
 def _begin(estimate: Estimate, thresholds: Thresholds, cl: Array, guess: Array) -> _State:
-    """Start from a positive `guess`, or else from a Gaussian's limit."""
+    """Start from a positive `guess`, or else from a Gaussian's limit if under the ceiling."""
     # For 95% this is 1.96 deviations, and 1.03 to 3.7 across the band, where it is 1.05 to 3.7.
     z = 0.8 * jnp.sqrt(-2 * jnp.log1p(-cl)) * jnp.exp(0.32 * thresholds.sigmas)
     s = estimate.value + z * estimate.resolution
@@ -78,20 +81,36 @@ def _begin(estimate: Estimate, thresholds: Thresholds, cl: Array, guess: Array) 
     slope = steepness * s / (z * estimate.resolution)
     zero, no = jnp.zeros_like(s), jnp.zeros(s.shape, bool)
     unknown = _Point(zero + jnp.nan, zero + jnp.nan)
+    capped = _UNDER_CEILING * estimate.ceiling
+    guess = jnp.where(~(guess > 0) & (capped < s), capped, guess)
     bracket = jax.vmap(Bracket.open)(zero + jnp.where(guess > 0, _SHORT_STRIDE, _STRIDE))
     crossing = Crossing(zero, zero, zero, no, zero.astype(int))
     x = jnp.log(jnp.where(guess > 0, guess, s))
     # Without data, every threshold is a different one. With them, the first stands for all.
     spare = ~thresholds.expected & (jnp.arange(len(s)) > 0)
     sure, steps = _Span(zero - jnp.inf, zero + jnp.inf), zero.astype(int)
-    return _state(_Track(x, bracket, slope, unknown, unknown, sure, steps, spare, crossing))
+    held = Tails.of(zero, zero, status=steps)
+    return _state(
+        _Track(x, bracket, slope, unknown, unknown, sure, held, no, steps, spare, crossing)
+    )
 
 
 def _follow(
     track: _Track, x: Array, own: Array, tails: Tails, log_level: Array, jump_error: Array
 ) -> _Track:
     """Take in the tails at x. Unless this track asked for them, they count only if they help."""
-    g = jnp.log(jnp.minimum(tails.log_clsb - tails.log_clb, -1e-300) / log_level)
+
+    def height(tails: Tails) -> Array:
+        return jnp.log(jnp.minimum(tails.log_clsb - tails.log_clb, -1e-300) / log_level)
+
+    # A step aside serves for the slope alone. The search goes on from where it was.
+    aside = _Point(x, height(tails))
+    back = (
+        own & track.aside & (jnp.abs(aside.g) < _HUGE) & (jnp.abs(aside.g) > jnp.abs(track.last.g))
+    )
+    x, tails = _either(back, (track.last.x, track.lucky), (x, tails))
+    track = _either(back, track._replace(last=aside, far=aside), track)
+    g = height(tails)
     error, noise = tails.error / -log_level, jnp.maximum(tails.noise / -log_level, 1e-11)
     here, finite = _Point(x, g), jnp.abs(g) < _HUGE
 
@@ -102,7 +121,9 @@ def _follow(
     slope = secant(track.last)
     clear = jnp.clip(4 * error, 0.02, 0.5)
     # A lucky first guess says nothing of the slope, so the search steps aside to measure it.
-    lucky = (track.steps == 0) & (jnp.abs(g) < clear) & (error > 1e-3)
+    # A small error can do with a Gaussian's slope, if the guess was a Gaussian's.
+    matters = ((error > 1e-3) | (track.bracket.stride < _STRIDE)) & (tails.error < 1)
+    lucky = (track.steps == 0) & (jnp.abs(g) < clear) & matters
     target, bracket = track.bracket.advance(x, g, slope)
     target = jnp.where(lucky, x - jnp.where(g < 0, -2.0, 2.0) * clear / slope, target)
     bracket = bracket._replace(residual=jnp.where(lucky, jnp.inf, bracket.residual))
@@ -144,6 +165,7 @@ def _follow(
     # Tails that fail far from the limit still point the right way, unless they give no number.
     hopeless = jnp.isnan(g) | ((tails.status != Status.OK) & (jnp.abs(g) < 0.1))
     nearer = finite & (jnp.abs(g) >= clear) & ~(jnp.abs(g) > jnp.abs(track.far.g))
+    nearer |= finite & ~(jnp.abs(track.far.g) >= clear) & ~(jnp.abs(g) < jnp.abs(track.far.g))
     moved = _Track(
         x=target,
         bracket=bracket,
@@ -151,6 +173,8 @@ def _follow(
         last=_either(finite, here, track.last),
         far=_either(nearer, here, track.far),
         sure=sure,
+        lucky=tails,
+        aside=lucky,
         steps=track.steps + 1,
         done=smooth | closed | hopeless | (track.steps >= MAX_STEPS) | ~(jnp.abs(target) < _HUGE),
         crossing=Crossing(root, root * relative, tails.tail_error, jump, status),
@@ -182,11 +206,12 @@ def search(
     guess: Array,
 ) -> Crossing:
     """For each threshold, an s at which CLs falls to 1 - cl."""
+    jump_error = calculator.jump_error
 
     def step(carry: tuple[_State, Any]) -> tuple[_State, Any]:
         state, prepared = carry
         tails, prepared = calculator.tails(prepared, state.s)
-        return _advance(state, tails, cl, np.float64(calculator.jump_error)), prepared
+        return _advance(state, tails, cl, jump_error), prepared
 
     start = _begin(estimate, thresholds, cl, guess), calculator.prepare(observed, thresholds)
     state, _ = loop(lambda carry: carry[0].searching, step, start)

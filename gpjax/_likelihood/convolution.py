@@ -4,6 +4,7 @@ Few counts are summed one by one, and many by quadrature, at a cost that does no
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -88,28 +89,27 @@ def integrated(signal: Distribution, background: Distribution, n: Array) -> Arra
     inset, length = _SUMMED - 0.5, jnp.maximum(n - 2 * _SUMMED + 1, 1e-9)
 
     def place(t: Array) -> tuple[Array, Array, Array]:
-        """k, n - k, and log dk/dt."""
+        """k, n - k, and dk/dt."""
         small = jnp.exp(-jnp.abs(t))
-        short, long = length * small / (1 + small), length / (1 + small)
-        log_slope = jnp.log(length) - jnp.abs(t) - 2 * logarithm.log(1 + small)
+        share = 1 / (1 + small)
+        short, long = length * small * share, length * share
         k, rest = jnp.where(t < 0, short, long), jnp.where(t < 0, long, short)
-        return inset + k, inset + rest, log_slope
+        return inset + k, inset + rest, short * share
 
     def climb(peak: tuple[Array, Array], _: None) -> Any:
         """Newton's step to the integrand's peak, by differences over its width."""
         t, width = peak
-        k, rest, log_slope = place(t + width * np.arange(-1.0, 2.0)[:, None])
-        left, middle, right = (
-            lax.stop_gradient(signal.log_p(k) + background.log_p(rest)) + log_slope
-        )
+        k, rest, slope = place(t + width * np.arange(-1.0, 2.0)[:, None])
+        terms = signal.log_p(k) + background.log_p(rest) + logarithm.log(slope)
+        left, middle, right = lax.stop_gradient(terms)
         bend = jnp.maximum(2 * middle - left - right, 1e-9)
         step = jnp.clip(width * (right - left) / (2 * bend), -2.0, 2.0)
         return (t + step, jnp.minimum(width / jnp.sqrt(bend), 1.5)), None
 
     peak = lax.stop_gradient(_gaussian_peak(signal, background, n, inset))
     centre, width = lax.scan(climb, peak, length=_CLIMBING_STEPS)[0]
-    k, rest, log_slope = place(centre + 2 * width * np.sinh(_NODES)[:, None])
-    middle = 2 * width * (_NODES[1] - _NODES[0]) * np.cosh(_NODES)[:, None]
+    k, rest, slope = place(centre + 2 * width * np.sinh(_NODES)[:, None])
+    middle = 2 * width * (_NODES[1] - _NODES[0]) * np.cosh(_NODES)[:, None] * slope
 
     # Where the two ends meet they are the whole sum, and each term must count once.
     end = jnp.arange(_SUMMED + 2.0)[:, None]
@@ -117,11 +117,9 @@ def integrated(signal: Distribution, background: Distribution, n: Array) -> Arra
     lower = jnp.where(met, end <= n, _END_WEIGHTS[:, None])
     upper = jnp.where(met, other >= len(end), _END_WEIGHTS[:, None])
     weights = jnp.concatenate([middle * ~met, lower, upper])
-    inner_signal, far_signal = jnp.split(signal.log_p(jnp.concatenate([k, other])), [len(k)])
-    inner, far = jnp.split(background.log_p(jnp.concatenate([rest, other])), [len(k)])
-    inner += inner_signal + log_slope
-    terms = jnp.concatenate([inner, signal.log_p(end) + far, far_signal + background.log_p(end)])
-    terms = jnp.where(weights != 0, terms, NEVER)
+    end = jnp.broadcast_to(end, other.shape)
+    k, rest = jnp.concatenate([k, end, other]), jnp.concatenate([rest, other, end])
+    terms = jnp.where(weights != 0, signal.log_p(k) + background.log_p(rest), NEVER)
     top = lax.stop_gradient(jnp.max(terms, axis=0))
     # The corrections can outweigh the sum only far out in a tail, where the largest term serves.
     return top + jnp.log(jnp.maximum(jnp.sum(weights * jnp.exp(terms - top), axis=0), 1e-12))
@@ -152,6 +150,8 @@ class Spline(NamedTuple):
     the peak, in both tails and near zero.
     """
 
+    mean: Array
+    variance: Array
     centre: Array
     scale: Array
     origin: Array
@@ -173,7 +173,12 @@ class Spline(NamedTuple):
         y = jnp.concatenate([ends[0], y, ends[1]], axis=1)
         a, b, c, d = (y[:, i : i + _KNOTS - 1] for i in range(4))
         cubics = [b, c - a / 3 - b / 2 - d / 6, (a + c) / 2 - b, (d - a) / 6 + (b - c) / 2]
-        return cls(centre, scale, origin, step, jnp.stack(cubics, axis=1))
+        return cls(mean, variance, centre, scale, origin, step, jnp.stack(cubics, axis=1))
+
+    def of_channel(self, channel: Array) -> Distribution:
+        return Distribution(
+            partial(self.log_p, channel), self.mean[channel], self.variance[channel]
+        )
 
     def log_p(self, channel: Array, n: Array) -> Array:
         x = (logarithm.log(1 + n) - self.centre[channel]) / self.scale[channel]

@@ -54,6 +54,10 @@ class Cells(NamedTuple):
         """The log of how many counts each entry stands for."""
         return jnp.repeat(jnp.log(self.size / 2), 2, axis=-1)
 
+    def slope(self, values: Array) -> Array:
+        """The change for one more count, from a cell's two `values` (the last axis)."""
+        return (values[..., 1] - values[..., 0]) / (2 * self.half_gap)
+
     def along(self, values: Array, offset: Array) -> Array:
         """A cell's two `values` (the last axis), continued to `offset` counts past its start."""
         share = ((offset - (self.size - 1) / 2) / self.half_gap + 1) / 2
@@ -120,7 +124,7 @@ class Drawer(NamedTuple):
     def of(cls, cells: Cells, log_p: Array) -> "Drawer":
         """From the entries' log probabilities, with any leading axes."""
         pairs = lax.stop_gradient(log_p).reshape(*log_p.shape[:-1], -1, 2)
-        growth = (pairs[..., 1] - pairs[..., 0]) * cells.size / (2 * cells.half_gap)
+        growth = cells.slope(pairs) * cells.size
         growth = jnp.where(jnp.abs(growth) < 1e-9, 1e-9, jnp.clip(growth, -200.0, 200.0))
         return cls(cells, running_sum(jnp.sum(jnp.exp(pairs), axis=-1)), growth, jnp.expm1(growth))
 

@@ -37,7 +37,8 @@ class Layout(NamedTuple):
     ) -> "Layout":
         """Single counts where `width` of them take milliseconds, and groups otherwise."""
         if convolved:
-            affordable, groups = width <= 256 or channels * width**2 <= 2**22, 2**12 // channels
+            affordable = width <= 256 or channels * width**2 <= 2**22
+            groups = 1024 if channels == 1 else 512 if channels <= 8 else 256
         else:
             affordable, groups = width <= 512 or channels * width <= 2**14, 2**13 // channels
         if affordable and width < TOO_WIDE:

@@ -1,6 +1,7 @@
 """The likelihood L(s) and the statistic -2 log Q, for rows of counts."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +65,8 @@ def _log_probabilities(channels: Channels, counts: Array, s: Array, layout: Layo
         return each()
     # There are many toys at one s, so one table serves them all.
     if layout.grouped:
-        at = tables.by_splines(channels, tables.background_spline(channels), s)
+        splines = tables.signal_spline(channels, s), tables.background_spline(channels)
+        at = partial(tables.by_splines, *splines)
         return in_blocks(
             jax.vmap(lambda n: jax.vmap(at)(index, n[:, None])[:, 0]), counts, block=64
         )

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from gpjax._likelihood import convolution, groups, priors
 from gpjax._likelihood.channels import Channels
-from gpjax._likelihood.convolution import CHUNK, NEVER, Distribution, Spline
+from gpjax._likelihood.convolution import CHUNK, NEVER, Spline
 from gpjax._likelihood.groups import Cells, Focus
 from gpjax._likelihood.layout import Layout
 from gpjax._likelihood.recursion import climb
@@ -25,8 +25,7 @@ _FEW = 96
 class Tables(NamedTuple):
     """Each entry's count, and its log probability without and with signal: [channels, width].
 
-    `cells` is None where every entry is a single count. `ripple` is the error of interpolation,
-    and `blur` how far apart that may put values of log Q that are truly equal.
+    `cells` is None where every entry is a single count. `ripple` is the error of interpolation.
     """
 
     counts: Array
@@ -34,7 +33,13 @@ class Tables(NamedTuple):
     signal: Array
     cells: Cells | None
     ripple: Any = 0.0
-    blur: Any = 0.0
+
+
+class _Smooth(NamedTuple):
+    """A background for grouped counts to be convolved with."""
+
+    spline: Spline
+    first: Array | None  # log P of the first few counts, if the prior favours even ones
 
 
 def background(channels: Channels, anchor: Array, layout: Layout) -> Any:
@@ -56,9 +61,15 @@ def tabulate(channels: Channels, background: Any, s: Array, focus: Focus, layout
 
 @program("layout")
 def _background_to_convolve(channels: Channels, anchor: Array, *, layout: Layout) -> Any:
-    if layout.grouped:
-        return background_spline(channels)
-    return padded_background(channels, layout.first(channels, anchor), layout.width, layout.width)
+    if not layout.grouped:
+        first = layout.first(channels, anchor)
+        return padded_background(channels, first, layout.width, layout.width)
+    if channels.prior != "normal":
+        return _Smooth(background_spline(channels), None)
+    rates = channels.background, channels.background_sigma
+    return _Smooth(
+        background_spline(channels), fill(priors.normal, jnp.arange(float(_FEW)), *rates)
+    )
 
 
 @program("layout")
@@ -146,33 +157,27 @@ def background_spline(channels: Channels) -> Spline:
     return Spline.of(lambda n: fill(prior, n, *rates), rates[0], channels.variance(0.0))
 
 
-def by_splines(channels: Channels, background: Spline, s: Array) -> Callable[[Array, Array], Array]:
-    """(channel, counts) -> log P(counts | s)."""
+def signal_spline(channels: Channels, s: Array) -> Spline:
     mean = s * channels.signal
     variance = mean + (s * channels.signal_sigma) ** 2
-    signal = Spline.of(partial(signal_counts, channels, s), mean, variance)
-
-    def at(i: Array, n: Array) -> Array:
-        rest = channels.background[i], channels.variance(0.0)[i]
-        return convolution.integrated(
-            Distribution(partial(signal.log_p, i), mean[i], variance[i]),
-            Distribution(partial(background.log_p, i), *rest),
-            n,
-        )
-
-    return at
+    return Spline.of(partial(signal_counts, channels, s), mean, variance)
 
 
-@program("width", quick=False)
+def by_splines(signal: Spline, background: Spline, channel: Array, counts: Array) -> Array:
+    """log P(counts | s) in one channel."""
+    return convolution.integrated(
+        signal.of_channel(channel), background.of_channel(channel), counts
+    )
+
+
+@program("width", quick=False, serial=True)
 def _groups(
-    channels: Channels, background: Spline | None, s: Array, focus: Focus, *, width: int
+    channels: Channels, background: _Smooth | None, s: Array, focus: Focus, *, width: int
 ) -> Tables:
     cells, wanted = groups.cells(channels, s, focus, width)
     counts, size, heard = cells.counts, len(wanted), wanted & ~channels.silent[:, None]
-    ripple, blur = 0.0, jnp.zeros(())
     if background is not None:
         null, signal = _convolved(channels, background, s, counts, heard)
-        ripple, blur = convolution.RIPPLE, _blur(*lax.stop_gradient((channels, s)))
     else:
         # Both hypotheses go through one copy of the integral.
         rates = jnp.tile(channels.background, 2), jnp.tile(channels.background_sigma, 2)
@@ -185,36 +190,26 @@ def _groups(
         null, signal = both[:size], both[size:]
     signal = jnp.where(channels.silent[:, None], null, signal)
     null, signal = (jnp.where(wanted, x + cells.log_weight, NEVER) for x in (null, signal))
-    return Tables(counts, null, signal, cells, ripple, blur)
+    return Tables(counts, null, signal, cells, convolution.RIPPLE if background else 0.0)
 
 
 def _convolved(
-    channels: Channels, background: Spline, s: Array, counts: Array, heard: Array
+    channels: Channels, background: _Smooth, s: Array, counts: Array, heard: Array
 ) -> Array:
     """log P at `counts` without and with signal, by splines wherever they serve."""
     # Channels without uncertainties tie with one another, which a ripple would undo.
     plain = (channels.background_sigma + channels.signal_sigma == 0)[:, None]
     means = channels.background + jnp.stack([0 * s, s])[:, None] * channels.signal
-    null = jax.vmap(background.log_p)(jnp.arange(len(counts)), counts)
-    both = jnp.stack(
-        [null, in_rows(by_splines(channels, background, s), counts, heard & ~plain, NEVER)]
-    )
-    if channels.prior == "normal":
-        # It favours even counts among the first few.
-        first = padded_background(channels, jnp.zeros(len(counts)), _FEW, _FEW)
-        few = jnp.stack([first[:, -_FEW:], by_convolution(channels, s, first, _FEW)])
+    spline, first = background
+    signal, rows = signal_spline(channels, s), jnp.arange(len(counts))
+    null = jax.vmap(spline.log_p)(rows, counts)
+    total = in_rows(partial(by_splines, signal, spline), counts, heard & ~plain, NEVER)
+    both = jnp.stack([null, total])
+    if first is not None:
+        reach = _FEW + CHUNK
+        alone = jax.vmap(signal.log_p, (0, None))(rows, jnp.arange(float(reach)))
+        padded = jnp.pad(first, ((0, 0), (reach - 1, 0)), constant_values=NEVER)
+        few = jnp.stack([first, convolution.summed(alone, padded, _FEW)])
         index = jnp.minimum(counts, _FEW - 1).astype(int)
         both = jnp.where(index == counts, jnp.take_along_axis(few, index[None], axis=2), both)
     return jnp.where(plain, priors.poisson(counts, means[..., None]), both)
-
-
-def _blur(channels: Channels, s: Array) -> Array:
-    """An exponential prior makes Q flat past the signal's count, but for the splines' ripple.
-
-    That cancels between the hypotheses as the signal becomes faint.
-    """
-    if channels.prior != "gamma":
-        return jnp.zeros(())
-    b, signal = channels.background, s * (channels.signal + channels.signal_sigma)
-    flat = jnp.abs(channels.background_sigma - b) < 1e-4 * b
-    return convolution.RIPPLE * jnp.max(flat * jnp.minimum(100 * signal / (b + 1), 1.0))

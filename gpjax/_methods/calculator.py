@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gpjax._numerics.status import Status
@@ -64,6 +65,7 @@ class Estimate(NamedTuple):
     value: Array
     resolution: Array
     status: Any
+    ceiling: Any = np.float64(np.inf)  # an s that the limit is unlikely to pass
 
 
 class PValue(NamedTuple):
@@ -93,9 +95,9 @@ class Calculator:
         return None
 
     @property
-    def jump_error(self) -> float:
+    def jump_error(self) -> Any:
         """By how much, relatively, the tolerance on ties may move a jump of CLs."""
-        return 1e-7
+        return np.float64(1e-7)
 
     def aim(self, usual: float, is_limit: bool, sigmas: Any, tail_error: Any) -> Any:
         """As a fallback: the relative error past which an answer from such tails is tried again."""

@@ -38,6 +38,9 @@ class Exact(Method):
         # A lattice suits many light outcomes, and sampling a few heavy ones.
         points = 8192 if size <= 8 else 4096 if size <= 16 else 2048
         usual = Summed(*tables, Lattice()), Summed(*tables, Sampling(points))
-        # Counts that the signal excludes in a wide channel can leave few samples in the tail.
-        dense = Summed(*tables, Sampling(16 * points), last_resort=True)
-        return (*usual, dense) if layout.grouped else usual
+        if not layout.grouped:
+            return usual
+        # After a deficit, the counts that the signal excludes draw the tilt from the threshold.
+        tables = tables._replace(layout=layout._replace(width=min(4 * layout.width, 2048)))
+        finer = Lattice(2**16, stretch=2.0), Sampling(32768, strays=1.8)
+        return (*usual, *(Summed(*tables, summation, last_resort=True) for summation in finer))

@@ -82,11 +82,12 @@ def _flat(function: Callable[..., Any], shapes: Any, leaves: list[Any]) -> Calla
     return named
 
 
-def program(*static: str, quick: bool | int = True) -> Callable[[F], F]:
+def program(*static: str, quick: bool | int = True, serial: bool = False) -> Callable[[F], F]:
     """`jax.jit`, for a function or a pytree's method. `static` names keyword-only arguments.
 
     A function that runs for longer than it compiles should not be `quick`. If that depends on
-    the size of its arguments, `quick` is the array size from which it should not.
+    the size of its arguments, `quick` is the array size from which it should not. One that is
+    not quick, and is a chain of small steps at any size, should be `serial`.
     """
 
     def decorate(function: F) -> F:
@@ -103,7 +104,7 @@ def program(*static: str, quick: bool | int = True) -> Callable[[F], F]:
             def make() -> Tiers:
                 small = quick is True or max(map(np.size, leaves), default=0) < quick
                 flat = _flat(function, shapes, leaves)
-                tiers = Tiers(flat, Code(flat, small), _PATIENCE if small else math.inf)
+                tiers = Tiers(flat, Code(flat, small, serial), _PATIENCE if small else math.inf)
                 if foreseeing.get():
                     tiers.first.begin(leaves)
                 return tiers

@@ -21,6 +21,8 @@ import jax
 # Unless asked, XLA uses half the width of a processor's 512-bit vectors.
 _THOROUGH = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
 _QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+# XLA shares out loops over a few thousand numbers, which take less time than waking a thread.
+_SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # A task has about four programs that take long to compile.
 _THREADS = futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "gpjax-compile")
 
@@ -51,10 +53,13 @@ def _known(*options: tuple[str, Any]) -> dict[str, Any]:
     return dict(options)
 
 
-def _options(quick: bool) -> dict[str, Any]:
+def _options(quick: bool, serial: bool) -> dict[str, Any]:
     """They concern the CPU alone."""
-    known = _known(*(_THOROUGH | _QUICK).items()) if jax.default_backend() == "cpu" else {}
-    return {name: value for name, value in known.items() if quick or name in _THOROUGH}
+    if jax.default_backend() != "cpu":
+        return {}
+    known = _known(*(_THOROUGH | _QUICK | _SERIAL).items())
+    wanted = _THOROUGH | (_QUICK if quick else {}) | (_SERIAL if serial else {})
+    return {name: value for name, value in known.items() if name in wanted}
 
 
 def abstract(leaves: Sequence[Any]) -> list[Any]:
@@ -66,8 +71,8 @@ def abstract(leaves: Sequence[Any]) -> list[Any]:
 class Code:
     """A function under `jit` with one tier's options, which may be compiled ahead of its call."""
 
-    def __init__(self, function: Callable[..., Any], quick: bool) -> None:
-        settings: dict[str, Any] = {"compiler_options": _options(quick)}
+    def __init__(self, function: Callable[..., Any], quick: bool, serial: bool = False) -> None:
+        settings: dict[str, Any] = {"compiler_options": _options(quick, serial)}
         if store.get():
             # Exported programs tie their results to a device. `jit` would compile anew for each
             # mix of such arguments and loose ones.

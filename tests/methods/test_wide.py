@@ -54,14 +54,45 @@ def test_a_lone_channel_against_integration(b, sigma, n, prior):
         assert oracle.crosses(model, result.value, result.error, 0.05, oracle.lone_cls, **threshold)
 
 
-def test_an_exponential_background_ties_all_counts_above_the_signal():
-    """So CLs falls from one to nothing where the signal passes the quantile's count."""
-    band = gpjax.expected_limit(gpjax.Model(1, 1e7, 1e7, prior="gamma"))
-    close(band.value, stats.expon.ppf(stats.norm.cdf(np.arange(-2, 3)), scale=1e7), 0.02)
+def exponential_cls(n, s, b):
+    """P(count ≤ n) for a Poisson signal on a geometric background, over the same without it."""
+    log_beyond = (n + 1) * np.log1p(-1 / (1 + b))
+    excess = np.exp(log_beyond + s / b + stats.poisson.logcdf(n, s * (1 + 1 / b)))
+    return (stats.poisson.cdf(n, s) - excess) / -np.expm1(log_beyond)
 
 
-def test_a_quantile_on_the_flat_top_of_q_has_a_cls_of_one():
-    close(gpjax.expected_cls(gpjax.Model(1, 6e6, 6e6, prior="gamma"), 4e6, sigmas=2).value, 1, 1e-3)
+@pytest.mark.parametrize("b", [6, 1e4, 1e6, 1e8])
+def test_a_lone_exponential_background_is_ordered_by_its_count(b):
+    """Its Q rises with the count, though soon by less than rounding."""
+    model = gpjax.Model(1, b, b, prior="gamma")
+    band, limit = gpjax.expected_limit(model), gpjax.upper_limit(model, 8 * b)
+    counts = [*stats.geom.ppf(stats.norm.cdf(np.arange(-2, 3)), 1 / (1 + b)) - 1, 8 * b]
+    values, errors = np.append(band.value, limit.value), np.append(band.error, limit.error)
+    for n, value, error in zip(counts, values, errors, strict=True):
+        high = n + 2 * np.sqrt(n) + 4
+        true = optimize.brentq(lambda s, n=n: exponential_cls(n, s, b) - 0.05, 0, high, xtol=1e-13)
+        close(value, true, 0, 2 * error)
+        assert error < 0.01 * true
+    found = gpjax.expected_cls(model, b / 5, sigmas=1)
+    close(found.value, exponential_cls(counts[3], b / 5, b), 1e-5)
+
+
+@pytest.mark.parametrize(("b", "n"), [(6, 77), (60, 1740), (1e4, 3e4), (1e6, 2.9e7)])
+def test_the_p_value_on_an_exponential_background_goes_on_falling(b, n):
+    found = gpjax.significance(gpjax.Model(1, b, b, prior="gamma"), n, 3.0)
+    close(found.p, (b / (1 + b)) ** n, 1e-5)
+
+
+def test_toys_order_an_exponential_background_by_its_count_too():
+    model, toys = gpjax.Model(1, 1e6, 1e6, prior="gamma"), gpjax.Toys(20_000, 0)
+    found = gpjax.cls(model, 1e6, 8e5, method=toys)
+    close(found.value, exponential_cls(1e6, 8e5, 1e6), 0, 4 * float(found.error))
+
+
+def test_several_exponential_backgrounds_tie_all_counts_above_the_signal():
+    """So CLs falls from one to nothing where the signal passes either count in the quantile."""
+    band = gpjax.expected_limit(gpjax.Model([1, 1], [1e7, 1e7], [1e7, 1e7], prior="gamma"))
+    close(band.value, stats.expon.ppf(stats.norm.cdf(np.arange(-2, 3)), scale=5e6), 0.02)
 
 
 def test_a_count_on_the_flat_top_of_q_ties_with_all_there():
@@ -113,6 +144,42 @@ def test_counts_that_the_signal_excludes_still_give_limits(seed):
     value, error, status = sweep.limits(*sweep.draw(seed))
     assert not status.any()
     assert np.all(error < 0.03 * value)
+
+
+def edge_cls(model, s, observed):
+    """For Gaussian backgrounds with errors far above √b, by a fine convolution of rates.
+
+    Only the counts near the signal's are taken one by one.
+    """
+    spacing, size = 2e-5, 2**18
+    transform, level = np.ones((2, size // 2 + 1), complex), 0.0
+    rows = zip(s * model.signal, model.background, model.background_sigma, observed, strict=True)
+    for signal, b, sigma, seen in rows:
+        near = np.arange(np.ceil(signal + 12 * signal**0.5))
+        far = np.linspace(near[-1] + 0.5, b + 8 * sigma, 200_001)
+        n = np.concatenate([near, (far[1:] + far[:-1]) / 2, [seen]])
+        weight = np.concatenate([np.ones(len(near)), np.diff(far), [0]])
+        known = np.array([[0], [signal]])
+        p = stats.norm.pdf(n - known, b, sigma) / stats.norm.cdf(b / sigma)
+        p *= stats.poisson.cdf(n, known + 1e-9)
+        log_q = np.log(np.maximum(p[1] / p[0], np.exp(-0.5)))
+        level += log_q[-1]
+        place = np.round(log_q / spacing).astype(int) % size
+        transform *= np.fft.rfft([np.bincount(place, weight * row, size) for row in p])
+    clb, clsb = np.fft.irfft(transform)[:, size // 2 : size + round(level / spacing)].sum(axis=1)
+    return clsb / clb
+
+
+def test_a_deficit_that_only_the_signals_own_count_can_explain():
+    """Outcomes as low as the observed are mostly those where one channel saw too few events."""
+    b = np.array([8e5, 6e5, 4e5, 3e5])
+    model, observed = gpjax.Model([0.9, 0.5, 0.7, 0.3], b, 0.25 * b), np.round(0.35 * b)
+    limit = gpjax.upper_limit(model, observed)
+    value, error = float(limit.value), float(limit.error)
+    assert error < 0.03 * value
+    assert (
+        edge_cls(model, value - error, observed) > 0.05 > edge_cls(model, value + error, observed)
+    )
 
 
 def test_equal_wide_channels_tie():

@@ -17,7 +17,7 @@ from gpjax._numerics.loops import loop
 def asked(monkeypatch):
     """Whether each compilation asked for is quick. Every run takes 4 ms by the program's clock."""
     asked, ticks = [], iter(np.arange(0, 100, 0.004))
-    monkeypatch.setattr(tiers, "_options", lambda quick: asked.append(quick))
+    monkeypatch.setattr(tiers, "_options", lambda quick, serial: asked.append(quick))
     monkeypatch.setattr(time, "perf_counter", lambda: next(ticks))
     monkeypatch.setattr(programs, "_PATIENCE", 0.5)
     monkeypatch.setattr(programs, "_COMPILED", {})
@@ -68,8 +68,8 @@ def test_the_program_used_longest_ago_is_let_go(asked, monkeypatch):
 def test_an_unknown_option_is_left_out(monkeypatch):
     monkeypatch.setitem(tiers._QUICK, "xla_no_such_option", 0)
     assert programs.program()(lambda x: x + 1)(1) == 2
-    assert "xla_no_such_option" not in tiers._options(True)
-    assert "xla_backend_optimization_level" in tiers._options(True)
+    assert "xla_no_such_option" not in tiers._options(True, False)
+    assert "xla_backend_optimization_level" in tiers._options(True, False)
 
 
 def test_a_program_can_be_transformed():

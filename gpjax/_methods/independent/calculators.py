@@ -10,13 +10,13 @@ from jax import Array, lax
 
 from gpjax._likelihood import tables
 from gpjax._likelihood.channels import Channels
-from gpjax._likelihood.fit import best_fit
 from gpjax._likelihood.groups import Focus
 from gpjax._likelihood.layout import Layout
 from gpjax._likelihood.tables import Tables
 from gpjax._methods import counting
 from gpjax._methods.calculator import WORST_LIMIT, Calculator, Estimate, PValue, Tails, Thresholds
-from gpjax._methods.independent import draws, grouping
+from gpjax._methods.independent import draws, flat, grouping
+from gpjax._methods.independent.estimate import ceiling, fitted
 from gpjax._methods.independent.statistic import Statistic, Sum, statistic
 from gpjax._methods.independent.tilting import Tail
 from gpjax._numerics.arrays import constant
@@ -27,12 +27,7 @@ from gpjax._numerics.status import Status
 # The tables serve if less tilted probability than this lies at their ends.
 _MOST_MISSING = 1e-7
 _MOST_REFOCUSINGS = 8
-# Cells move in steps with s, so a limit is located only to this fraction of its error. With
-# several channels, a change in log CLs that moves it by a tenth of its aim is passed over too.
-_GROUPED_PRECISION, _NEGLIGIBLE = 0.2, 5e-4
-# The tables' `blur` moves the edge of a flat Q by at least this.
-_BLURRED_JUMP = 5e-4
-# An expected limit has no derivative to be smooth for, so this fraction will do.
+# An expected limit has no derivative to be smooth for, so this fraction of its error will do.
 _BAND_PRECISION = 0.01
 # Over this fraction of its error, no jump of CLs matters to a secant.
 _STRAIGHT = 0.2
@@ -69,8 +64,10 @@ class Tabulated(Calculator):
     bare: bool = field(metadata={"static": True})
 
     @property
-    def jump_error(self) -> float:
-        return _BLURRED_JUMP if self.layout.grouped and self.channels.prior == "gamma" else 1e-7
+    def jump_error(self) -> Any:
+        if self.layout.grouped and self.channels.prior == "gamma":
+            return flat.jump_error(self.channels, super().jump_error)
+        return super().jump_error
 
     def faintest(self, observed: Array) -> Array:
         # However wide its prior, a channel bends log CLs once its signal nears the count seen.
@@ -83,8 +80,14 @@ class Tabulated(Calculator):
         layout = Layout(self.layout.width, grouped=self.layout.grouped)
         layout = layout if self.channels.convolved else Layout(1)
         if thresholds.expected:
-            return _estimate(_without_prior(self.channels), None, layout=Layout(1))
-        return _estimate(self.channels, observed[self.picked], layout=layout)
+            counts: Any = np.zeros(len(self.picked))
+            found = fitted(_without_prior(self.channels), None, layout=Layout(1))
+        else:
+            counts = observed[self.picked]
+            found = fitted(self.channels, counts, layout=layout)
+        if not self.layout.grouped:
+            return found
+        return found._replace(ceiling=ceiling(self.channels, counts, thresholds))
 
     def prepare(self, observed: Array, thresholds: Thresholds, sign: float = 1.0) -> Prepared:
         channels = self.channels
@@ -167,17 +170,11 @@ class Counted(Tabulated):
 
 
 def _without_prior(channels: Channels) -> Channels:
-    """Once the tables are made the prior has done its work, and one program serves them all."""
-    return replace(channels, prior="", smeared=False)
+    """Once the tables are made the prior has done its work, and one program serves them all.
 
-
-@program("layout")
-def _estimate(channels: Channels, observed: Array | None, *, layout: Layout) -> Estimate:
-    value, status = jnp.zeros(()), jnp.array(Status.OK)
-    if observed is not None:
-        value, status = best_fit(channels, observed, layout)
-    resolution = channels.resolution(value + 2 * channels.resolution(value))
-    return Estimate(value, resolution, jnp.int64(status))
+    Only the gamma needs its own, for a flat Q.
+    """
+    return replace(channels, prior="gamma" if channels.prior == "gamma" else "", smeared=False)
 
 
 @program("bare")
@@ -194,6 +191,9 @@ def _refocus(
     assert found.cells is not None
     given = statistic(channels, s, found, tail, sink=False, bare=bare)
     moved, coarse = grouping.refocus(given, found.cells, focus)
+    # On a flat Q no tilt reaches the threshold.
+    short = flat.follows_count(channels) & (moved.centre < moved.anchor - moved.spread)
+    moved = moved._replace(centre=jnp.where(short, moved.anchor, moved.centre))
     moved = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new), new, old), moved, focus)
     return moved, (left - 1) * coarse
 
@@ -204,7 +204,7 @@ def _source(channels: Channels, s: Array, found: Tables, tail: Tail, *, bare: bo
     return draws.source(given, found), given.tie, given.missing
 
 
-@program("summation", "bare", quick=4096)
+@program("summation", "bare", quick=4096, serial=True)
 def _summed(
     channels: Channels, s: Array, found: Tables, tail: Tail, *, summation: Summation, bare: bool
 ) -> Tails:
@@ -222,29 +222,26 @@ def _summed(
     # The rest only estimates the error: from rounding, the tables' ends and grouping.
     given, fixed = lax.stop_gradient((given, total))
     rest = 1e-11 + 0.1 * given.tie + found.ripple + 10 * jnp.minimum(given.missing, 1.0)
-    misplaced, grouped, alone = fixed.misplaced, given.cells is not None, len(given.y) == 1
-    precision = jnp.maximum(summation.precision, _BAND_PRECISION * tail.expected)
+    rest += flat.follows_count(channels) * (3 * given.tie + found.ripple)
+    misplaced = fixed.misplaced
     if given.cells is not None:
-        precision = jnp.float64(_GROUPED_PRECISION)
-        misplaced += jnp.where(given.on_floor, 0.0, grouping.misplaced(given, given.cells))
+        misplaced += jnp.where(given.on_floor, 0.0, grouping.misplaced(given, given.cells, fixed))
         rest += grouping.defect(given) + grouping.coarseness(given, given.cells, fixed)
+        rest += jnp.where(given.on_floor, 0.0, grouping.straddling(given, fixed))
     error = misplaced * jnp.abs(fixed.gain[1] - fixed.gain[0]) + fixed.error + rest
-    noise, straight = (jnp.minimum(error, 0.1) * share for share in (precision, _STRAIGHT))
-    if grouped and not alone:
-        # Cells smooth CLs, so a secant holds for longer.
-        noise = jnp.maximum(noise, _NEGLIGIBLE)
-        straight = jnp.maximum(jnp.minimum(error, 0.01), 2 * noise)
+    precision = jnp.maximum(summation.precision, _BAND_PRECISION * tail.expected)
     tails = Tails.of(
         log_clb[None],
         log_clsb[None],
         error=error,
         tail_error=misplaced * jnp.max(fixed.gain) + fixed.tail_error + rest,
-        noise=noise,
-        straight=straight,
-        # In a lone wide channel no single outcome is heavy enough to make a jump.
-        gap=jnp.inf if grouped and alone else total.gap,
+        noise=jnp.minimum(error, 0.1) * precision,
+        straight=jnp.minimum(error, 0.1) * _STRAIGHT,
+        gap=total.gap,
         status=jnp.where(fixed.error < jnp.inf, Status.OK, Status.INACCURATE),
     )
+    if given.cells is not None:
+        tails = grouping.smoothed(tails, alone=len(given.y) == 1)
     return _if_tabulated(tails, given.missing)
 
 

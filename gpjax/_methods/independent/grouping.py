@@ -2,12 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gpjax._likelihood.groups import Cells, Drawer, Focus
+from gpjax._methods.calculator import Tails
 from gpjax._methods.independent.outcomes import PARTS
 from gpjax._methods.independent.statistic import Statistic, Sum
-from gpjax._methods.independent.tilting import moments
+from gpjax._methods.independent.tilting import moments, tilt
 from gpjax._numerics.quadrature import LOG_ROOT_TWO_PI
 
 # The errors of Gauss's rule cancel over a whole distribution, but not over a tail. Against direct
@@ -15,6 +17,9 @@ from gpjax._numerics.quadrature import LOG_ROOT_TWO_PI
 _PARTIAL_SUM = 2e-6
 # A tail that few tilted outcomes reach has as small a share of what moves within cells.
 _MOST_GAIN = 20.0
+# Cells move in steps with s, so a limit is located only to this fraction of its error. With
+# several channels, a change in log CLs that moves it by a tenth of its aim is passed over too.
+_PRECISION, _NEGLIGIBLE = 0.2, 5e-4
 
 
 def refocus(statistic: Statistic, cells: Cells, focus: Focus) -> tuple[Focus, Array]:
@@ -35,6 +40,17 @@ def refocus(statistic: Statistic, cells: Cells, focus: Focus) -> tuple[Focus, Ar
     return Focus(anchor, centre, spread), jnp.any(coarse | (jnp.abs(move) > focus.spread))
 
 
+def smoothed(tails: Tails, alone: bool) -> Tails:
+    """Tell the search that cells have smoothed CLs, so that it may stop sooner."""
+    noise = _PRECISION * jnp.minimum(tails.error, 0.1)
+    if alone:
+        # No single count of a wide channel is heavy enough to make a jump.
+        return tails._replace(noise=noise, gap=jnp.full_like(tails.gap, jnp.inf))
+    noise = jnp.maximum(noise, _NEGLIGIBLE)
+    straight = jnp.maximum(jnp.minimum(3 * tails.error, 0.02), 2 * noise)
+    return tails._replace(noise=noise, straight=straight)
+
+
 def _pairs(x: Array) -> Array:
     return x.reshape(len(x), -1, 2)
 
@@ -48,7 +64,7 @@ def _mean(x: Array, log_p: Array, cells: Cells) -> Array:
     return jnp.sum(jnp.sum(jnp.exp(_pairs(log_p)), axis=2) * (cells.size > 2) * jnp.abs(x), 1)
 
 
-def misplaced(statistic: Statistic, cells: Cells) -> Array:
+def misplaced(statistic: Statistic, cells: Cells, total: Sum) -> Array:
     """The tilted probability that grouping may put on the wrong side of the threshold."""
     y, tilted, signal = statistic.y, statistic.log_weight, statistic.log_p[1]
     rise, slope = jnp.abs(_step(y)), _step(y) / (2 * cells.half_gap)
@@ -67,7 +83,8 @@ def misplaced(statistic: Statistic, cells: Cells) -> Array:
     bend = jnp.minimum(turn * cells.size**2 / 6, rise) + rise / PARTS**2
     bend = jnp.max(_mean(bend, signal, cells))
     density = jnp.exp(-LOG_ROOT_TWO_PI) / jnp.sqrt(jnp.sum(variances))
-    return density * (ties + bend)
+    # A plunge of log Q leaves the threshold in a trough, far under a Gaussian's peak.
+    return jnp.minimum(density, 2 * total.density) * (ties + bend)
 
 
 def coarseness(statistic: Statistic, cells: Cells, total: Sum) -> Array:
@@ -83,6 +100,27 @@ def coarseness(statistic: Statistic, cells: Cells, total: Sum) -> Array:
     # The tilt may favour entries far past the threshold, but none adds more than its own P.
     whole = jnp.max(statistic.log_p - total.logs[:, None, None], axis=0)
     return jnp.max(_mean(change**3, jnp.minimum(tilted + jnp.log(gain), whole), cells)) / 27
+
+
+def straddling(statistic: Statistic, total: Sum) -> Array:
+    """The relative error from cells in a plunge of log Q that reach across the threshold alone.
+
+    The other channels blur such a cell's step in y by the sum's deviation, and no more.
+    """
+    assert statistic.cells is not None
+    y, signal = statistic.y, statistic.log_p[1]
+    if len(y) == 1:
+        return jnp.zeros(())
+    means, variances = moments(y, jnp.exp(tilt(y, signal, jnp.zeros(()))[0]))
+    z = (y - means[:, None] + jnp.sum(means)) / jnp.sqrt(jnp.sum(variances))
+    middle, step = jnp.mean(_pairs(z), axis=2), jnp.abs(_step(z))
+    # A logistic curve stands in for the normal distribution. Cells are √3 steps long.
+    ends = jax.nn.sigmoid(
+        1.7 * (step * 3**0.5 / 2 * np.array([-1, 1])[:, None, None] - jnp.abs(middle))
+    )
+    doubtful = (ends[1] - ends[0]) * jnp.minimum(step, 1.0) ** 3 / 4
+    relative = jnp.minimum(jnp.max(statistic.log_p - total.logs[:, None, None], axis=0), 0.0)
+    return jnp.sqrt(jnp.sum(_mean(doubtful, relative, statistic.cells) ** 2))
 
 
 def defect(statistic: Statistic) -> Array:

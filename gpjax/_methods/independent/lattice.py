@@ -12,7 +12,6 @@ from gpjax._methods.independent.statistic import Statistic, Sum
 from gpjax._methods.independent.tilting import moments
 from gpjax._numerics.loops import first_true, largest, running_sum
 
-_SIZE = 4096
 # The lattice spans this many standard deviations to either side, and more for a skewed sum.
 _REACH = 5.5
 # The density near the threshold is the mean over this many points to either side.
@@ -25,22 +24,27 @@ _SHARES = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]
 
 @dataclass(frozen=True)
 class Lattice:
+    """`size` points, a power of two, which span `stretch` times the usual range."""
+
+    size: int = 4096
+    stretch: float = 1.0
     sink = True
     precision = 1e-5
 
     def __call__(self, statistic: Statistic) -> Sum:
         y, weight, rate = statistic.y, jnp.exp(statistic.log_weight), statistic.rate
-        low, high, mean = lax.stop_gradient(_extent(y, weight))
+        size, (low, high) = self.size, lax.stop_gradient(_extent(y, weight))
+        low, high = self.stretch * low, self.stretch * high
         # A spacing that divides the commonest step keeps equal channels on the lattice points,
         # so that their ties survive. Few divisors are used, to keep CLs smooth in s.
         step = _typical_step(statistic, weight)
-        parts = lax.stop_gradient(step) * (_SIZE - 64) / (high - low)
+        parts = lax.stop_gradient(step) * (size - 64) / (high - low)
         parts = 2 ** (jnp.floor(4 * jnp.log2(parts)) / 4)
         parts = jnp.where(parts >= 1, jnp.floor(parts), parts)
         spacing = step / parts
-        origin = jnp.round(_SIZE / 2 - lax.stop_gradient((low + high) / (2 * spacing)))
-        mass = _distribution(statistic, weight, spacing, origin)
-        k = jnp.arange(_SIZE) - origin
+        origin = jnp.round(size / 2 - lax.stop_gradient((low + high) / (2 * spacing)))
+        mass, mean = _distribution(statistic, weight, spacing, origin, size)
+        k = jnp.arange(size) - origin
 
         off = lax.stop_gradient(jnp.abs(y / spacing - jnp.round(y / spacing)))
         stray = jnp.sum(weight * jnp.minimum(off, 1e-3))
@@ -64,15 +68,16 @@ class Lattice:
         logs, gain = statistic.log_tails(sums + own * (rate >= 0), cut * spacing)
 
         blur = jnp.sum(weight * off**2) ** 0.25
-        unplaced = _unplaced(*lax.stop_gradient((rest, origin + cuts, blur)))
+        unplaced, level = _unplaced(*lax.stop_gradient((rest, origin + cuts, blur)))
         # What wraps round the lattice shows as a shift of the mean.
-        wrapped = jnp.abs(jnp.sum(mass * k) - mean / spacing) / _SIZE
+        wrapped = jnp.abs(jnp.sum(mass * k) + origin - mean) / size
         bulk = gain * (2 * wrapped + 1e-13 + jnp.where(aligned, 0.0, sums * half**2))
-        return Sum(logs, gain, jnp.where(aligned, 0.0, unplaced), jnp.sum(bulk), jnp.max(bulk))
+        unplaced = jnp.where(aligned, 0.0, unplaced)
+        return Sum(logs, gain, unplaced, jnp.sum(bulk), jnp.max(bulk), density=level / spacing)
 
 
-def _extent(y: Array, weight: Array) -> tuple[Array, Array, Array]:
-    """Bounds that hold all but about 1e-7 of the sum, and its mean."""
+def _extent(y: Array, weight: Array) -> tuple[Array, Array]:
+    """Bounds that hold all but about 1e-7 of the sum."""
     means, variances = moments(y, weight)
     mean, variance, change = jnp.sum(means), jnp.sum(variances), y - means[:, None]
     # The first term of Cornish and Fisher's series.
@@ -81,7 +86,7 @@ def _extent(y: Array, weight: Array) -> tuple[Array, Array, Array]:
     reach = _REACH * jnp.sqrt(variance)
     low = jnp.minimum(jnp.min(jumps), jnp.minimum(skew, 0.3 * reach) - reach)
     high = jnp.maximum(jnp.max(jumps), jnp.maximum(skew, -0.3 * reach) + reach)
-    return jnp.minimum(mean + low, 0.0), jnp.maximum(mean + high, 0.0), mean
+    return jnp.minimum(mean + low, 0.0), jnp.maximum(mean + high, 0.0)
 
 
 def _typical_step(statistic: Statistic, weight: Array) -> Array:
@@ -97,21 +102,32 @@ def _typical_step(statistic: Statistic, weight: Array) -> Array:
     return steps[largest(jnp.where(matters, -jnp.abs(steps - typical), -jnp.inf))]
 
 
-def _distribution(statistic: Statistic, weight: Array, spacing: Array, origin: Array) -> Array:
-    """The tilted distribution of the sum on a circular lattice, with zero at index `origin`."""
+def _distribution(
+    statistic: Statistic, weight: Array, spacing: Array, origin: Array, size: int
+) -> tuple[Array, Array]:
+    """The tilted distribution of the sum on a circular lattice, with zero at index `origin`.
+
+    Also returns the mean index that it would have if nothing wrapped round.
+    """
+
+    def convolved(*parts: Outcomes) -> tuple[Array, Array]:
+        product = jax.tree.reduce(jnp.multiply, [_transform(part, size) for part in parts])
+        means = [jnp.sum(part.y * part.weight) for part in parts]
+        return jnp.fft.irfft(product), jax.tree.reduce(jnp.add, means)
+
     y = statistic.y
     if statistic.cells is None:
-        return jnp.fft.irfft(_transform(Outcomes((y / spacing).at[0].add(origin), weight)))
+        return convolved(Outcomes((y / spacing).at[0].add(origin), weight))
     # Cutting up the channel with the coarsest cells smooths over the cells of all the others.
     gaps = (y[:, 1::2] - y[:, ::2]) ** 2 * (statistic.cells.size > 2)
     lead = largest(jnp.sum(gaps * weight[:, ::2], axis=1))
     fine = of_channel(statistic, lead)
     others = Outcomes((y / spacing).at[lead].set(0.0), weight)
     fine = Outcomes(fine.y[None] / spacing + origin, fine.weight[None])
-    return jnp.fft.irfft(_transform(others) * _transform(fine))
+    return convolved(others, fine)
 
 
-def _transform(tables: Outcomes) -> Array:
+def _transform(tables: Outcomes, size: int) -> Array:
     """The product of the rows' Fourier transforms. Here y is in units of the spacing."""
     channels, width = tables.y.shape
     blocks = -(-channels // 8)
@@ -123,10 +139,10 @@ def _transform(tables: Outcomes) -> Array:
         left = jnp.floor(block.y)
         f = (block.y - left)[..., None]
         shares = _SHARES[0] + f * (_SHARES[1] + f * (_SHARES[2] + f * _SHARES[3]))
-        index = (left.astype(int)[..., None] + np.arange(-1, 3)) & (_SIZE - 1)
-        index += _SIZE * np.arange(rows)[:, None, None]
+        index = (left.astype(int)[..., None] + np.arange(-1, 3)) & (size - 1)
+        index += size * np.arange(rows)[:, None, None]
         grid = (
-            jnp.zeros(rows * _SIZE)
+            jnp.zeros(rows * size)
             .at[index]
             .add(
                 block.weight[..., None] * shares,
@@ -134,7 +150,7 @@ def _transform(tables: Outcomes) -> Array:
                 wrap_negative_indices=False,
             )
         )
-        return jax.tree.reduce(jnp.multiply, list(jnp.fft.rfft(grid.reshape(rows, _SIZE))))
+        return jax.tree.reduce(jnp.multiply, list(jnp.fft.rfft(grid.reshape(rows, size))))
 
     if blocks == 1:
         return transform(tables)
@@ -142,7 +158,7 @@ def _transform(tables: Outcomes) -> Array:
     padded = jnp.pad(tables.y, spare), jnp.pad(tables.weight, spare, constant_values=1 / width)
     times = jax.checkpoint(lambda product, block: (product * transform(block), None))
     stacked = Outcomes(*(x.reshape(blocks, rows, width) for x in padded))
-    return lax.scan(times, jnp.ones(_SIZE // 2 + 1, complex), stacked)[0]
+    return lax.scan(times, jnp.ones(size // 2 + 1, complex), stacked)[0]
 
 
 def _quantile(statistic: Statistic, mass: Array, k: Array, spacing: Array) -> Array:
@@ -164,14 +180,14 @@ def _quantile(statistic: Statistic, mass: Array, k: Array, spacing: Array) -> Ar
     return k[0] + jnp.where(rate >= 0, reached, len(k) - 1 - reached)
 
 
-def _unplaced(mass: Array, cuts: Array, blur: Array) -> Array:
-    """The probability that the lattice cannot assign to a side of the indices `cuts`.
+def _unplaced(mass: Array, cuts: Array, blur: Array) -> tuple[Array, Array]:
+    """The probability that cannot be assigned to a side of the indices `cuts`, and a point's there.
 
     It knows nothing of the order within a point, so half of a point is in doubt. So is all that
     stands out from the neighbouring points, within the `blur` over which an outcome is spread.
     """
     offsets = np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)
-    near = jnp.abs(mass[(jnp.round(cuts).astype(int)[:, None] + offsets) & (_SIZE - 1)])
+    near = jnp.abs(mass[(jnp.round(cuts).astype(int)[:, None] + offsets) & (len(mass) - 1)])
     mean = jnp.mean(near, axis=1)
     lumps = jnp.sum(jnp.abs(near - mean[:, None]) * (np.abs(offsets) < 1 + blur), axis=1)
-    return jnp.max(mean / 2 + lumps)
+    return jnp.max(mean / 2 + lumps), jnp.max(mean)

@@ -12,14 +12,15 @@ from jax import Array, lax
 from gpjax._likelihood.groups import Cells
 from gpjax._likelihood.tables import NEVER
 from gpjax._methods.independent.statistic import Statistic, Sum
+from gpjax._methods.independent.tilting import moments
 from gpjax._numerics.loops import count_up_to, take
 from gpjax._numerics.roots import MAX_STEPS
 
 # The channel that meets the threshold has each of its cells cut into this many parts.
 PARTS = 32
 _FAR = 1e200
-# Replicates seldom differ in a tail by this fraction.
-_CLEAR = 0.004
+# Replicates mostly differ in a tail by less than this fraction.
+_CLEAR = 0.001
 # Millions of outcomes under this tilted probability add up to less than rounding.
 _BLOCK, _WEIGHTLESS = 2**14, 1e-22
 
@@ -37,7 +38,13 @@ class Outcomes(NamedTuple):
         )
 
     def sorted(self) -> "Outcomes":
-        order = jnp.argsort(self.y)
+        """Values within about 1e-12 of one another, relatively, may come in either order."""
+        # XLA sorts plain integers several times as fast as pairs, so the index rides in the last
+        # bits of an integer that rises with y.
+        bits = lax.bitcast_convert_type(lax.stop_gradient(self.y), jnp.int64)
+        keys = jnp.where(bits < 0, bits ^ (2**63 - 1), bits)
+        last = (1 << (len(keys) - 1).bit_length()) - 1
+        order = lax.sort((keys & ~last) | jnp.arange(len(keys)), is_stable=False) & last
         return Outcomes(take(self.y, order), take(self.weight, order))
 
 
@@ -127,16 +134,22 @@ class _Bracket(NamedTuple):
     over: Array
     hints: Array  # [2]: the last thresholds that were clearly under and clearly over
     stalled: Array
+    gain: Array  # of log CLb at the last threshold, as in `Sum`
     steps: Array
 
 
 def meet(
-    statistic: Statistic, left: Outcomes, right: Searchable, hints: Array, slack: float = 0.0
+    statistic: Statistic,
+    left: Outcomes,
+    right: Searchable,
+    hints: Array,
+    slack: float = 0.0,
+    lump: float = 0.0,
 ) -> tuple[Array, Sum]:
     """Hints for a similar sum, and the tails of the sum of two lists.
 
     A quantile is first sought at the two `hints`. Zeros will do, since the anchor is near it.
-    Its CLb may be off by the fraction `slack`.
+    Its CLb may be off by the fraction `slack`, or on a step by the tilted probability `lump`.
     """
     rate, tie = statistic.rate[:, None], statistic.tie
 
@@ -153,6 +166,8 @@ def meet(
 
     goal = jnp.exp(statistic.log_quantile)
     rarer = jnp.minimum(goal, 1 - goal)
+    variances = moments(statistic.y, jnp.exp(statistic.log_weight))[1]
+    stride = lax.stop_gradient(jnp.sqrt(jnp.sum(variances)) / 4 + tie)
 
     def narrow(state: _Bracket) -> _Bracket:
         # After the hints comes interpolation, or bisection while that fails to halve the miss.
@@ -161,13 +176,20 @@ def meet(
         share = jnp.where(state.stalled, 0.5, share)
         hint = hints[jnp.minimum(state.steps, 1)]
         hinted = (state.steps < 2) & (hint >= state.low - 2 * tie) & (hint < state.high)
-        trial = jnp.where(hinted, hint, state.low + share * (state.high - state.low))
+        trial = state.low + share * (state.high - state.low)
+        # Far from the tilt's centre the sums are noise, so a bracket is opened by steps.
+        reach = stride * 2.0**state.steps
+        trial = jnp.where(state.under == 0, jnp.maximum(trial, state.high - reach), trial)
+        trial = jnp.where(state.over == 1, jnp.minimum(trial, state.low + reach), trial)
+        # A cut takes in its ties, and must still end inside the bracket.
+        trial = jnp.where(hinted, hint, trial - tie)
         found = lax.stop_gradient(cut(trial))
         clb, enough = jnp.exp(found.logs[0]), found.logs[0] >= statistic.log_quantile
         clear = (jnp.arange(2) == enough) & (jnp.abs(clb - goal) > _CLEAR * rarer)
         state = state._replace(
             hints=jnp.where(clear, trial, state.hints),
             stalled=2 * jnp.abs(clb - goal) > jnp.minimum(goal - state.under, state.over - goal),
+            gain=found.gain[0],
             steps=state.steps + 1,
         )
         lower = state._replace(high=found.below, over=clb)
@@ -177,10 +199,12 @@ def meet(
     def go_on(state: _Bracket) -> Array:
         wide = state.high - state.low > 2 * tie
         heavy = state.over - goal > slack * rarer
-        return statistic.expected & wide & heavy & (state.steps < MAX_STEPS)
+        on_step = state.stalled & (state.over - state.under < lump * state.gain * goal)
+        return statistic.expected & wide & heavy & ~on_step & (state.steps < MAX_STEPS)
 
     ends = lax.stop_gradient((jnp.min(left.y) + right.y[1], jnp.max(left.y) + right.y[-2]))
-    first = _Bracket(*ends, jnp.zeros(()), jnp.ones(()), hints, jnp.bool(False), jnp.int64(0))
+    zero = jnp.zeros(())
+    first = _Bracket(*ends, zero, zero + 1, hints, jnp.bool(False), zero, jnp.int64(0))
     last = lax.while_loop(go_on, narrow, first)
     found = cut(jnp.where(statistic.expected, last.high, 0.0))
     gap = jnp.where(found.above - tie < tie - found.below, found.above, found.below)

@@ -31,13 +31,20 @@ _QUASI_RANDOM = 16
 _SLACK = 2e-4
 # Outcomes likelier than one in this many are listed, from this many counts of each channel.
 _LISTED, _LISTED_COUNTS = 2048, 32
+# Stray draws reach down to this probability of a channel's background.
+_RAREST = 1e-7
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """`points` outcomes in each replicate."""
+    """`points` outcomes in each replicate.
+
+    One tilt cannot reach both a plunge of log Q and the tail of its gentle part. So where counts
+    are grouped, `strays` channels of an outcome, on average, are drawn from anywhere in the tail.
+    """
 
     points: int
+    strays: float = 0.0
     sink = True
     precision = 0.1
 
@@ -45,27 +52,31 @@ class Sampling:
         order = jnp.argsort(-moments(statistic.y, jnp.exp(statistic.log_weight))[1])
         right = Searchable.of(of_channel(statistic, order[0]), statistic.rate)
         left, log_weight = self._draw(statistic, order[1:])
+        # Replicates cannot show an outcome that none of them drew.
+        typical = jnp.mean(jnp.minimum(lax.stop_gradient(left.weight), 1 / self.points))
+        unseen = 2 * typical / _REPLICATES
         if statistic.cells is None:
             listed, cut = _likeliest(statistic, order[1:])
             left = Outcomes(left.y, left.weight * (log_weight <= cut))
             listed = jax.tree.map(lambda x: jnp.tile(x, (_REPLICATES, 1)), listed)
             left = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), left, listed)
-        _, sums = lax.scan(
-            lambda hints, left: meet(statistic, left, right, hints, _SLACK), jnp.zeros(2), left
-        )
+
+        def replicate(hints: Array, left: Outcomes) -> tuple[Array, Sum]:
+            # Each sample makes a step in CLb, which it is no use to locate.
+            return meet(statistic, left, right, hints, _SLACK, lump=1.5 / self.points)
+
+        _, sums = lax.scan(replicate, jnp.zeros(2), left)
 
         logs = jax.nn.logsumexp(sums.logs, axis=0) - np.log(_REPLICATES)
         ratios = jnp.exp(lax.stop_gradient(sums.logs - logs))
         scatter = jnp.std(jnp.stack([*ratios.T, ratios[:, 1] - ratios[:, 0]]), axis=1, ddof=1)
         errors = _STUDENT * scatter / np.sqrt(_REPLICATES)
-        # Replicates cannot show an outcome that none of them drew.
-        unseen = 2 / (_REPLICATES * self.points)
         gain = jnp.mean(sums.gain * ratios, axis=0)
         gap = jnp.asarray(sums.gap)[0]
         return Sum(logs, gain, unseen, errors[2], jnp.max(errors[:2]), gap)
 
     def _draw(self, statistic: Statistic, channels: Array) -> tuple[Outcomes, Array]:
-        """Outcomes [replicates, points] of the sum of `channels`, and their log probabilities.
+        """Outcomes [replicates, points] of the sum of `channels`, and their summed `_drawing` logs.
 
         The seed is fixed, so that the answer is a function of the model alone.
         """
@@ -73,7 +84,7 @@ class Sampling:
         shifts = random_bits(seed, jnp.arange(np.prod(shape)).reshape(shape))
         lattice = quasi.points(jnp.arange(self.points), shifts)
         toys = jnp.arange(_REPLICATES * self.points).reshape(_REPLICATES, -1)
-        draw = _drawing(statistic)
+        draw = _drawing(statistic, self.strays / len(channels))
 
         def add(total: tuple[Array, Array], rank: Array) -> Any:
             u = lattice[jnp.minimum(rank, len(lattice) - 1)]
@@ -84,14 +95,17 @@ class Sampling:
 
         zero = jnp.zeros(toys.shape)
         y, log_weight = lax.scan(add, (zero, zero), jnp.arange(len(channels)))[0]
-        # The weights are equal, but carry the derivatives of the outcomes' probabilities.
-        weight = (1 + log_weight - lax.stop_gradient(log_weight)) / self.points
-        return Outcomes(y, weight), log_weight
+        # Even equal weights carry the derivatives of the outcomes' probabilities.
+        weight = 1 + log_weight - lax.stop_gradient(log_weight)
+        return Outcomes(
+            y, (jnp.exp(log_weight) if self.strays else weight) / self.points
+        ), log_weight
 
 
-def _drawing(statistic: Statistic) -> Callable[[Array, Array], tuple[Array, Array]]:
+def _drawing(statistic: Statistic, stray: float) -> Callable[[Array, Array], tuple[Array, Array]]:
     """(channel, uniforms) -> y and the log of the tilted probability.
 
+    If a share of the draws `stray`, that is relative to the probability of being drawn.
     The tables are made here, since inside the loop XLA would work an entry out for every draw.
     """
     y, log_weight = statistic.y, statistic.log_weight
@@ -105,12 +119,28 @@ def _drawing(statistic: Statistic) -> Callable[[Array, Array], tuple[Array, Arra
         return count
     drawers, pairs = Drawer.of(statistic.cells, log_weight), (len(y), -1, 2)
     log_cell = jax.nn.logsumexp(log_weight.reshape(pairs), axis=2)
+    if stray:
+        tails = _tail_shares(statistic, log_cell > NEVER / 2)
+        drawn = lax.stop_gradient((1 - stray) * jnp.exp(log_cell) + stray * tails)
+        drawers = drawers._replace(cumulative=running_sum(drawn))
+        log_cell -= jnp.log(drawn + 1e-300)
+    first = statistic.cells.along(y.reshape(pairs), jnp.zeros(()))
+    slope = statistic.cells.slope(y.reshape(pairs))
 
     def in_cell(i: Array, u: Array) -> tuple[Array, Array]:
-        index, cell, offset = jax.tree.map(lambda x: x[i], drawers).draw(u)
-        return cell.along(take(y.reshape(pairs)[i], index), offset), take(log_cell[i], index)
+        index, _, offset = jax.tree.map(lambda x: x[i], drawers).draw(u)
+        return take(first[i], index) + offset * take(slope[i], index), take(log_cell[i], index)
 
     return in_cell
+
+
+def _tail_shares(statistic: Statistic, kept: Array) -> Array:
+    """A distribution over the `kept` cells, with the same for each decade of the wanted tail."""
+    p = jnp.sum(jnp.exp(statistic.log_p[0]).reshape(*kept.shape, 2), axis=2)
+    total = running_sum(p)
+    beyond = jnp.where(statistic.sign > 0, total - p, total[:, -1:] - total)
+    decades = kept * jnp.log1p(p / (beyond + _RAREST))
+    return decades / jnp.sum(decades, axis=1, keepdims=True)
 
 
 def _likeliest(statistic: Statistic, channels: Array) -> tuple[Outcomes, Array]:

@@ -15,6 +15,7 @@ from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.groups import Cells
 from gpjax._likelihood.priors import LARGEST_COUNT, poisson
 from gpjax._likelihood.tables import NEVER, Tables
+from gpjax._methods.independent import flat
 from gpjax._methods.independent.tilting import (
     Tail,
     among_the_rest,
@@ -23,7 +24,7 @@ from gpjax._methods.independent.tilting import (
     sunk_below,
     tilt,
 )
-from gpjax._numerics.loops import largest
+from gpjax._numerics.loops import first_true, largest, perhaps, running_sum
 from gpjax._numerics.quadrature import log_phi
 
 # log Q is clipped this far below both zero and the threshold, which moves CLs by under 1e-16.
@@ -78,6 +79,7 @@ class Sum(NamedTuple):
     error: Array | float = 0.0  # any other relative error, on CLs
     tail_error: Array | float = 0.0  # and on the worse tail
     gap: Array | float = jnp.inf  # y of the outcome nearest to a tie, if known
+    density: Array | float = jnp.inf  # the tilted one of y at the threshold, if known
 
 
 def _at(values: Array, index: Array) -> Array:
@@ -142,8 +144,9 @@ def statistic(
     fixed, null = lax.stop_gradient((log_q, log_p[0]))
     least, level = jnp.min(fixed, axis=1, keepdims=True), jnp.sum(_at(fixed, index))
     height = level - jnp.sum(least)
-    tie = 1e-10 + 1e-12 * len(counts) + 1e-14 * (jnp.abs(level) - jnp.sum(_at(null, index)))
-    tie += tables.blur
+    size = jnp.where(tail.expected, 0.0, jnp.abs(level)) - jnp.sum(_at(null, index))
+    tie = 1e-10 + 1e-12 * len(counts) + 1e-14 * size + flat.blur(channels, s, tables)
+    ordered, doubt = flat.follows_count(channels), 3 * tie + tables.ripple
     lowest = fixed - least <= tie
     log_floor = tilt(fixed, jnp.where(lowest, log_p[0], NEVER), jnp.zeros(()))[1]
     log_quantile = log_phi(tail.sigma)
@@ -173,24 +176,34 @@ def statistic(
     theta, found = solve_tilt(x, null, level - jnp.sum(least) + tie, tail.expected, sigma)
     # No tilt reaches a quantile that lies among the lowest entries.
     untilted = on_floor | (~found & tail.expected & (sigma < 0))
-    # On a flat top of Q, a steeper one would part values that tie.
-    theta = jnp.where(untilted, 0.0, jnp.fmin(theta, lax.stop_gradient(0.25 / tie)))
+    # On a flat top of Q, a steeper one would part values that are equal but for rounding.
+    steepest = lax.stop_gradient(0.25 / jnp.where(ordered, doubt, tie))
+    theta = jnp.where(untilted, 0.0, jnp.fmin(theta, steepest))
     # Only single counts can end short of the threshold.
     found |= tables.cells is not None
     near = largest(null + theta * x)
     if len(counts) == 1 and tables.cells is not None:
         near = entry(tail.anchor)
+    elif perhaps(ordered):
+        quantile = first_true(running_sum(jnp.exp(log_p[0])) >= jnp.exp(log_quantile))
+        near = jnp.where(ordered, quantile, near)
     anchor = jnp.where(tail.expected, _at(clipped, near), _at(log_q, index))
-    log_weight, log_norm = tilt(clipped - anchor, kept, theta)
+    y = clipped - anchor
+    if perhaps(ordered):
+        rising = flat.by_count(channels, y, jnp.where(tail.expected, near, index), doubt)
+        y = jnp.where(ordered, rising, y)
+    log_weight, log_norm = tilt(y, kept, theta)
 
     missing = jnp.zeros(())
     if tables.cells is None:
         # Clipped entries could outweigh the end of a table that the signal has left far behind.
         true = lax.stop_gradient(jnp.where(theta > 0, log_q, clipped) - anchor)
-        rim, weight = max(1, width // 16), jnp.exp(tilt(true, lax.stop_gradient(kept), theta)[0])
+        # No tilt can single out the upper tail of a flat Q.
+        within = jnp.where(ordered & (tail.sign < 0) & (y < 0), NEVER, lax.stop_gradient(kept))
+        rim, weight = max(1, width // 16), jnp.exp(tilt(true, within, theta)[0])
         missing = jnp.sum(weight[:, -rim:]) + jnp.sum(weight[:, :rim] * (counts[:, :1] > 0))
     return Statistic(
-        y=tail.sign * (clipped - anchor),
+        y=tail.sign * y,
         log_weight=log_weight,
         log_p=log_p,
         cells=tables.cells,

@@ -34,8 +34,8 @@ class Shared(Calculator):
     together: ClassVar[int] = 5
 
     @property
-    def jump_error(self) -> float:
-        return 1e-3
+    def jump_error(self) -> Any:
+        return np.float64(1e-3)
 
     def faintest(self, observed: Array) -> Array:
         return _FAINTEST * replace(self.joint, spread=0 * self.joint.spread).resolution(0.0)

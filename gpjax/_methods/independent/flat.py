@@ -1,0 +1,61 @@
+"""An exponential prior, the gamma with σ = b, makes Q level off past the signal's count.
+
+It goes on rising there, but by less than rounding or the tables' ripple. A lone channel is then
+ordered by its count. Among several channels, those values of Q tie.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gpjax._likelihood.channels import Channels
+from gpjax._likelihood.tables import Tables
+from gpjax._numerics.programs import program
+
+# The edge of the ties makes a cliff in CLs, which the ripple moves by about this fraction.
+_CLIFF_ERROR = 5e-3
+
+
+def follows_count(channels: Channels) -> Any:
+    """Whether Q may be flat, but is that of one channel and sure to rise with its count.
+
+    A log-concave background makes it rise.
+    """
+    if channels.prior != "gamma":
+        return False
+    concave = channels.background_sigma <= channels.background * (1 + 1e-12)
+    return (jnp.sum(~channels.silent) == 1) & jnp.all(concave & (channels.silent | ~channels.empty))
+
+
+def by_count(channels: Channels, y: Array, anchor: Array, doubt: Array) -> Array:
+    """y, which is zero at the entries `anchor`, moved by about its `doubt` to rise through them."""
+    width = y.shape[1]
+    distance = jnp.arange(width) - anchor[:, None]
+    side = jnp.sign(distance) * ~channels.silent[:, None]
+    least = doubt * (1 + jnp.abs(distance) / width)
+    return y + lax.stop_gradient(side * jnp.maximum(least - side * y, 0.0))
+
+
+def _tying(channels: Channels) -> Array:
+    """The channels of a gamma prior whose Q is flat to within the ripple."""
+    b = channels.background
+    return (jnp.abs(channels.background_sigma - b) < 1e-4 * b) & ~follows_count(channels)
+
+
+@program()
+def jump_error(channels: Channels, otherwise: Array) -> Array:
+    """A calculator's, for a gamma prior and grouped counts."""
+    return jnp.where(jnp.any(_tying(channels)), _CLIFF_ERROR, otherwise)
+
+
+def blur(channels: Channels, s: Array, tables: Tables) -> Array:
+    """How far apart the ripple may put values of log Q that are to tie.
+
+    It cancels between the hypotheses as the signal becomes faint.
+    """
+    if channels.prior != "gamma":
+        return jnp.zeros(())
+    channels, s = lax.stop_gradient((channels, s))
+    b, signal = channels.background, s * (channels.signal + channels.signal_sigma)
+    return tables.ripple * jnp.max(_tying(channels) * jnp.minimum(100 * signal / (b + 1), 1.0))

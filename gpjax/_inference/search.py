@@ -105,9 +105,8 @@ def _follow(
 
     # A step aside serves for the slope alone. The search goes on from where it was.
     aside = _Point(x, height(tails))
-    back = (
-        own & track.aside & (jnp.abs(aside.g) < _HUGE) & (jnp.abs(aside.g) > jnp.abs(track.last.g))
-    )
+    further = (jnp.abs(aside.g) > jnp.abs(track.last.g)) & (jnp.abs(aside.g) < _HUGE)
+    back = own & track.aside & further
     x, tails = _either(back, (track.last.x, track.lucky), (x, tails))
     track = _either(back, track._replace(last=aside, far=aside), track)
     g = height(tails)

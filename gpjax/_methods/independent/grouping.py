@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from gpjax._likelihood.groups import Cells, Drawer, Focus
@@ -115,10 +114,10 @@ def straddling(statistic: Statistic, total: Sum) -> Array:
     z = (y - means[:, None] + jnp.sum(means)) / jnp.sqrt(jnp.sum(variances))
     middle, step = jnp.mean(_pairs(z), axis=2), jnp.abs(_step(z))
     # A logistic curve stands in for the normal distribution. Cells are √3 steps long.
-    ends = jax.nn.sigmoid(
-        1.7 * (step * 3**0.5 / 2 * np.array([-1, 1])[:, None, None] - jnp.abs(middle))
-    )
-    doubtful = (ends[1] - ends[0]) * jnp.minimum(step, 1.0) ** 3 / 4
+    half, far = step * 3**0.5 / 2, jnp.abs(middle)
+    across = jax.nn.sigmoid(1.7 * (half - far)) - jax.nn.sigmoid(1.7 * (-half - far))
+    # An entry's own half of a cell is at worst half on the wrong side. Blur cuts that quickly.
+    doubtful = across * jnp.minimum(step, 1.0) ** 3 / 4
     relative = jnp.minimum(jnp.max(statistic.log_p - total.logs[:, None, None], axis=0), 0.0)
     return jnp.sqrt(jnp.sum(_mean(doubtful, relative, statistic.cells) ** 2))
 

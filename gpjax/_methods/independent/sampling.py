@@ -96,10 +96,9 @@ class Sampling:
         zero = jnp.zeros(toys.shape)
         y, log_weight = lax.scan(add, (zero, zero), jnp.arange(len(channels)))[0]
         # Even equal weights carry the derivatives of the outcomes' probabilities.
-        weight = 1 + log_weight - lax.stop_gradient(log_weight)
-        return Outcomes(
-            y, (jnp.exp(log_weight) if self.strays else weight) / self.points
-        ), log_weight
+        equal = 1 + log_weight - lax.stop_gradient(log_weight)
+        weight = jnp.exp(log_weight) if self.strays else equal
+        return Outcomes(y, weight / self.points), log_weight
 
 
 def _drawing(statistic: Statistic, stray: float) -> Callable[[Array, Array], tuple[Array, Array]]:

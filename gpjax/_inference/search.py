@@ -123,7 +123,10 @@ def _follow(
     # A small error can do with a Gaussian's slope, if the guess was a Gaussian's.
     matters = ((error > 1e-3) | (track.bracket.stride < _STRIDE)) & (tails.error < 1)
     lucky = (track.steps == 0) & (jnp.abs(g) < clear) & matters
-    target, bracket = track.bracket.advance(x, g, slope)
+    # Short strides are for cliffs. A measured slope like a Gaussian's shows that here is none.
+    gentle = (slope != track.slope) & (slope > track.slope / 2) & (slope < 3 * track.slope)
+    stride = jnp.maximum(track.bracket.stride, gentle * _STRIDE)
+    target, bracket = track.bracket._replace(stride=stride).advance(x, g, slope)
     target = jnp.where(lucky, x - jnp.where(g < 0, -2.0, 2.0) * clear / slope, target)
     bracket = bracket._replace(residual=jnp.where(lucky, jnp.inf, bracket.residual))
 

@@ -171,7 +171,7 @@ def recursion() -> None:
     header("The table of P(n), 5 × 128", "Recursion", "Integration", "Ratio")
     with jax.enable_x64(True):
         for name, work, repeats in [
-            ("48 Gauss–Legendre nodes, compiled", lambda: nodes(b, sigma, signal), 200),
+            ("36 Gauss–Legendre nodes, compiled", lambda: nodes(b, sigma, signal), 200),
             ("`scipy.integrate.quad`", adaptive, 1),
         ]:
             np.testing.assert_allclose(work(), recur(channels), rtol=1e-7)

@@ -95,21 +95,43 @@ def _begin(estimate: Estimate, thresholds: Thresholds, cl: Array, guess: Array) 
     )
 
 
+def _height(tails: Tails, log_level: Array) -> Array:
+    return jnp.log(jnp.minimum(tails.log_clsb - tails.log_clb, -1e-300) / log_level)
+
+
+def _step_back(
+    track: _Track, x: Array, own: Array, tails: Tails, log_level: Array
+) -> tuple[_Track, Array, Tails]:
+    """A step aside serves for the slope alone. The search goes on from where it was."""
+    aside = _Point(x, _height(tails, log_level))
+    further = (jnp.abs(aside.g) > jnp.abs(track.last.g)) & (jnp.abs(aside.g) < _HUGE)
+    back = track._replace(last=aside, far=aside), track.last.x, track.lucky
+    return _either(own & track.aside & further, back, (track, x, tails))
+
+
+def _surer(sure: _Span, here: _Point, tails: Tails, log_level: Array) -> _Span:
+    """Where CLs falls off a cliff, even a large error on it leaves the limit well placed."""
+    ratio = jnp.exp(tails.log_clsb - tails.log_clb - log_level)
+    certain = (jnp.abs(ratio - 1) > 2 * ratio * tails.error + tails.grain) & (tails.status == 0)
+    return _Span(
+        jnp.where(certain & (here.g < 0), here.x, sure.low),
+        jnp.where(certain & (here.g > 0), here.x, sure.high),
+    )
+
+
+def _status(tails: Tails, converged: Array, log_level: Array) -> Array:
+    few = FEWEST_TOYS * tails.grain > jnp.exp(log_level)
+    status = jnp.where(few, Status.TOO_FEW_TOYS, Status.OK)
+    status = jnp.where(converged, status, Status.NOT_CONVERGED)
+    return jnp.where(tails.status == Status.OK, status, tails.status)
+
+
 def _follow(
     track: _Track, x: Array, own: Array, tails: Tails, log_level: Array, jump_error: Array
 ) -> _Track:
     """Take in the tails at x. Unless this track asked for them, they count only if they help."""
-
-    def height(tails: Tails) -> Array:
-        return jnp.log(jnp.minimum(tails.log_clsb - tails.log_clb, -1e-300) / log_level)
-
-    # A step aside serves for the slope alone. The search goes on from where it was.
-    aside = _Point(x, height(tails))
-    further = (jnp.abs(aside.g) > jnp.abs(track.last.g)) & (jnp.abs(aside.g) < _HUGE)
-    back = own & track.aside & further
-    x, tails = _either(back, (track.last.x, track.lucky), (x, tails))
-    track = _either(back, track._replace(last=aside, far=aside), track)
-    g = height(tails)
+    track, x, tails = _step_back(track, x, own, tails, log_level)
+    g = _height(tails, log_level)
     error, noise = tails.error / -log_level, jnp.maximum(tails.noise / -log_level, 1e-11)
     here, finite = _Point(x, g), jnp.abs(g) < _HUGE
 
@@ -147,23 +169,11 @@ def _follow(
     closed = width < jnp.where(jump, 2e-14 * (1 + jnp.abs(x)), jnp.maximum(enough, 1e-9))
     root = jnp.clip(x - g / slope, bracket.low, bracket.high)
     relative = (error + noise) / broad_slope + jnp.where(smooth, 0.0, width + jump_error)
-    # Where CLs falls off a cliff, even a large error on it leaves the limit well placed.
-    ratio = jnp.exp(tails.log_clsb - tails.log_clb - log_level)
-    beyond_doubt = (jnp.abs(ratio - 1) > 2 * ratio * tails.error + tails.grain) & (
-        tails.status == 0
-    )
-    sure = _Span(
-        jnp.where(beyond_doubt & (g < 0), x, track.sure.low),
-        jnp.where(beyond_doubt & (g > 0), x, track.sure.high),
-    )
+    sure = _surer(track.sure, here, tails, log_level)
     span = jnp.maximum(jnp.abs(root - sure.low), jnp.abs(sure.high - root)) + jump_error
     root, relative = jnp.exp(root), jnp.minimum(relative, span)
 
-    status = jnp.where(
-        FEWEST_TOYS * tails.grain > jnp.exp(log_level), Status.TOO_FEW_TOYS, Status.OK
-    )
-    status = jnp.where(smooth | closed, status, Status.NOT_CONVERGED)
-    status = jnp.where(tails.status == Status.OK, status, tails.status)
+    status = _status(tails, smooth | closed, log_level)
     # Tails that fail far from the limit still point the right way, unless they give no number.
     hopeless = jnp.isnan(g) | ((tails.status != Status.OK) & (jnp.abs(g) < 0.1))
     nearer = finite & (jnp.abs(g) >= clear) & ~(jnp.abs(g) > jnp.abs(track.far.g))

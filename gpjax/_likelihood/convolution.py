@@ -117,9 +117,14 @@ def integrated(signal: Distribution, background: Distribution, n: Array) -> Arra
     lower = jnp.where(met, end <= n, _END_WEIGHTS[:, None])
     upper = jnp.where(met, other >= len(end), _END_WEIGHTS[:, None])
     weights = jnp.concatenate([middle * ~met, lower, upper])
-    end = jnp.broadcast_to(end, other.shape)
-    k, rest = jnp.concatenate([k, end, other]), jnp.concatenate([rest, other, end])
-    terms = jnp.where(weights != 0, signal.log_p(k) + background.log_p(rest), NEVER)
+
+    def at_nodes(part: Distribution, inner: Array) -> list[Array]:
+        """The counts at the near end are the same for every n, and are worked out once."""
+        values = part.log_p(jnp.concatenate([inner, other]))
+        return [*jnp.split(values, [len(inner)]), part.log_p(end)]
+
+    (a, a_far, a_near), (b, b_far, b_near) = at_nodes(signal, k), at_nodes(background, rest)
+    terms = jnp.where(weights != 0, jnp.concatenate([a + b, a_near + b_far, a_far + b_near]), NEVER)
     top = lax.stop_gradient(jnp.max(terms, axis=0))
     # The corrections can outweigh the sum only far out in a tail, where the largest term serves.
     return top + jnp.log(jnp.maximum(jnp.sum(weights * jnp.exp(terms - top), axis=0), 1e-12))

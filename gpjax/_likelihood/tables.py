@@ -90,7 +90,7 @@ def _single_counts(
 def fill(prior: Callable[..., Array], counts: Array, *rates: Array) -> Array:
     """A prior's own formula, at `counts` that broadcast to [channels, entries]."""
     counts, *cells = jnp.broadcast_arrays(counts, *(rate[:, None] for rate in rates))
-    values = in_blocks(prior, *map(jnp.ravel, (jnp.maximum(counts, 0.0), *cells)), block=4096)
+    values = in_blocks(prior, *map(jnp.ravel, (jnp.maximum(counts, 0.0), *cells)), block=1024)
     return jnp.where(counts < 0, NEVER, values.reshape(counts.shape))
 
 

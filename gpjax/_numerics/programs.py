@@ -87,7 +87,7 @@ def program(*static: str, quick: bool | int = True, serial: bool = False) -> Cal
 
     A function that runs for longer than it compiles should not be `quick`. If that depends on
     the size of its arguments, `quick` is the array size from which it should not. One that is
-    not quick, and is a chain of small steps at any size, should be `serial`.
+    a chain of small steps at any size should be `serial`.
     """
 
     def decorate(function: F) -> F:
@@ -104,7 +104,8 @@ def program(*static: str, quick: bool | int = True, serial: bool = False) -> Cal
             def make() -> Tiers:
                 small = quick is True or max(map(np.size, leaves), default=0) < quick
                 flat = _flat(function, shapes, leaves)
-                tiers = Tiers(flat, Code(flat, small, serial), _PATIENCE if small else math.inf)
+                patience = _PATIENCE if small else math.inf
+                tiers = Tiers(flat, Code(flat, small, serial), patience, serial=serial)
                 if foreseeing.get():
                     tiers.first.begin(leaves)
                 return tiers

@@ -105,9 +105,15 @@ class Tiers:
     """
 
     def __init__(
-        self, function: Callable[..., Any], first: Any, patience: float, brief: float = math.inf
+        self,
+        function: Callable[..., Any],
+        first: Any,
+        patience: float,
+        brief: float = math.inf,
+        serial: bool = False,
     ) -> None:
         self.function, self.first, self.patience, self.brief = function, first, patience, brief
+        self.serial = serial
         self.thorough: Code | None = None
         # A run counts as the least of the last few, since compiling or other work may hold it up.
         self.recent = deque([0.0], maxlen=4)
@@ -123,7 +129,7 @@ class Tiers:
         took = min(self.recent)
         self.patience -= took if took < self.brief else 0.0
         if self.patience < 0:
-            self.thorough = Code(self.function, quick=False)
+            self.thorough = Code(self.function, quick=False, serial=self.serial)
             self.thorough.begin(leaves)
         return out
 

@@ -221,8 +221,8 @@ def _summed(
 
     # The rest only estimates the error: from rounding, the tables' ends and grouping.
     given, fixed = lax.stop_gradient((given, total))
-    rest = 1e-11 + 0.1 * given.tie + found.ripple + 10 * jnp.minimum(given.missing, 1.0)
-    rest += flat.follows_count(channels) * (3 * given.tie + found.ripple)
+    rest = 1e-11 + 0.1 * given.tie + given.doubt + found.ripple
+    rest += 10 * jnp.minimum(given.missing, 1.0)
     misplaced = fixed.misplaced
     if given.cells is not None:
         misplaced += jnp.where(given.on_floor, 0.0, grouping.misplaced(given, given.cells, fixed))

@@ -25,7 +25,7 @@ def fitted(channels: Channels, observed: Array | None, *, layout: Layout) -> Est
     if observed is not None:
         value, status = best_fit(channels, observed, layout)
     resolution = channels.resolution(value + 2 * channels.resolution(value))
-    return Estimate(value, resolution, jnp.int64(status), jnp.float64(jnp.inf))
+    return Estimate(value, resolution, jnp.int64(status))
 
 
 @program()

@@ -8,7 +8,7 @@ from gpjax._likelihood.groups import Cells, Drawer, Focus
 from gpjax._methods.calculator import Tails
 from gpjax._methods.independent.outcomes import PARTS
 from gpjax._methods.independent.statistic import Statistic, Sum
-from gpjax._methods.independent.tilting import moments, tilt
+from gpjax._methods.independent.tilting import moments, untilted_moments
 from gpjax._numerics.quadrature import LOG_ROOT_TWO_PI
 
 # The errors of Gauss's rule cancel over a whole distribution, but not over a tail. Against direct
@@ -63,10 +63,15 @@ def _mean(x: Array, log_p: Array, cells: Cells) -> Array:
     return jnp.sum(jnp.sum(jnp.exp(_pairs(log_p)), axis=2) * (cells.size > 2) * jnp.abs(x), 1)
 
 
+def _over_tail(statistic: Statistic, total: Sum) -> Array:
+    """The log of each entry's P over the tail's, under the hypothesis that makes it larger."""
+    return jnp.max(statistic.log_p - total.logs[:, None, None], axis=0)
+
+
 def misplaced(statistic: Statistic, cells: Cells, total: Sum) -> Array:
     """The tilted probability that grouping may put on the wrong side of the threshold."""
     y, tilted, signal = statistic.y, statistic.log_weight, statistic.log_p[1]
-    rise, slope = jnp.abs(_step(y)), _step(y) / (2 * cells.half_gap)
+    rise, slope = jnp.abs(_step(y)), cells.slope(_pairs(y))
     if len(y) == 1:
         # The anchor has an entry to itself, so only a second crossing of y = 0 is in a cell.
         crossed = (jnp.abs(jnp.mean(_pairs(y), axis=2)) < rise) & (rise > statistic.tie)
@@ -97,8 +102,8 @@ def coarseness(statistic: Statistic, cells: Cells, total: Sum) -> Array:
     change = jnp.minimum(jnp.minimum(jnp.abs(_step(tilted)), jnp.abs(_step(null))), 3.0)
     gain = jnp.minimum(jnp.abs(total.gain[1] - total.gain[0]), _MOST_GAIN)
     # The tilt may favour entries far past the threshold, but none adds more than its own P.
-    whole = jnp.max(statistic.log_p - total.logs[:, None, None], axis=0)
-    return jnp.max(_mean(change**3, jnp.minimum(tilted + jnp.log(gain), whole), cells)) / 27
+    share = jnp.minimum(tilted + jnp.log(gain), _over_tail(statistic, total))
+    return jnp.max(_mean(change**3, share, cells)) / 27
 
 
 def straddling(statistic: Statistic, total: Sum) -> Array:
@@ -107,10 +112,10 @@ def straddling(statistic: Statistic, total: Sum) -> Array:
     The other channels blur such a cell's step in y by the sum's deviation, and no more.
     """
     assert statistic.cells is not None
-    y, signal = statistic.y, statistic.log_p[1]
+    y = statistic.y
     if len(y) == 1:
         return jnp.zeros(())
-    means, variances = moments(y, jnp.exp(tilt(y, signal, jnp.zeros(()))[0]))
+    means, variances = untilted_moments(y, statistic.log_p[1])
     z = (y - means[:, None] + jnp.sum(means)) / jnp.sqrt(jnp.sum(variances))
     middle, step = jnp.mean(_pairs(z), axis=2), jnp.abs(_step(z))
     # A logistic curve stands in for the normal distribution. Cells are √3 steps long.
@@ -118,7 +123,7 @@ def straddling(statistic: Statistic, total: Sum) -> Array:
     across = jax.nn.sigmoid(1.7 * (half - far)) - jax.nn.sigmoid(1.7 * (-half - far))
     # An entry's own half of a cell is at worst half on the wrong side. Blur cuts that quickly.
     doubtful = across * jnp.minimum(step, 1.0) ** 3 / 4
-    relative = jnp.minimum(jnp.max(statistic.log_p - total.logs[:, None, None], axis=0), 0.0)
+    relative = jnp.minimum(_over_tail(statistic, total), 0.0)
     return jnp.sqrt(jnp.sum(_mean(doubtful, relative, statistic.cells) ** 2))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpjax._methods.independent.statistic import Statistic, Sum
-from gpjax._methods.independent.tilting import moments, tilt
+from gpjax._methods.independent.tilting import tilt, untilted_moments
 from gpjax._numerics.quadrature import deviate, log_phi
 from gpjax._numerics.roots import implicit, newton, with_slope
 
@@ -58,7 +58,7 @@ def _without_plunge(statistic: Statistic) -> tuple[Statistic, Array]:
     """
     y = statistic.y
     # The signal's distribution has no plunge. The background's lies one variance below it.
-    means, variances = moments(y, jnp.exp(tilt(y, statistic.log_p[1], jnp.zeros(()))[0]))
+    means, variances = untilted_moments(y, statistic.log_p[1])
     means, deviation = means - variances, jnp.sqrt(jnp.sum(variances))
     pull = jnp.where(statistic.expected, statistic.sigma, -jnp.sum(means) / deviation)
     height = (y - means[:, None]) / deviation + jax.nn.softplus(-2 * pull) / 2 + _SURELY_BELOW

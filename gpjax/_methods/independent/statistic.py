@@ -50,6 +50,7 @@ class Statistic(NamedTuple):
     sigma: Array
     log_quantile: Array  # log Φ(sigma)
     tie: Array  # values of y this close are equal
+    doubt: Array  # how far y may have been moved to order a flat Q by its count
     log_floor: Array  # [2]: the probability of the smallest Q
     on_floor: Array  # whether the threshold is the smallest Q
     missing: Array  # the tilted probability at the tables' ends, or inf if they do not serve
@@ -216,6 +217,7 @@ def statistic(
         sigma=tail.sigma,
         log_quantile=log_quantile,
         tie=tie,
+        doubt=ordered * doubt,
         log_floor=log_floor + jnp.arange(2.0) * jnp.sum(log_q[:, 0]),
         on_floor=on_floor,
         missing=jnp.where(usable & (found | untilted), missing, jnp.inf),

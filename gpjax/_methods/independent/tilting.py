@@ -37,6 +37,11 @@ def moments(y: Array, weight: Array) -> tuple[Array, Array]:
     return means, jnp.sum(weight * (y - means[:, None]) ** 2, axis=1)
 
 
+def untilted_moments(y: Array, log_p: Array) -> tuple[Array, Array]:
+    """The same from log P, which need not add up to one."""
+    return moments(y, jnp.exp(tilt(y, log_p, jnp.zeros(()))[0]))
+
+
 class _Tilting(NamedTuple):
     theta: Array
     slope: Array

@@ -22,6 +22,8 @@ _HUGE = 600.0
 _BEND = 0.15
 # The longest first step in x: from a Gaussian's limit, and from a better guess.
 _STRIDE, _SHORT_STRIDE = 1.0, 0.05
+# Just under the ceiling, the slope of g is about this.
+_STEEP = 3.0
 # At the ceiling CLs is about zero, so the search starts from this fraction of it.
 _UNDER_CEILING = 0.93
 
@@ -147,7 +149,8 @@ def _follow(
     lucky = (track.steps == 0) & (jnp.abs(g) < clear) & matters
     # Short strides are for cliffs. A measured slope like a Gaussian's shows that here is none.
     gentle = (slope != track.slope) & (slope > track.slope / 2) & (slope < 3 * track.slope)
-    stride = jnp.maximum(track.bracket.stride, gentle * _STRIDE)
+    # Nor does one lie far below an s that is excluded by far.
+    stride = jnp.maximum(track.bracket.stride, jnp.clip(g / _STEEP, gentle * _STRIDE, _STRIDE))
     target, bracket = track.bracket._replace(stride=stride).advance(x, g, slope)
     target = jnp.where(lucky, x - jnp.where(g < 0, -2.0, 2.0) * clear / slope, target)
     bracket = bracket._replace(residual=jnp.where(lucky, jnp.inf, bracket.residual))

@@ -11,15 +11,22 @@ from jax import Array, lax
 from gpjax._likelihood import tables
 from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.groups import Focus
-from gpjax._likelihood.layout import Layout
+from gpjax._likelihood.layout import WIDTHS, Layout
 from gpjax._likelihood.tables import Tables
 from gpjax._methods import counting
-from gpjax._methods.calculator import WORST_LIMIT, Calculator, Estimate, PValue, Tails, Thresholds
+from gpjax._methods.calculator import (
+    WORST_LIMIT,
+    Calculator,
+    Estimate,
+    PValue,
+    Tails,
+    Thresholds,
+)
 from gpjax._methods.independent import draws, flat, grouping
 from gpjax._methods.independent.estimate import ceiling, fitted
 from gpjax._methods.independent.statistic import Statistic, Sum, statistic
 from gpjax._methods.independent.tilting import Tail
-from gpjax._numerics.arrays import constant
+from gpjax._numerics.arrays import constant, namespace
 from gpjax._numerics.loops import loop
 from gpjax._numerics.programs import program
 from gpjax._numerics.status import Status
@@ -85,7 +92,7 @@ class Tabulated(Calculator):
         else:
             counts = observed[self.picked]
             found = fitted(self.channels, counts, layout=layout)
-        if not self.layout.grouped:
+        if self.layout.width <= WIDTHS[0]:
             return found
         return found._replace(ceiling=ceiling(self.channels, counts, thresholds))
 
@@ -142,11 +149,14 @@ class Summed(Tabulated):
         small = len(self.channels.signal) * self.layout.width <= 4096
         return 128 if small and jax.default_backend() != "cpu" else None
 
-    def aim(self, usual: float, is_limit: bool, sigmas: Any, tail_error: Any) -> float:
+    def aim(self, usual: float, is_limit: bool, sigmas: Any, tail_error: Any) -> Any:
         if self.last_resort:
             return WORST_LIMIT
         # Quasi-random points lose their edge beyond a few dimensions.
-        return usual * min(max(1.0, len(self.channels.signal) / 5), 8.0)
+        aim = usual * min(max(1.0, len(self.channels.signal) / 5), 8.0)
+        # No other sum can place a cliff in CLs much better.
+        least = 2 * self.jump_error * (is_limit and sigmas is None)
+        return namespace(least).maximum(aim, least)
 
     def tails(self, prepared: Prepared, s: Array) -> tuple[Tails, Prepared]:
         found, prepared = self._tabulate(prepared, s)

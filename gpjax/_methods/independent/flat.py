@@ -13,8 +13,9 @@ from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.tables import Tables
 from gpjax._numerics.programs import program
 
-# The edge of the ties makes a cliff in CLs, which the ripple moves by about this fraction.
-_CLIFF_ERROR = 5e-3
+# The edge of the ties makes a cliff in CLs, which the ripple moves by about this fraction. It
+# takes a background of more than this many events.
+_CLIFF_ERROR, _CLIFF_EVENTS = 5e-3, 1000
 
 
 def follows_count(channels: Channels) -> Any:
@@ -46,7 +47,8 @@ def _tying(channels: Channels) -> Array:
 @program()
 def jump_error(channels: Channels, otherwise: Array) -> Array:
     """A calculator's, for a gamma prior and grouped counts."""
-    return jnp.where(jnp.any(_tying(channels)), _CLIFF_ERROR, otherwise)
+    cliff = jnp.any(_tying(channels) & (channels.background > _CLIFF_EVENTS))
+    return jnp.where(cliff, _CLIFF_ERROR, otherwise)
 
 
 def blur(channels: Channels, s: Array, tables: Tables) -> Array:
@@ -59,3 +61,13 @@ def blur(channels: Channels, s: Array, tables: Tables) -> Array:
     channels, s = lax.stop_gradient((channels, s))
     b, signal = channels.background, s * (channels.signal + channels.signal_sigma)
     return tables.ripple * jnp.max(_tying(channels) * jnp.minimum(100 * signal / (b + 1), 1.0))
+
+
+def ramp(channels: Channels, s: Array, counts: Array) -> Array:
+    """A rise of about one over each flat Q, which averages zero with signal.
+
+    Outcomes of equal Q give the same CLs at a quantile in any order, so this one will do.
+    """
+    channels, s = lax.stop_gradient((channels, s))
+    b = channels.background[:, None]
+    return _tying(channels)[:, None] * (counts - b - s * channels.signal[:, None]) / (b + 1)

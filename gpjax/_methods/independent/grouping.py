@@ -2,13 +2,14 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gpjax._likelihood.groups import Cells, Drawer, Focus
 from gpjax._methods.calculator import Tails
 from gpjax._methods.independent.outcomes import PARTS
 from gpjax._methods.independent.statistic import Statistic, Sum
 from gpjax._methods.independent.tilting import moments, untilted_moments
+from gpjax._numerics.loops import largest
 from gpjax._numerics.quadrature import LOG_ROOT_TWO_PI
 
 # The errors of Gauss's rule cancel over a whole distribution, but not over a tail. Against direct
@@ -66,6 +67,21 @@ def _mean(x: Array, log_p: Array, cells: Cells) -> Array:
 def _over_tail(statistic: Statistic, total: Sum) -> Array:
     """The log of each entry's P over the tail's, under the hypothesis that makes it larger."""
     return jnp.max(statistic.log_p - total.logs[:, None, None], axis=0)
+
+
+def heaviest(statistic: Statistic) -> Array:
+    """At most, the tilted probability of one outcome and of those that tie with it by symmetry.
+
+    Given the other channels' counts, it takes certain counts in the two widest.
+    """
+    assert statistic.cells is not None
+    y, log_weight, cells = lax.stop_gradient((statistic.y, statistic.log_weight, statistic.cells))
+    peaks = jnp.exp(jnp.max(log_weight - cells.log_weight, axis=1))
+    widest = largest(-peaks)
+    second = jnp.min(peaks.at[widest].set(1.0))
+    # In a very faint channel, neighbouring counts tie too.
+    deviation = jnp.sqrt(moments(y, jnp.exp(log_weight))[1][widest])
+    return 2 * peaks[widest] * second + statistic.tie / deviation
 
 
 def misplaced(statistic: Statistic, cells: Cells, total: Sum) -> Array:

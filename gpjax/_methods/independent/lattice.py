@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gpjax._methods.independent import grouping
 from gpjax._methods.independent.outcomes import Outcomes, of_channel
 from gpjax._methods.independent.statistic import Statistic, Sum
 from gpjax._methods.independent.tilting import moments
@@ -54,8 +55,10 @@ class Lattice:
         own = jnp.where(statistic.expected, 0.0, own)
         rest = mass - own * (k == 0)
 
-        cuts = lax.cond(
-            statistic.expected, lambda: _quantile(statistic, rest, k, spacing), lambda: jnp.zeros(2)
+        cuts, relapse = lax.cond(
+            statistic.expected,
+            lambda: _quantile(statistic, rest, k, spacing),
+            lambda: (jnp.zeros(2), jnp.zeros(())),
         )
         cut = jnp.where(aligned, jnp.ceil(lax.stop_gradient(cuts[0]) - 0.5), cuts[0])
         below = jnp.clip(cut - k + jnp.where(aligned, 1.0, 0.5), 0.0, 1.0)
@@ -73,6 +76,13 @@ class Lattice:
         wrapped = jnp.abs(jnp.sum(mass * k) + origin - mean) / size
         bulk = gain * (2 * wrapped + 1e-13 + jnp.where(aligned, 0.0, sums * half**2))
         unplaced = jnp.where(aligned, 0.0, unplaced)
+        if statistic.cells is not None:
+            # At a quantile, outcomes that change sides make way for others of nearly the same Q.
+            # That costs only the difference, unless one of them is too heavy to be split.
+            whole = jnp.minimum(unplaced, grouping.heaviest(statistic) + relapse)
+            whole = jnp.where(statistic.expected, whole, unplaced)
+            bulk += (unplaced - whole) * gain * np.arange(2) * spacing * blur**2 / 2
+            unplaced = whole
         return Sum(logs, gain, unplaced, jnp.sum(bulk), jnp.max(bulk), density=level / spacing)
 
 
@@ -161,23 +171,27 @@ def _transform(tables: Outcomes, size: int) -> Array:
     return lax.scan(times, jnp.ones(size // 2 + 1, complex), stacked)[0]
 
 
-def _quantile(statistic: Statistic, mass: Array, k: Array, spacing: Array) -> Array:
+def _quantile(statistic: Statistic, mass: Array, k: Array, spacing: Array) -> tuple[Array, Array]:
     """Where the background's distribution reaches the quantile, and one a little higher.
 
     Both are in lattice units. If the true sum stops just short of the first, its quantile is the
     next outcome, however far off and heavy that is. The second finds it, for the error.
+    Negative shares may take the sum back under the first. Also returns the tilted probability
+    that this misplaces: in full if the dip lasts, and else for the change in Q across it.
     """
     rate = statistic.rate[0]
-    p = mass * jnp.exp(jnp.minimum(statistic.log_scale[0] + rate * spacing * k, 600.0))
+    unit = jnp.exp(jnp.minimum(statistic.log_scale[0] + rate * spacing * k, 600.0))
     # Rounding noise grows along the tilt, so the sum runs from the quiet end.
-    p = jnp.where(rate >= 0, p, p[::-1])
+    unit, p = (jnp.where(rate >= 0, x, x[::-1]) for x in (unit, mass * unit))
     below, above = jnp.exp(statistic.log_quantile), -jnp.expm1(statistic.log_quantile)
     more = jnp.arange(2.0) * jnp.minimum(_LOOK_AHEAD * below, above / 2)
     goal = jnp.where(rate >= 0, below - statistic.sunk[0] + more, above - more)
     total = running_sum(p)
     i = first_true(total >= goal[:, None])
     reached = i + 0.5 - (total[i] - goal) / p[i]
-    return k[0] + jnp.where(rate >= 0, reached, len(k) - 1 - reached)
+    dips = jnp.maximum(goal[0] - total[i[0] + np.arange(_NEIGHBOURS)], 0.0) / unit[i[0]]
+    relapse = dips[-1] + spacing * jnp.sum(dips)
+    return k[0] + jnp.where(rate >= 0, reached, len(k) - 1 - reached), relapse
 
 
 def _unplaced(mass: Array, cuts: Array, blur: Array) -> tuple[Array, Array]:

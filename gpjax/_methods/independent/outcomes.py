@@ -1,7 +1,7 @@
 """Lists of outcomes, and the tails of the sum of two lists: sort one, and search it."""
 
-import math
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +22,7 @@ _FAR = 1e200
 # Replicates mostly differ in a tail by less than this fraction.
 _CLEAR = 0.001
 # Millions of outcomes under this tilted probability add up to less than rounding.
-_BLOCK, _WEIGHTLESS = 2**14, 1e-22
+_TILE, _WEIGHTLESS = 128, 1e-19
 
 
 class Outcomes(NamedTuple):
@@ -36,6 +36,12 @@ class Outcomes(NamedTuple):
         return Outcomes(
             (other.y[:, None] + self.y).ravel(), jnp.outer(other.weight, self.weight).ravel()
         )
+
+    def in_runs(self, size: int) -> "Outcomes":
+        """As rows of `size`. Weightless outcomes fill the last."""
+        spare = (0, -len(self.y) % size)
+        padded = jnp.pad(self.y, spare, mode="edge"), jnp.pad(self.weight, spare)
+        return Outcomes(*(x.reshape(-1, size) for x in padded))
 
     def sorted(self) -> "Outcomes":
         """Values within about 1e-12 of one another, relatively, may come in either order."""
@@ -101,19 +107,23 @@ class _Sums(NamedTuple):
     above: Array
 
 
-def _by_blocks(sums: Callable[[Outcomes], _Sums], outcomes: Outcomes) -> _Sums:
-    """A long list goes in blocks that stay in the cache, and its weightless ones are left out."""
-    if len(outcomes.y) <= _BLOCK:
-        return sums(outcomes)
+def _over_all(sums: Callable[[Outcomes], _Sums], lists: Sequence[Outcomes]) -> _Sums:
+    """The sums over one list, or over every pair from two.
+
+    Pairs go in tiles that stay in the cache, and weightless tiles are left out.
+    """
+    if len(lists) == 1 or len(lists[0].y) <= _TILE:
+        return sums(functools.reduce(Outcomes.plus, lists))
+    rows, columns = (part.in_runs(_TILE) for part in lists)
     nothing = _Sums(jnp.zeros(2), jnp.float64(-_FAR), jnp.float64(_FAR))
 
     @jax.checkpoint
-    def one(block: Outcomes) -> _Sums:
-        return lax.cond(jnp.max(block.weight) < _WEIGHTLESS, lambda _: nothing, sums, block)
+    def tile(row: Outcomes, column: Outcomes) -> _Sums:
+        weightless = jnp.max(row.weight) * jnp.max(column.weight) < _WEIGHTLESS
+        return lax.cond(weightless, lambda: nothing, lambda: sums(row.plus(column)))
 
-    size = math.gcd(len(outcomes.y), _BLOCK)
-    each = lax.map(one, Outcomes(*(x.reshape(-1, size) for x in outcomes)))
-    return _Sums(jnp.sum(each.sums, axis=0), jnp.max(each.below), jnp.min(each.above))
+    each = lax.map(lambda row: lax.map(functools.partial(tile, row), columns), rows)
+    return _Sums(jnp.sum(each.sums, axis=(0, 1)), jnp.max(each.below), jnp.min(each.above))
 
 
 class _Cut(NamedTuple):
@@ -134,22 +144,23 @@ class _Bracket(NamedTuple):
     over: Array
     hints: Array  # [2]: the last thresholds that were clearly under and clearly over
     stalled: Array
-    gain: Array  # of log CLb at the last threshold, as in `Sum`
+    units: Array  # [2]: the CLb that a tilted probability of one stands for, at either end
     steps: Array
 
 
 def meet(
     statistic: Statistic,
-    left: Outcomes,
+    left: Sequence[Outcomes],
     right: Searchable,
     hints: Array,
     slack: float = 0.0,
     lump: float = 0.0,
 ) -> tuple[Array, Sum]:
-    """Hints for a similar sum, and the tails of the sum of two lists.
+    """Hints for a similar sum, and the tails of the sum of `right` and one or two lists.
 
     A quantile is first sought at the two `hints`. Zeros will do, since the anchor is near it.
-    Its CLb may be off by the fraction `slack`, or on a step by the tilted probability `lump`.
+    Its CLb may be off by the fraction `slack`, or on a step by the tilted probability `lump`,
+    which then counts as misplaced.
     """
     rate, tie = statistic.rate[:, None], statistic.tie
 
@@ -161,7 +172,7 @@ def meet(
         return _Sums(jnp.sum(left.weight * terms, axis=1), jnp.max(below), jnp.min(above))
 
     def cut(threshold: Array) -> _Cut:
-        found = _by_blocks(lambda left: sums(left, threshold), left)
+        found = _over_all(lambda left: sums(left, threshold), left)
         return _Cut(*statistic.log_tails(found.sums, threshold), found.below, found.above)
 
     goal = jnp.exp(statistic.log_quantile)
@@ -185,28 +196,34 @@ def meet(
         trial = jnp.where(hinted, hint, trial - tie)
         found = lax.stop_gradient(cut(trial))
         clb, enough = jnp.exp(found.logs[0]), found.logs[0] >= statistic.log_quantile
-        clear = (jnp.arange(2) == enough) & (jnp.abs(clb - goal) > _CLEAR * rarer)
+        side = jnp.arange(2) == enough
+        clear = side & (jnp.abs(clb - goal) > _CLEAR * rarer)
         state = state._replace(
             hints=jnp.where(clear, trial, state.hints),
             stalled=2 * jnp.abs(clb - goal) > jnp.minimum(goal - state.under, state.over - goal),
-            gain=found.gain[0],
+            units=jnp.where(side, found.gain[0] * clb, state.units),
             steps=state.steps + 1,
         )
         lower = state._replace(high=found.below, over=clb)
         upper = state._replace(low=found.above, under=clb)
         return jax.tree.map(lambda a, b: jnp.where(enough, a, b), lower, upper)
 
-    def go_on(state: _Bracket) -> Array:
-        wide = state.high - state.low > 2 * tie
-        heavy = state.over - goal > slack * rarer
-        on_step = state.stalled & (state.over - state.under < lump * state.gain * goal)
-        return statistic.expected & wide & heavy & ~on_step & (state.steps < MAX_STEPS)
+    def excess(state: _Bracket) -> Array:
+        """The CLb past the goal that may be due to outcomes past the quantile."""
+        wide = statistic.expected & (state.high - state.low > 2 * tie)
+        return jnp.where(wide, state.over - goal, 0.0)
 
-    ends = lax.stop_gradient((jnp.min(left.y) + right.y[1], jnp.max(left.y) + right.y[-2]))
-    zero = jnp.zeros(())
-    first = _Bracket(*ends, zero, zero + 1, hints, jnp.bool(False), zero, jnp.int64(0))
+    def go_on(state: _Bracket) -> Array:
+        on_step = state.stalled & (state.over - state.under < lump * jnp.min(state.units))
+        return (excess(state) > slack * rarer) & ~on_step & (state.steps < MAX_STEPS)
+
+    low = right.y[1] + sum(jnp.min(part.y) for part in left)
+    high = right.y[-2] + sum(jnp.max(part.y) for part in left)
+    ends, zero = lax.stop_gradient((low, high)), jnp.zeros(())
+    first = _Bracket(*ends, zero, zero + 1, hints, jnp.bool(False), jnp.zeros(2), jnp.int64(0))
     last = lax.while_loop(go_on, narrow, first)
     found = cut(jnp.where(statistic.expected, last.high, 0.0))
     gap = jnp.where(found.above - tie < tie - found.below, found.above, found.below)
-    total = Sum(found.logs, found.gain, gap=jnp.where(statistic.expected, jnp.inf, gap))
+    misplaced = jnp.maximum(excess(last), 0.0) / (found.gain[0] * goal + 1e-300)
+    total = Sum(found.logs, found.gain, misplaced, gap=jnp.where(statistic.expected, jnp.inf, gap))
     return lax.stop_gradient(last.hints), total

@@ -63,7 +63,7 @@ class Sampling:
 
         def replicate(hints: Array, left: Outcomes) -> tuple[Array, Sum]:
             # Each sample makes a step in CLb, which it is no use to locate.
-            return meet(statistic, left, right, hints, _SLACK, lump=1.5 / self.points)
+            return meet(statistic, [left], right, hints, _SLACK, lump=1.5 / self.points)
 
         _, sums = lax.scan(replicate, jnp.zeros(2), left)
 
@@ -73,7 +73,9 @@ class Sampling:
         errors = _STUDENT * scatter / np.sqrt(_REPLICATES)
         gain = jnp.mean(sums.gain * ratios, axis=0)
         gap = jnp.asarray(sums.gap)[0]
-        return Sum(logs, gain, unseen, errors[2], jnp.max(errors[:2]), gap)
+        return Sum(
+            logs, gain, unseen + jnp.mean(sums.misplaced), errors[2], jnp.max(errors[:2]), gap
+        )
 
     def _draw(self, statistic: Statistic, channels: Array) -> tuple[Outcomes, Array]:
         """Outcomes [replicates, points] of the sum of `channels`, and their summed `_drawing` logs.

@@ -8,6 +8,9 @@ from oracle import close, slow
 from scipy import optimize, stats
 
 import gpjax
+from gpjax._inference import tasks
+from gpjax._inference.tasks import Question
+from gpjax._numerics.tiers import own_settings
 
 SIGNAL, BACKGROUND = np.array([50, 20, 7, 3.0]), np.array([600, 300, 150, 70.0])
 
@@ -89,10 +92,41 @@ def test_toys_order_an_exponential_background_by_its_count_too():
     close(found.value, exponential_cls(1e6, 8e5, 1e6), 0, 4 * float(found.error))
 
 
-def test_several_exponential_backgrounds_tie_all_counts_above_the_signal():
-    """So CLs falls from one to nothing where the signal passes either count in the quantile."""
-    band = gpjax.expected_limit(gpjax.Model([1, 1], [1e7, 1e7], [1e7, 1e7], prior="gamma"))
-    close(band.value, stats.expon.ppf(stats.norm.cdf(np.arange(-2, 3)), scale=5e6), 0.02)
+@pytest.mark.parametrize("size", [2, 4, slow(30)])
+def test_the_band_of_several_exponential_backgrounds(size):
+    """Q is 0 if any count is under its signal's, and otherwise exp(x), with x = Σ sε/b.
+
+    So 1 - CLs+b = (1 - CLb) exp(x), in whatever order those outcomes come.
+    """
+    b = np.geomspace(1e8, 3e7, size)
+    model, clb = gpjax.Model(b**0.5, b, b, prior="gamma"), stats.norm.cdf(np.arange(-2, 3))
+    band = gpjax.expected_limit(model)
+    true = np.log((1 - 0.05 * clb) / (1 - clb)) / np.sum(model.signal / b)
+    assert np.all(np.abs(np.asarray(band.value) - true) < np.asarray(band.error))
+    assert np.all(np.asarray(band.error) < 0.02 * true)
+
+
+def test_toys_split_the_ties_of_several_exponential_backgrounds_too():
+    model, x = gpjax.Model([1, 1], [1e7, 1e7], [1e7, 1e7], prior="gamma"), 0.5
+    found = gpjax.expected_cls(model, x * 5e6, sigmas=0, method=gpjax.Toys(50_000, 0))
+    close(found.value, 2 - np.exp(x), 0, 4 * float(found.error))
+
+
+def test_a_flat_q_leaves_the_ties_of_a_narrow_channel_whole():
+    """The quantile is then a count of the narrow channel, as if it were alone."""
+    model = gpjax.Model([1e-3, 1], [2000, 1.5], [2000, 0], prior="gamma")
+    close(gpjax.expected_limit(model, sigmas=1).value, oracle.poisson_limit(1.5, 3), 1e-3)
+
+
+def test_sampling_finds_a_quantile_that_is_far_from_its_first_guess():
+    """The first cut has almost no CLb, and once passed for the step that holds the quantile."""
+    b = np.linspace(30, 98, 30).round()
+    model = gpjax.Model(b / 16, b, b, prior="gamma")
+    lattice, sampling = gpjax.Exact()._calculators(model, None)[:2]
+    question = Question(np.full(30, np.nan), np.float64(0.9), sigmas=np.zeros(1))
+    with own_settings():
+        one, other = (tasks.cls(each, question, None) for each in (lattice, sampling))
+    close(other.values.cls, one.values.cls, 0.05)
 
 
 def test_a_count_on_the_flat_top_of_q_ties_with_all_there():

@@ -21,5 +21,5 @@ class Enumeration:
         left = others or [Outcomes(jnp.zeros(1), jnp.ones(1))]
         total = meet(statistic, left, Searchable.of(first, statistic.rate), jnp.zeros(2))[1]
         if len(others) == 2 and len(first.y) > _NARROW:
-            return total._replace(error=_ENOUGH, tail_error=_ENOUGH, gap=jnp.inf)
+            return total._replace(error=_ENOUGH, tail_error=_ENOUGH)
         return total

@@ -1,7 +1,8 @@
 """An exponential prior, the gamma with σ = b, makes Q level off past the signal's count.
 
 It goes on rising there, but by less than rounding or the tables' ripple. A lone channel is then
-ordered by its count. Among several channels, those values of Q tie.
+ordered by its count. Among several channels, those values of Q tie, except in a band where all
+of them are flat.
 """
 
 from typing import Any
@@ -63,11 +64,19 @@ def blur(channels: Channels, s: Array, tables: Tables) -> Array:
     return tables.ripple * jnp.max(_tying(channels) * jnp.minimum(100 * signal / (b + 1), 1.0))
 
 
-def ramp(channels: Channels, s: Array, counts: Array) -> Array:
-    """A rise of about one over each flat Q, which averages zero with signal.
+def untied(
+    channels: Channels, s: Array, counts: Array, log_q: Array, blur: Array, expected: Array
+) -> tuple[Array, Array]:
+    """log Q, and how much of the `blur` is left as a tolerance on ties.
 
-    Outcomes of equal Q give the same CLs at a quantile in any order, so this one will do.
+    If every channel is flat, a quantile may lie among ties that hold most of the probability.
+    Their true order would split them, and any order gives the same CLs, since Q is the same.
     """
+    if channels.prior != "gamma":
+        return log_q, blur
     channels, s = lax.stop_gradient((channels, s))
-    b = channels.background[:, None]
-    return _tying(channels)[:, None] * (counts - b - s * channels.signal[:, None]) / (b + 1)
+    tying, b = _tying(channels), channels.background[:, None]
+    rise = blur * (expected & jnp.all(tying | channels.silent))
+    # It averages zero with signal, so that P(n | s) still adds up to one.
+    ramp = tying[:, None] * (counts - b - s * channels.signal[:, None]) / (b + 1)
+    return log_q + rise * ramp, blur - rise

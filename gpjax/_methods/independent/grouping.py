@@ -76,11 +76,14 @@ def heaviest(statistic: Statistic) -> Array:
     """
     assert statistic.cells is not None
     y, log_weight, cells = lax.stop_gradient((statistic.y, statistic.log_weight, statistic.cells))
-    peaks = jnp.exp(jnp.max(log_weight - cells.log_weight, axis=1))
+    weight, top = jnp.exp(log_weight), jnp.max(jnp.where(log_weight > -30, y, -jnp.inf), axis=1)
+    # The counts on a flat Q tie, and act as one.
+    level = jnp.sum(weight * (y >= top[:, None] - statistic.tie), axis=1)
+    peaks = jnp.maximum(jnp.exp(jnp.max(log_weight - cells.log_weight, axis=1)), level)
     widest = largest(-peaks)
     second = jnp.min(peaks.at[widest].set(1.0))
     # In a very faint channel, neighbouring counts tie too.
-    deviation = jnp.sqrt(moments(y, jnp.exp(log_weight))[1][widest])
+    deviation = jnp.sqrt(moments(y, weight)[1][widest])
     return 2 * peaks[widest] * second + statistic.tie / deviation
 
 

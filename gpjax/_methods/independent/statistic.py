@@ -143,13 +143,12 @@ def statistic(
     log_q = log_p[1] - log_p[0]
     log_q = jnp.where(log_p[0] > NEVER, log_q, log_q[:, :1])
     blur = flat.blur(channels, s, tables)
-    if channels.prior == "gamma":
-        log_q += tail.expected * blur * flat.ramp(channels, s, counts)
+    log_q, tolerance = flat.untied(channels, s, counts, log_q, blur, tail.expected)
     fixed, null = lax.stop_gradient((log_q, log_p[0]))
     least, level = jnp.min(fixed, axis=1, keepdims=True), jnp.sum(_at(fixed, index))
     height = level - jnp.sum(least)
     size = jnp.where(tail.expected, 0.0, jnp.abs(level)) - jnp.sum(_at(null, index))
-    tie = 1e-10 + 1e-12 * len(counts) + 1e-14 * size + jnp.where(tail.expected, 0.0, blur)
+    tie = 1e-10 + 1e-12 * len(counts) + 1e-14 * size + tolerance
     ordered, doubt = flat.follows_count(channels), 3 * tie + tables.ripple
     lowest = fixed - least <= tie
     log_floor = tilt(fixed, jnp.where(lowest, log_p[0], NEVER), jnp.zeros(()))[1]
@@ -181,7 +180,7 @@ def statistic(
     # No tilt reaches a quantile that lies among the lowest entries.
     untilted = on_floor | (~found & tail.expected & (sigma < 0))
     # On a flat top of Q, a steeper one would part values that are equal but for rounding.
-    steepest = lax.stop_gradient(0.25 / jnp.where(ordered, doubt, tie + tail.expected * blur))
+    steepest = lax.stop_gradient(0.25 / jnp.where(ordered, doubt, jnp.maximum(tie, blur)))
     theta = jnp.where(untilted, 0.0, jnp.fmin(theta, steepest))
     # Only single counts can end short of the threshold.
     found |= tables.cells is not None

@@ -25,8 +25,9 @@ _BAND = (-2, -1, 0, 1, 2)
 # The relative errors that Exact aims at.
 _CLS, _P_VALUE = Task(tasks.cls, aim=2e-3), Task(tasks.significance, aim=1e-2)
 _LIMIT, _EXPECTED_LIMIT = Task(tasks.limit, aim=1e-3), Task(tasks.limit, aim=2e-3)
-# An expected CLs that is surely below this excludes at any level, whatever its relative error.
-_NEGLIGIBLE_CLS = 1e-5
+# A CLs that is surely below this excludes at any level, whatever its relative error. An observed
+# one may be quoted for itself, and so has a lower bound.
+_NEGLIGIBLE_EXPECTED_CLS, _NEGLIGIBLE_CLS = 1e-5, 1e-12
 
 
 def _arguments(model: Model, method: Method) -> Arguments:
@@ -60,6 +61,11 @@ def _over(answer: Answer, worst: float) -> Any:
     return ~(answer.quality.relative <= worst)
 
 
+def _useless_cls(answer: Answer, negligible: float) -> Any:
+    matters = ~(answer.values.cls + answer.quality.error < negligible)
+    return _over(answer, WORST_PROBABILITY) & matters
+
+
 @public
 def cls(model: Model, observed: Numbers, s: Numbers, *, method: Method = _EXACT) -> CLs:
     """CLs = P(Q ≤ observed Q | s) / P(Q ≤ observed Q | 0), shaped like `s`.
@@ -70,7 +76,7 @@ def cls(model: Model, observed: Numbers, s: Numbers, *, method: Method = _EXACT)
     arguments = _arguments(model, method)
     question = Question(_observed(arguments, method, observed), s=arguments.s(s))
     answer = solve(_CLS, model, method, question)
-    status = _status(answer, arguments, method, _over(answer, WORST_PROBABILITY))
+    status = _status(answer, arguments, method, _useless_cls(answer, _NEGLIGIBLE_CLS))
     (value, clsb, clb), error = reported(status, (answer.values, _error(answer, method)))
     return CLs(value, clsb, clb, error, status)
 
@@ -93,8 +99,7 @@ def expected_cls(
     observed = _observed(arguments, method, observed, expected=True)
     question = Question(observed, s=arguments.s(s), sigmas=arguments.sigmas(sigmas))
     answer = solve(_CLS, model, method, question)
-    matters = ~(answer.values.cls + answer.quality.error < _NEGLIGIBLE_CLS)
-    status = _status(answer, arguments, method, _over(answer, WORST_PROBABILITY) & matters)
+    status = _status(answer, arguments, method, _useless_cls(answer, _NEGLIGIBLE_EXPECTED_CLS))
     (value, clsb, clb), error = reported(status, (answer.values, _error(answer, method)))
     return CLs(value, clsb, clb, error, status)
 

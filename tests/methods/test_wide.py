@@ -1,5 +1,6 @@
 """Channels of thousands to a billion events, whose counts are grouped."""
 
+import jax
 import numpy as np
 import oracle
 import pytest
@@ -214,6 +215,40 @@ def test_a_deficit_that_only_the_signals_own_count_can_explain():
     assert (
         edge_cls(model, value - error, observed) > 0.05 > edge_cls(model, value + error, observed)
     )
+
+
+def test_cls_far_past_the_limit_is_tiny_and_no_failure():
+    """Every outcome in the tail has at most the observed Q, and so CLs is under that."""
+    b = np.array([9e5, 6e5, 4e5, 3e5])
+    model, s = gpjax.Model(b / 10, b, b / 2), np.array([10.02, 10.1])
+    found = gpjax.cls(model, b, s)
+    bound = [np.exp(-float(gpjax.neg2logq(model, b, each)) / 2) for each in s]
+    assert np.all((np.asarray(found.value) > 0) & (np.asarray(found.value) < bound))
+
+
+def test_the_p_value_on_the_flat_top_of_several_channels():
+    """It is the chance that every count is some five deviations past its signal's."""
+    b = np.array([2e6, 1e6, 9e5, 6e5])
+    found = gpjax.significance(gpjax.Model(b / 10, b, b, prior="gamma"), b, 5.0)
+    close(found.p, np.exp(-np.sum((b / 2 + 5 * np.sqrt(b / 2)) / b)), 0, float(found.error) + 5e-4)
+
+
+def test_a_quantile_of_two_wide_channels_needs_no_second_sum():
+    """The lattice cannot order the outcomes near it, but their Q is so alike that this is free."""
+    b = np.array([1e8, 6e7])
+    model = gpjax.Model(b / 20, b, b)
+    question = Question(np.full(2, np.nan), np.float64(10), sigmas=np.zeros(1))
+    with own_settings():
+        found = tasks.cls(gpjax.Exact()._calculators(model, None)[0], question, None)
+    # Without the Poisson's width, a count is the signal plus a truncated Gaussian.
+    edges = np.linspace(0, 8, 3201)
+    p = np.diff([stats.truncnorm.cdf(edges, -1, np.inf, 1 + shift) for shift in (0, 0.5)])
+    null, signal = (np.outer(row, row).ravel() for row in p)
+    order = np.argsort(signal / null)
+    true = np.interp(0.5, np.cumsum(null[order]), np.cumsum(signal[order])) / 0.5
+    found = jax.tree.map(np.asarray, found)
+    assert found.quality.relative[0] < 5e-3
+    close(found.values.cls, true, 0, found.quality.error[0])
 
 
 def test_equal_wide_channels_tie():

@@ -1,8 +1,8 @@
 """An exponential prior, the gamma with σ = b, makes Q level off past the signal's count.
 
 It goes on rising there, but by less than rounding or the tables' ripple. A lone channel is then
-ordered by its count. Among several channels, those values of Q tie, except in a band where all
-of them are flat.
+ordered by its count. Among several channels, those values of Q tie, except in the band of a model
+whose channels are all flat.
 """
 
 from typing import Any

@@ -89,7 +89,9 @@ def heaviest(statistic: Statistic) -> Array:
 
 def misplaced(statistic: Statistic, cells: Cells, total: Sum) -> Array:
     """The tilted probability that grouping may put on the wrong side of the threshold."""
-    y, tilted, signal = statistic.y, statistic.log_weight, statistic.log_p[1]
+    y, tilted = statistic.y, statistic.log_weight
+    # The entries that matter are the tilted ones, unless the tilt has raised a plunge of log Q.
+    near = jnp.where(statistic.sign * statistic.rate[1] < 0, tilted, statistic.log_p[1])
     rise, slope = jnp.abs(_step(y)), cells.slope(_pairs(y))
     if len(y) == 1:
         # The anchor has an entry to itself, so only a second crossing of y = 0 is in a cell.
@@ -98,13 +100,13 @@ def misplaced(statistic: Statistic, cells: Cells, total: Sum) -> Array:
     variances = moments(y, jnp.exp(tilted))[1]
     shares = variances / jnp.sum(variances)
     # Outcomes that tie count whole, and groups count half of them. One strong channel has few ties.
-    ties = jnp.sum(shares * _mean(slope, signal, cells)) / 2
+    ties = jnp.sum(shares * _mean(slope, near, cells)) / 2
     ties *= jnp.clip(2 - 2 * jnp.max(shares), 0, 1) ** 0.5
     # Within a cell y is taken as straight. It is bent only if it turns at both ends.
     turn = jnp.abs(jnp.diff(slope)) / (cells.size[:, 1:] + cells.size[:, :-1])
     turn = jnp.pad(jnp.minimum(turn[:, 1:], turn[:, :-1]), ((0, 0), (1, 1)))
     bend = jnp.minimum(turn * cells.size**2 / 6, rise) + rise / PARTS**2
-    bend = jnp.max(_mean(bend, signal, cells))
+    bend = jnp.max(_mean(bend, near, cells))
     density = jnp.exp(-LOG_ROOT_TWO_PI) / jnp.sqrt(jnp.sum(variances))
     # A plunge of log Q leaves the threshold in a trough, far under a Gaussian's peak.
     return jnp.minimum(density, 2 * total.density) * (ties + bend)

@@ -37,7 +37,9 @@ class Exact(Method):
             return (Summed(*tables, Enumeration()),)
         # A lattice suits many light outcomes, and sampling a few heavy ones.
         points = 8192 if size <= 8 else 4096 if size <= 16 else 2048
-        usual = Summed(*tables, Lattice()), Summed(*tables, Sampling(points))
+        # Over many wide channels, its scatter is that of a lattice that has almost failed.
+        sampling = Summed(*tables, Sampling(points), last_resort=layout.grouped and size > 16)
+        usual = Summed(*tables, Lattice()), sampling
         if not layout.grouped:
             return usual
         # After a deficit, the counts that the signal excludes draw the tilt from the threshold.

@@ -26,7 +26,7 @@ _BAND = (-2, -1, 0, 1, 2)
 _CLS, _P_VALUE = Task(tasks.cls, aim=2e-3), Task(tasks.significance, aim=1e-2)
 _LIMIT, _EXPECTED_LIMIT = Task(tasks.limit, aim=1e-3), Task(tasks.limit, aim=2e-3)
 # A CLs that is surely below this excludes at any level, whatever its relative error. An observed
-# one may be quoted for itself, and so has a lower bound.
+# one may be quoted for itself, and so must be far smaller.
 _NEGLIGIBLE_EXPECTED_CLS, _NEGLIGIBLE_CLS = 1e-5, 1e-12
 
 

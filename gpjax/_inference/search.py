@@ -149,7 +149,7 @@ def _follow(
     lucky = (track.steps == 0) & (jnp.abs(g) < clear) & matters
     # Short strides are for cliffs. A measured slope like a Gaussian's shows that here is none.
     gentle = (slope != track.slope) & (slope > track.slope / 2) & (slope < 3 * track.slope)
-    # Nor does one lie far below an s that is excluded by far.
+    # A CLs far under the level calls for a long stride too.
     stride = jnp.maximum(track.bracket.stride, jnp.clip(g / _STEEP, gentle * _STRIDE, _STRIDE))
     target, bracket = track.bracket._replace(stride=stride).advance(x, g, slope)
     target = jnp.where(lucky, x - jnp.where(g < 0, -2.0, 2.0) * clear / slope, target)

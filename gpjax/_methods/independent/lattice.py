@@ -70,7 +70,7 @@ class Lattice:
         sums *= jnp.where(aligned, 1.0, jnp.tanh(half) / half)
         logs, gain = statistic.log_tails(sums + own * (rate >= 0), cut * spacing)
 
-        blur = jnp.sum(weight * off**2) ** 0.25
+        blur = lax.stop_gradient(jnp.sum(weight * off**2)) ** 0.25
         unplaced, level = _unplaced(*lax.stop_gradient((rest, origin + cuts, blur)))
         # What wraps round the lattice shows as a shift of the mean.
         wrapped = jnp.abs(jnp.sum(mass * k) + origin - mean) / size

@@ -224,6 +224,6 @@ def meet(
     last = lax.while_loop(go_on, narrow, first)
     found = cut(jnp.where(statistic.expected, last.high, 0.0))
     gap = jnp.where(found.above - tie < tie - found.below, found.above, found.below)
-    misplaced = jnp.maximum(excess(last), 0.0) / (found.gain[0] * goal + 1e-300)
+    misplaced = jnp.maximum(excess(last), 0.0) / lax.stop_gradient(found.gain[0] * goal + 1e-300)
     total = Sum(found.logs, found.gain, misplaced, gap=jnp.where(statistic.expected, jnp.inf, gap))
     return lax.stop_gradient(last.hints), total

@@ -73,9 +73,8 @@ class Sampling:
         errors = _STUDENT * scatter / np.sqrt(_REPLICATES)
         gain = jnp.mean(sums.gain * ratios, axis=0)
         gap = jnp.asarray(sums.gap)[0]
-        return Sum(
-            logs, gain, unseen + jnp.mean(sums.misplaced), errors[2], jnp.max(errors[:2]), gap
-        )
+        misplaced = unseen + jnp.mean(sums.misplaced)
+        return Sum(logs, gain, misplaced, errors[2], jnp.max(errors[:2]), gap)
 
     def _draw(self, statistic: Statistic, channels: Array) -> tuple[Outcomes, Array]:
         """Outcomes [replicates, points] of the sum of `channels`, and their summed `_drawing` logs.

@@ -14,14 +14,7 @@ from gpjax._likelihood.groups import Focus
 from gpjax._likelihood.layout import WIDTHS, Layout
 from gpjax._likelihood.tables import Tables
 from gpjax._methods import counting
-from gpjax._methods.calculator import (
-    WORST_LIMIT,
-    Calculator,
-    Estimate,
-    PValue,
-    Tails,
-    Thresholds,
-)
+from gpjax._methods.calculator import WORST_LIMIT, Calculator, Estimate, PValue, Tails, Thresholds
 from gpjax._methods.independent import draws, flat, grouping
 from gpjax._methods.independent.estimate import ceiling, fitted
 from gpjax._methods.independent.statistic import Statistic, Sum, statistic
@@ -237,7 +230,7 @@ def _summed(
     if given.cells is not None:
         misplaced += jnp.where(given.on_floor, 0.0, grouping.misplaced(given, given.cells, fixed))
         rest += grouping.defect(given) + grouping.coarseness(given, given.cells, fixed)
-        rest += jnp.where(given.on_floor, 0.0, grouping.straddling(given, fixed))
+        rest += jnp.where(given.on_floor, 0.0, grouping.straddling(given, given.cells, fixed))
     error = misplaced * jnp.abs(fixed.gain[1] - fixed.gain[0]) + fixed.error + rest
     precision = jnp.maximum(summation.precision, _BAND_PRECISION * tail.expected)
     tails = Tails.of(

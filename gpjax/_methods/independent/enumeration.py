@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from gpjax._methods.independent.outcomes import Outcomes, Searchable, meet, of_channel
 from gpjax._methods.independent.statistic import Statistic, Sum
 
-# Three wider tables hold billions of outcomes, whose jumps are not worth locating one by one.
+# Three tables wider than this take long to sum. Stating this error, which is within the aim, lets a
+# search stop several steps sooner.
 _NARROW, _ENOUGH = 512, 3e-7
 
 

@@ -69,13 +69,12 @@ def _over_tail(statistic: Statistic, total: Sum) -> Array:
     return jnp.max(statistic.log_p - total.logs[:, None, None], axis=0)
 
 
-def heaviest(statistic: Statistic) -> Array:
+def heaviest(statistic: Statistic, cells: Cells) -> Array:
     """At most, the tilted probability of one outcome and of those that tie with it by symmetry.
 
     Given the other channels' counts, it takes certain counts in the two widest.
     """
-    assert statistic.cells is not None
-    y, log_weight, cells = lax.stop_gradient((statistic.y, statistic.log_weight, statistic.cells))
+    y, log_weight = lax.stop_gradient((statistic.y, statistic.log_weight))
     weight, top = jnp.exp(log_weight), jnp.max(jnp.where(log_weight > -30, y, -jnp.inf), axis=1)
     # The counts on a flat Q tie, and act as one.
     level = jnp.sum(weight * (y >= top[:, None] - statistic.tie), axis=1)
@@ -127,12 +126,11 @@ def coarseness(statistic: Statistic, cells: Cells, total: Sum) -> Array:
     return jnp.max(_mean(change**3, share, cells)) / 27
 
 
-def straddling(statistic: Statistic, total: Sum) -> Array:
+def straddling(statistic: Statistic, cells: Cells, total: Sum) -> Array:
     """The relative error from cells in a plunge of log Q that reach across the threshold alone.
 
     The other channels blur such a cell's step in y by the sum's deviation, and no more.
     """
-    assert statistic.cells is not None
     y = statistic.y
     if len(y) == 1:
         return jnp.zeros(())
@@ -145,7 +143,7 @@ def straddling(statistic: Statistic, total: Sum) -> Array:
     # An entry's own half of a cell is at worst half on the wrong side. Blur cuts that quickly.
     doubtful = across * jnp.minimum(step, 1.0) ** 3 / 4
     relative = jnp.minimum(_over_tail(statistic, total), 0.0)
-    return jnp.sqrt(jnp.sum(_mean(doubtful, relative, statistic.cells) ** 2))
+    return jnp.sqrt(jnp.sum(_mean(doubtful, relative, cells) ** 2))
 
 
 def defect(statistic: Statistic) -> Array:

@@ -79,7 +79,7 @@ class Lattice:
         if statistic.cells is not None:
             # At a quantile, outcomes that change sides make way for others of nearly the same Q.
             # That costs only the difference, unless one of them is too heavy to be split.
-            whole = jnp.minimum(unplaced, grouping.heaviest(statistic) + relapse)
+            whole = jnp.minimum(unplaced, grouping.heaviest(statistic, statistic.cells) + relapse)
             whole = jnp.where(statistic.expected, whole, unplaced)
             bulk += (unplaced - whole) * gain * np.arange(2) * spacing * blur**2 / 2
             unplaced = whole

@@ -21,7 +21,7 @@ PARTS = 32
 _FAR = 1e200
 # Replicates mostly differ in a tail by less than this fraction.
 _CLEAR = 0.001
-# Millions of outcomes under this tilted probability add up to less than rounding.
+# Millions of outcomes under this tilted probability add up to under 1e-12.
 _TILE, _WEIGHTLESS = 128, 1e-19
 
 

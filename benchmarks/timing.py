@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 
-from gpjax._numerics import programs
+from gpjax._numerics import compilation
 
 HERE = Path(__file__).parent
 Timer = Callable[[], float]
@@ -77,7 +77,7 @@ def process_timer(command: list[Any], cache: Callable[[], str]) -> Timer:
 
 def compiling() -> bool:
     """Whether optimised code is being compiled in the background."""
-    return any(x.thorough and not x.thorough.ready for x in programs._COMPILED.values())
+    return any(x.thorough and not x.thorough.ready for x in compilation._COMPILED.values())
 
 
 def warm_up(work: Callable[[], Any], seconds: float = 4.0) -> None:

@@ -38,8 +38,8 @@ class Scale(Nuisance):
 
     def _faults(self, yields: Mapping[str, Any]) -> Iterator[Fault]:
         for label, _, x in self._entries():
-            mend = "a factor must be finite and above zero; 1.1 is 10% more"
-            yield Fault(label, x, ~((x > 0) & (x < np.inf)), mend, x.ndim > 0)
+            hint = "a factor must be finite and above zero; 1.1 is 10% more"
+            yield Fault(label, x, ~((x > 0) & (x < np.inf)), hint, x.ndim > 0)
 
     def _add(self, builder: Builder, processes: Mapping[str, Process]) -> None:
         theta, log = builder.parameter(constraints.LOG_NORMAL), namespace(self).log
@@ -90,8 +90,8 @@ class Sideband(Nuisance):
         yield from super()._faults(yields)
         for label, name, factor in self._entries():
             off = abs(self.count * factor - yields[name]) > _ROUNDED * yields[name]
-            mend = f"the nominal yield of {name!r} must be {self.count} (the count) times this"
-            yield Fault(label, factor + 0 * yields[name], off & (factor > 0), mend)
+            hint = f"the nominal yield of {name!r} must be {self.count} (the count) times this"
+            yield Fault(label, factor + 0 * yields[name], off & (factor > 0), hint)
 
     def _add(self, builder: Builder, processes: Mapping[str, Process]) -> None:
         theta = builder.parameter(constraints.sideband(self.count))

@@ -5,7 +5,7 @@ import os
 import jax
 import pytest
 
-from gpjax._numerics import programs
+from gpjax._numerics import compilation
 
 # Nearly all of the tests' time is compilation, and these flags cut most of it. The second is gone
 # after JAX 0.10. Setting XLA_FLAGS, even to nothing, turns them off.
@@ -14,7 +14,7 @@ if jax.__version__.startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 if os.environ.setdefault("XLA_FLAGS", QUICK) == QUICK:
     # Every program is then quick already, and compiling it a second time would gain nothing.
-    programs._PATIENCE = programs._SEQUENCE_PATIENCE = math.inf
+    compilation._PATIENCE = compilation._SEQUENCE_PATIENCE = math.inf
 # Tracing makes many objects and little garbage.
 gc.set_threshold(200_000)
 

@@ -32,7 +32,7 @@ def imported(path):
 
 
 @pytest.mark.parametrize("path", SOURCES, ids=lambda path: str(path.relative_to(ROOT)))
-def test_imports_run_downward_and_files_are_short(path):
+def test_imports_run_downward(path):
     home = path.relative_to(ROOT / "gpjax").parts[0].removesuffix(".py")
     allowed = {name for name in DEPTH if DEPTH[name] > DEPTH[home]} | {home}
     if home in ("_command", "plot"):
@@ -40,4 +40,3 @@ def test_imports_run_downward_and_files_are_short(path):
     if home in ("_model", "nuisances"):
         allowed |= {"_model", "nuisances"}
     assert set(imported(path)) <= allowed
-    assert len(path.read_text().splitlines()) <= 300

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpjax._api.edge import without_gradient
 from gpjax._inference.fallback import Task
-from gpjax._inference.tasks import Answer, Question
+from gpjax._inference.tasks import Request, Result
 from gpjax._methods.exact import Exact
 from gpjax._methods.independent.sizing import widened
 from gpjax._methods.method import Method
@@ -16,58 +16,58 @@ from gpjax._methods.toys import Toys
 from gpjax._model import checks
 from gpjax._model.model import Model
 from gpjax._numerics.arrays import namespace
-from gpjax._numerics.batching import each
+from gpjax._numerics.batching import map_points
 from gpjax._numerics.status import Status
 
 
-def solve(task: Task, model: Model, method: Method, question: Question) -> Answer:
+def solve(task: Task, model: Model, method: Method, request: Request) -> Result:
     """The answer, with arrays shaped [*s.shape, *sigmas.shape]."""
-    if reason := _no_derivative(model, method, question):
-        model, question = without_gradient((model, question), f"no useful derivative: {reason}")
-    answer = _everywhere(task, model, method, question)
-    while (status := checks.known(answer.quality.status)) is not None:
+    if reason := _no_derivative(model, method, request):
+        model, request = without_gradient((model, request), f"no useful derivative: {reason}")
+    result = _everywhere(task, model, method, request)
+    while (status := checks.known(result.quality.status)) is not None:
         outgrown = status == Status.TABLE_TOO_SMALL
-        if not outgrown.any() or (wider := widened(model, question.observed)) is None:
+        if not outgrown.any() or (wider := widened(model, request.observed)) is None:
             break
-        model, again = wider, _everywhere(task, wider, method, question)
-        answer = jax.tree.map(partial(namespace(answer).where, outgrown), again, answer)
-    return answer
+        model, again = wider, _everywhere(task, wider, method, request)
+        result = jax.tree.map(partial(namespace(result).where, outgrown), again, result)
+    return result
 
 
-def _no_derivative(model: Model, method: Method, question: Question) -> str | None:
+def _no_derivative(model: Model, method: Method, request: Request) -> str | None:
     """Why a derivative would mislead, if it would."""
     smooth = "Asymptotic" if model._shared or method.statistic == "profile" else "Saddlepoint"
     if isinstance(method, Toys):
         reason = "a count of toys is a step function"
     elif isinstance(method, Exact) and model._shared:
         reason = "Exact() sums over sampled outcomes where uncertainties are shared"
-    elif isinstance(method, Exact) and question.sigmas is not None:
+    elif isinstance(method, Exact) and request.sigmas is not None:
         reason = "the exact expected limit is a sawtooth, whose slope often points the wrong way"
     else:
         return None
     return f"{reason}; use method=gpjax.{smooth}()"
 
 
-def _everywhere(task: Task, model: Model, method: Method, question: Question) -> Answer:
-    calculators = method._calculators(model, question.observed)
+def _everywhere(task: Task, model: Model, method: Method, request: Request) -> Result:
+    calculators = method._calculators(model, request.observed)
     together = calculators[0].together
-    s_shape, sigma_shape = np.shape(question.s), np.shape(question.sigmas)
+    s_shape, sigma_shape = np.shape(request.s), np.shape(request.sigmas)
     strengths, wanted = int(np.prod(s_shape)), int(np.prod(sigma_shape))
     # Each point has one s, and as many sigmas as the calculator takes. An empty array is given
     # one point all the same, which is left out below.
     groups = max(-(-wanted // together), 1)
     row, group = np.divmod(np.arange(max(strengths, 1) * groups), groups)
     places = np.minimum(group[:, None] * together + np.arange(together), max(wanted - 1, 0))
-    s = None if question.s is None else _filled(question.s)[row]
-    sigmas = None if question.sigmas is None else _filled(question.sigmas)[places]
-    if question.observed is None:
-        question = question._replace(observed=np.full(len(model.signal), np.nan))
-    answers = each(task.at, (calculators, question), (s, sigmas), len(row))
+    s = None if request.s is None else _filled(request.s)[row]
+    sigmas = None if request.sigmas is None else _filled(request.sigmas)[places]
+    if request.observed is None:
+        request = request._replace(observed=np.full(len(model.signal), np.nan))
+    results = map_points(task.at, (calculators, request), (s, sigmas), len(row))
 
     def shaped(x: Any) -> Any:
         return x.reshape(max(strengths, 1), -1)[:strengths, :wanted].reshape(s_shape + sigma_shape)
 
-    return jax.tree.map(shaped, answers)
+    return jax.tree.map(shaped, results)
 
 
 def _filled(x: Any) -> Any:

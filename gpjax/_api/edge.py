@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpjax._model import checks
-from gpjax._numerics.arrays import in_sight, namespace
+from gpjax._numerics.arrays import namespace, to_numpy_if_concrete
+from gpjax._numerics.settings import own_settings
 from gpjax._numerics.sharding import on_each_shard
 from gpjax._numerics.status import ADVICE, Status
-from gpjax._numerics.tiers import own_settings
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -72,4 +72,4 @@ def reported(status: Any, values: T) -> T:
 def poisoned(failed: Any, values: T) -> T:
     """A product, so that a failed point's derivatives are NaN too."""
     factor = namespace(failed).where(failed, np.nan, 1.0)
-    return jax.tree.map(lambda x: x * factor, in_sight(values))
+    return jax.tree.map(lambda x: x * factor, to_numpy_if_concrete(values))

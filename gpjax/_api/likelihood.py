@@ -14,13 +14,13 @@ from gpjax._api.results import Fit
 from gpjax._likelihood import recursion, rows, tables
 from gpjax._likelihood.fit import fit as fit_channels
 from gpjax._likelihood.groups import Focus
-from gpjax._likelihood.interval import Interval
+from gpjax._likelihood.interval import FitInterval
 from gpjax._likelihood.layout import TOO_WIDE, Layout, bucket
 from gpjax._methods import profile, shared
 from gpjax._methods.independent import draws, sizing
 from gpjax._model import checks
 from gpjax._model.model import Model, Numbers
-from gpjax._numerics.arrays import in_sight, namespace
+from gpjax._numerics.arrays import namespace, to_numpy_if_concrete
 from gpjax._numerics.batching import pointwise
 from gpjax._numerics.random import seed_from
 from gpjax._numerics.status import Status
@@ -79,7 +79,7 @@ def _in_rows(
     else:
         layout = _layout(model, observed)
         values = independent(model._channels(), counts, strengths if s.ndim else s, layout=layout)
-    values = in_sight(values).reshape(shape)
+    values = to_numpy_if_concrete(values).reshape(shape)
     status = marked(0, (values != values) | arguments.past_max_count(observed), _lost(model))
     return values, marked(status, arguments.bad, Status.BAD_INPUT)
 
@@ -133,7 +133,7 @@ def sample(model: Model, s: ArrayLike, key: Any, n: int) -> Array:
         background = tables.background(channels, focus.anchor, layout)
         found = tables.tabulate(channels, background, strength, focus, layout)
         counts = draws.sample(found, seed_from(key), n=n)
-    counts, seen = in_sight(counts), checks.known(mean)
+    counts, seen = to_numpy_if_concrete(counts), checks.known(mean)
     dtype = jnp.int64 if seen is not None and seen.max() > _MOST_IN_INT32 else jnp.int32
     most = min(model.max_count or np.inf, jnp.iinfo(dtype).max)
     status = marked(0, ~(counts <= most).all(), Status.TABLE_TOO_SMALL)
@@ -163,14 +163,14 @@ def fit(
     else:
         layout = _layout(model, observed)
         found = fit_channels(model._channels(), observed, layout=layout, optimizer=optimizer)
-    *values, status = in_sight(found)
+    *values, status = to_numpy_if_concrete(found)
     status = marked(status, arguments.past_max_count(observed), Status.TABLE_TOO_SMALL)
     status = marked(status, arguments.bad, Status.BAD_INPUT)
     value, lower, upper, least = reported(status, values)
     return Fit(value, lower, upper, least, status)
 
 
-def _in_turn(fit: Callable[..., Interval], model: Model, observed: Any) -> Interval:
+def _in_turn(fit: Callable[..., FitInterval], model: Model, observed: Any) -> FitInterval:
     """A fit with nuisances, which a caller's `vmap` runs for one point at a time."""
 
     def values_and_status(given: Any) -> Any:
@@ -178,7 +178,7 @@ def _in_turn(fit: Callable[..., Interval], model: Model, observed: Any) -> Inter
         return values, status
 
     values, status = pointwise(values_and_status, None)((model._joint(), observed))
-    return Interval._make([*values, status])
+    return FitInterval._make([*values, status])
 
 
 def _check_optimizer(optimizer: Any, joint: bool) -> None:

@@ -10,7 +10,7 @@ from gpjax._api.edge import marked, poisoned, public, reported
 from gpjax._api.results import CLs, ExpectedLimit, Limit, Significance
 from gpjax._inference import tasks
 from gpjax._inference.fallback import Task
-from gpjax._inference.tasks import Answer, Question
+from gpjax._inference.tasks import Request, Result
 from gpjax._methods.calculator import WORST_LIMIT, WORST_PROBABILITY
 from gpjax._methods.exact import Exact
 from gpjax._methods.method import Method
@@ -46,24 +46,24 @@ def _observed(arguments: Arguments, method: Method, value: Any, expected: bool =
     return arguments.observed(value, whole=not profile)
 
 
-def _status(answer: Answer, arguments: Arguments, method: Method, useless: Any) -> Any:
-    status = answer.quality.status
+def _status(result: Result, arguments: Arguments, method: Method, useless: Any) -> Any:
+    status = result.quality.status
     if isinstance(method, Exact):
         status = marked(status, (status == Status.OK.value) & useless, Status.INACCURATE)
     return marked(status, arguments.bad, Status.BAD_INPUT)
 
 
-def _error(answer: Answer, method: Method) -> Any:
-    return answer.quality.error if isinstance(method, Exact | Toys) else None
+def _error(result: Result, method: Method) -> Any:
+    return result.quality.error if isinstance(method, Exact | Toys) else None
 
 
-def _over(answer: Answer, worst: float) -> Any:
-    return ~(answer.quality.relative <= worst)
+def _over(result: Result, worst: float) -> Any:
+    return ~(result.quality.relative <= worst)
 
 
-def _useless_cls(answer: Answer, negligible: float) -> Any:
-    matters = ~(answer.values.cls + answer.quality.error < negligible)
-    return _over(answer, WORST_PROBABILITY) & matters
+def _useless_cls(result: Result, negligible: float) -> Any:
+    matters = ~(result.values.cls + result.quality.error < negligible)
+    return _over(result, WORST_PROBABILITY) & matters
 
 
 @public
@@ -74,10 +74,10 @@ def cls(model: Model, observed: Numbers, s: Numbers, *, method: Method = _EXACT)
     CLs(value=0.233616, clsb=0.151204, clb=0.647232, status=OK)
     """
     arguments = _arguments(model, method)
-    question = Question(_observed(arguments, method, observed), s=arguments.s(s))
-    answer = solve(_CLS, model, method, question)
-    status = _status(answer, arguments, method, _useless_cls(answer, _NEGLIGIBLE_CLS))
-    (value, clsb, clb), error = reported(status, (answer.values, _error(answer, method)))
+    request = Request(_observed(arguments, method, observed), s=arguments.s(s))
+    result = solve(_CLS, model, method, request)
+    status = _status(result, arguments, method, _useless_cls(result, _NEGLIGIBLE_CLS))
+    (value, clsb, clb), error = reported(status, (result.values, _error(result, method)))
     return CLs(value, clsb, clb, error, status)
 
 
@@ -97,10 +97,10 @@ def expected_cls(
     """
     arguments = _arguments(model, method)
     observed = _observed(arguments, method, observed, expected=True)
-    question = Question(observed, s=arguments.s(s), sigmas=arguments.sigmas(sigmas))
-    answer = solve(_CLS, model, method, question)
-    status = _status(answer, arguments, method, _useless_cls(answer, _NEGLIGIBLE_EXPECTED_CLS))
-    (value, clsb, clb), error = reported(status, (answer.values, _error(answer, method)))
+    request = Request(observed, s=arguments.s(s), sigmas=arguments.sigmas(sigmas))
+    result = solve(_CLS, model, method, request)
+    status = _status(result, arguments, method, _useless_cls(result, _NEGLIGIBLE_EXPECTED_CLS))
+    (value, clsb, clb), error = reported(status, (result.values, _error(result, method)))
     return CLs(value, clsb, clb, error, status)
 
 
@@ -119,10 +119,10 @@ def significance(
     if s is None and method.statistic != "profile":
         raise ValueError("s is None; Q needs a signal to look for, unlike the profile statistic")
     observed = _observed(arguments, method, observed)
-    question = Question(observed, s=arguments.s(1.0 if s is None else s, positive=True))
-    answer = solve(_P_VALUE, model, method, question)
-    status = _status(answer, arguments, method, _over(answer, WORST_PROBABILITY))
-    (p, z), error = reported(status, (answer.values, _error(answer, method)))
+    request = Request(observed, s=arguments.s(1.0 if s is None else s, positive=True))
+    result = solve(_P_VALUE, model, method, request)
+    status = _status(result, arguments, method, _over(result, WORST_PROBABILITY))
+    (p, z), error = reported(status, (result.values, _error(result, method)))
     return Significance(p, z, error, status)
 
 
@@ -136,11 +136,11 @@ def upper_limit(
     Limit(value=7.0135, cl=0.95, best_fit=0.5, status=OK)
     """
     arguments = _arguments(model, method)
-    question = Question(_observed(arguments, method, observed), cl=arguments.cl(cl))
-    answer = solve(_LIMIT, model, method, question)
-    status = _status(answer, arguments, method, _over(answer, WORST_LIMIT))
-    value, error = reported(status, (answer.values.limit, _error(answer, method)))
-    return Limit(value, error, question.cl, poisoned(arguments.bad, answer.values.best_fit), status)
+    request = Request(_observed(arguments, method, observed), cl=arguments.cl(cl))
+    result = solve(_LIMIT, model, method, request)
+    status = _status(result, arguments, method, _over(result, WORST_LIMIT))
+    value, error = reported(status, (result.values.limit, _error(result, method)))
+    return Limit(value, error, request.cl, poisoned(arguments.bad, result.values.best_fit), status)
 
 
 @public
@@ -161,12 +161,12 @@ def expected_limit(
     """
     arguments = _arguments(model, method)
     observed = _observed(arguments, method, observed, expected=True)
-    question = Question(observed, cl=arguments.cl(cl), sigmas=arguments.sigmas(sigmas))
-    answer = solve(_EXPECTED_LIMIT, model, method, question)
-    status = _status(answer, arguments, method, _over(answer, WORST_LIMIT))
-    value = _ascending(answer.values.limit, status, question.sigmas)
-    value, error = reported(status, (value, _error(answer, method)))
-    return ExpectedLimit(value, error, question.cl, question.sigmas, status)
+    request = Request(observed, cl=arguments.cl(cl), sigmas=arguments.sigmas(sigmas))
+    result = solve(_EXPECTED_LIMIT, model, method, request)
+    status = _status(result, arguments, method, _over(result, WORST_LIMIT))
+    value = _ascending(result.values.limit, status, request.sigmas)
+    value, error = reported(status, (value, _error(result, method)))
+    return ExpectedLimit(value, error, request.cl, request.sigmas, status)
 
 
 def _ascending(value: Any, status: Any, sigmas: Any) -> Any:

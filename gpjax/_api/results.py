@@ -24,7 +24,7 @@ def rounded(value: float, error: float | None = None) -> str:
     return f"{text} ± {float(f'{error:.2g}'):g}"
 
 
-class _Printable:
+class Printable:
     def __repr__(self: Any) -> str:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         try:
@@ -52,7 +52,7 @@ def _parts(values: dict[str, np.ndarray]) -> dict[str, str]:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class Fit(_Printable):
+class Fit(Printable):
     """The best s ≥ 0, the interval where -2 log Q rises by 1, and -2 log Q at its minimum."""
 
     value: Array
@@ -64,7 +64,7 @@ class Fit(_Printable):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class CLs(_Printable):
+class CLs(Printable):
     """`value` = `clsb` / `clb`, shaped like s. `error` is on `value`."""
 
     value: Array
@@ -76,7 +76,7 @@ class CLs(_Printable):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class Limit(_Printable):
+class Limit(Printable):
     """The s at which CLs falls to 1 - `cl`."""
 
     value: Array
@@ -88,7 +88,7 @@ class Limit(_Printable):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class ExpectedLimit(_Printable):
+class ExpectedLimit(Printable):
     """The limits that background alone would give, shaped like `sigmas`."""
 
     value: Array
@@ -100,7 +100,7 @@ class ExpectedLimit(_Printable):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class Significance(_Printable):
+class Significance(Printable):
     """The discovery p-value and its one-sided Gaussian z. `error` is on `p`."""
 
     p: Array

@@ -7,55 +7,55 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gpjax._inference.tasks import Answer, Question
+from gpjax._inference.tasks import Request, Result
 from gpjax._methods.calculator import Calculator
-from gpjax._numerics.arrays import in_sight, namespace
+from gpjax._numerics.arrays import namespace, to_numpy_if_concrete
 from gpjax._numerics.batching import pointwise
-from gpjax._numerics.loops import revised
-from gpjax._numerics.programs import sequence
+from gpjax._numerics.compilation import sequence
+from gpjax._numerics.loops import cond
 from gpjax._numerics.status import Status
 
 
 class Task(NamedTuple):
     """One of the functions in `tasks`, and the relative error that it aims at."""
 
-    run: Callable[[Calculator, Question, Answer | None], Answer]
+    run: Callable[[Calculator, Request, Result | None], Result]
     aim: float
 
-    def at(self, shared: tuple[tuple[Calculator, ...], Question], point: tuple[Any, Any]) -> Answer:
+    def at(self, shared: tuple[tuple[Calculator, ...], Request], point: tuple[Any, Any]) -> Result:
         """The answer with the point's s and sigmas in the question."""
-        ((first, *rest), question), (s, sigmas) = shared, point
-        question = question._replace(s=s, sigmas=sigmas)
-        answer = Answer(*pointwise(self._attempt, first.batch)((first, question)))
+        ((first, *rest), request), (s, sigmas) = shared, point
+        request = request._replace(s=s, sigmas=sigmas)
+        result = Result(*pointwise(self._attempt, first.batch)((first, request)))
         for calculator in rest:
-            answer = Answer(*pointwise(self._improve, None)((calculator, question, answer)))
-        return answer
+            result = Result(*pointwise(self._improve, None)((calculator, request, result)))
+        return result
 
-    def _attempt(self, given: tuple[Calculator, Question], before: Answer | None = None) -> Any:
+    def _attempt(self, given: tuple[Calculator, Request], before: Result | None = None) -> Any:
         fusible = given[0].fusible and before is None
-        return in_sight(sequence(_run, self.run, (*given, before), fusible))
+        return to_numpy_if_concrete(sequence(_run, self.run, (*given, before), fusible))
 
-    def _improve(self, given: tuple[Calculator, Question, Answer]) -> Any:
-        calculator, question, answer = given
+    def _improve(self, given: tuple[Calculator, Request, Result]) -> Any:
+        calculator, request, result = given
 
-        def again(before: Answer) -> Answer:
-            new = Answer(*self._attempt((calculator, question), before))
+        def again(before: Result) -> Result:
+            new = Result(*self._attempt((calculator, request), before))
             better = _score(new) < _score(before)
             return jax.tree.map(partial(namespace(better).where, better), new, before)
 
-        is_limit, tail_error = question.cl is not None, answer.quality.tail_error
-        aim = calculator.aim(self.aim, is_limit, question.sigmas, tail_error)
+        is_limit, tail_error = request.cl is not None, result.quality.tail_error
+        aim = calculator.aim(self.aim, is_limit, request.sigmas, tail_error)
         # Another way of summing cannot mend tables that are too small.
-        missed = (_score(answer) > aim) & (answer.quality.status != Status.TABLE_TOO_SMALL.value)
-        return tuple(revised(missed.any(), again, answer))
+        missed = (_score(result) > aim) & (result.quality.status != Status.TABLE_TOO_SMALL.value)
+        return tuple(cond(missed.any(), again, result))
 
 
-def _run(run: Callable[..., Answer], *given: Any) -> Any:
+def _run(run: Callable[..., Result], *given: Any) -> Any:
     # A plain tuple, since `pointwise` builds another for derivatives.
     return tuple(run(*given))
 
 
-def _score(answer: Answer) -> Any:
-    relative, status = answer.quality.relative, answer.quality.status
+def _score(result: Result) -> Any:
+    relative, status = result.quality.relative, result.quality.status
     sound = (status == Status.OK.value) & (relative >= 0)
     return namespace(sound).where(sound, relative, np.inf)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gpjax._methods.calculator import FEWEST_TOYS, Calculator, Estimate, Tails, Thresholds
-from gpjax._numerics.loops import first_true, loop
-from gpjax._numerics.programs import program
+from gpjax._numerics.compilation import jit
+from gpjax._numerics.loops import first_true, while_loop
 from gpjax._numerics.roots import MAX_STEPS, Bracket
 from gpjax._numerics.status import Status
 
@@ -72,7 +72,7 @@ def _state(tracks: _Track) -> _State:
     return _State(jnp.exp(tracks.x[first_true(~tracks.done)]), tracks, ~jnp.all(tracks.done))
 
 
-@program()
+@jit()
 def _begin(estimate: Estimate, thresholds: Thresholds, cl: Array, guess: Array) -> _State:
     """Start from a positive `guess`, or else from a Gaussian's limit if under the ceiling."""
     # For 95% this is 1.96 deviations, and 1.03 to 3.7 across the band, where it is 1.05 to 3.7.
@@ -114,7 +114,9 @@ def _step_back(
 def _surer(sure: _Span, here: _Point, tails: Tails, log_level: Array) -> _Span:
     """Where CLs falls off a cliff, even a large error on it leaves the limit well placed."""
     ratio = jnp.exp(tails.log_clsb - tails.log_clb - log_level)
-    certain = (jnp.abs(ratio - 1) > 2 * ratio * tails.error + tails.grain) & (tails.status == 0)
+    certain = (jnp.abs(ratio - 1) > 2 * ratio * tails.error + tails.cls_per_toy) & (
+        tails.status == 0
+    )
     return _Span(
         jnp.where(certain & (here.g < 0), here.x, sure.low),
         jnp.where(certain & (here.g > 0), here.x, sure.high),
@@ -122,7 +124,7 @@ def _surer(sure: _Span, here: _Point, tails: Tails, log_level: Array) -> _Span:
 
 
 def _status(tails: Tails, converged: Array, log_level: Array) -> Array:
-    few = FEWEST_TOYS * tails.grain > jnp.exp(log_level)
+    few = FEWEST_TOYS * tails.cls_per_toy > jnp.exp(log_level)
     status = jnp.where(few, Status.TOO_FEW_TOYS, Status.OK)
     status = jnp.where(converged, status, Status.NOT_CONVERGED)
     return jnp.where(tails.status == Status.OK, status, tails.status)
@@ -160,7 +162,7 @@ def _follow(
     broad_slope = jnp.where(broad_slope < 2 * track.slope, broad_slope, track.slope)
     width = bracket.high - bracket.low
     secant_holds = jnp.abs(g) < jnp.minimum(
-        tails.straight / -log_level, noise / (_BEND * jnp.abs(x - track.last.x))
+        tails.secant_tolerance / -log_level, noise / (_BEND * jnp.abs(x - track.last.x))
     )
     smooth = ((jnp.abs(g) < noise) | secant_holds) & ~lucky
     # A derivative at a jump needs the outcome that causes it, which only a tight bracket shows.
@@ -203,7 +205,7 @@ def _either(first: Array, a: Any, b: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(first, a, b), a, b)
 
 
-@program()
+@jit()
 def _advance(state: _State, tails: Tails, cl: Array, jump_error: Any) -> _State:
     turn = first_true(~state.tracks.done)
     own = jnp.arange(len(state.tracks.x)) == turn
@@ -229,5 +231,5 @@ def search(
         return _advance(state, tails, cl, jump_error), prepared
 
     start = _begin(estimate, thresholds, cl, guess), calculator.prepare(observed, thresholds)
-    state, _ = loop(lambda carry: carry[0].searching, step, start)
+    state, _ = while_loop(lambda carry: carry[0].searching, step, start)
     return state.tracks.crossing

@@ -10,13 +10,13 @@ from jax import Array, lax
 from gpjax._inference.search import Crossing, search
 from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
 from gpjax._numerics.arrays import constant
-from gpjax._numerics.programs import program, transformed
+from gpjax._numerics.compilation import jit, transformed
 from gpjax._numerics.quadrature import deviate
 from gpjax._numerics.roots import implicit
 from gpjax._numerics.status import Status
 
 
-class Question(NamedTuple):
+class Request(NamedTuple):
     """What a task is asked. `sigmas` [Calculator.together] is None for the observed outcome."""
 
     observed: Any
@@ -32,7 +32,7 @@ class Quality(NamedTuple):
     status: Array
 
 
-class Answer(NamedTuple):
+class Result(NamedTuple):
     """Every array has an entry for each threshold. Only `values` have derivatives."""
 
     values: Any
@@ -56,63 +56,63 @@ class Bound(NamedTuple):
     resolution: Array
 
 
-def _thresholds(calculator: Calculator, question: Question) -> Thresholds:
-    if question.sigmas is None:
+def _thresholds(calculator: Calculator, request: Request) -> Thresholds:
+    if request.sigmas is None:
         return Thresholds(np.False_, np.zeros(calculator.together))
-    return Thresholds(np.True_, question.sigmas)
+    return Thresholds(np.True_, request.sigmas)
 
 
-@program()
+@jit()
 def _resolvable(calculator: Calculator, observed: Array, s: Array) -> Array:
-    least = lax.stop_gradient(calculator.faintest(observed))
+    least = lax.stop_gradient(calculator.min_resolvable_s(observed))
     return jnp.where(s < least, least, s)
 
 
-def cls(calculator: Calculator, question: Question, before: Answer | None) -> Answer:
-    s = _resolvable(calculator, question.observed, question.s)
-    prepared = calculator.prepare(question.observed, _thresholds(calculator, question))
-    return _probabilities(calculator.tails(prepared, s)[0], question.s, s)
+def cls(calculator: Calculator, request: Request, before: Result | None) -> Result:
+    s = _resolvable(calculator, request.observed, request.s)
+    prepared = calculator.prepare(request.observed, _thresholds(calculator, request))
+    return _probabilities(calculator.tails(prepared, s)[0], request.s, s)
 
 
-@program()
-def _probabilities(tails: Tails, asked: Array, s: Array) -> Answer:
+@jit()
+def _probabilities(tails: Tails, asked: Array, s: Array) -> Result:
     # At s = 0 every outcome ties.
     tails = jax.tree.map(lambda x: jnp.where(asked > 0, x, 0), tails)
     value = jnp.exp(jnp.minimum(tails.log_clsb - tails.log_clb, 0.0) * (asked / s))
     clb = jnp.exp(tails.log_clb)
-    error = jnp.where(value > 0, value * tails.error * (asked / s), tails.grain)
+    error = jnp.where(value > 0, value * tails.error * (asked / s), tails.cls_per_toy)
     relative = jnp.where(value > 0, jnp.maximum(tails.error, tails.tail_error), 0.0)
     quality = Quality(error, relative, tails.tail_error, tails.status)
-    return Answer(Probabilities(value, value * clb, clb), quality)
+    return Result(Probabilities(value, value * clb, clb), quality)
 
 
-def significance(calculator: Calculator, question: Question, before: Answer | None) -> Answer:
-    s = _resolvable(calculator, question.observed, question.s)
-    return _discovery(calculator.p_value(question.observed, s))
+def significance(calculator: Calculator, request: Request, before: Result | None) -> Result:
+    s = _resolvable(calculator, request.observed, request.s)
+    return _discovery(calculator.p_value(request.observed, s))
 
 
-@program()
-def _discovery(found: PValue) -> Answer:
+@jit()
+def _discovery(found: PValue) -> Result:
     p, possible = jnp.exp(found.log_p), found.log_p > -jnp.inf
     z = jnp.where(possible, deviate(jnp.where(possible, found.log_p, -1.0)), jnp.inf)
     quality = Quality(p * found.error, found.error, found.error, found.status)
-    return jax.tree.map(jnp.atleast_1d, Answer(Discovery(p, z), quality))
+    return jax.tree.map(jnp.atleast_1d, Result(Discovery(p, z), quality))
 
 
-def limit(calculator: Calculator, question: Question, before: Answer | None) -> Answer:
+def limit(calculator: Calculator, request: Request, before: Result | None) -> Result:
     """The s at which CLs = 1 - cl. The search starts from any answer found `before`."""
-    thresholds = _thresholds(calculator, question)
+    thresholds = _thresholds(calculator, request)
     if before is None:
-        estimate, guess = calculator.estimate(question.observed, thresholds), np.zeros(1)
+        estimate, guess = calculator.estimate(request.observed, thresholds), np.zeros(1)
     else:
         guess, best_fit, resolution = before.values
         estimate = Estimate(best_fit[0], resolution[0], np.int64(Status.OK))
-    given = calculator, question.observed, thresholds, question.cl, estimate, guess
+    given = calculator, request.observed, thresholds, request.cl, estimate, guess
     found = search(*_constant(given))
-    wanted = 1 if question.sigmas is None else calculator.together
+    wanted = 1 if request.sigmas is None else calculator.together
 
     def differentiable(i: Array) -> Array:
-        return implicit(_residual, found.s[i], (calculator, question, i, found.at_jump[i]))
+        return implicit(_residual, found.s[i], (calculator, request, i, found.at_jump[i]))
 
     s = lax.map(differentiable, jnp.arange(wanted)) if transformed(found) else found.s
     return _bound(found, s, estimate, thresholds.expected)
@@ -123,23 +123,23 @@ def _constant(tree: Any) -> Any:
     return jax.tree.map(lambda x: constant(x) if isinstance(x, jax.core.Tracer) else x, tree)
 
 
-@program()
-def _bound(found: Crossing, s: Array, estimate: Estimate, expected: Array) -> Answer:
+@jit()
+def _bound(found: Crossing, s: Array, estimate: Estimate, expected: Array) -> Result:
     found = found._replace(s=jnp.broadcast_to(s, found.s.shape))
     s, error, tail_error, _, status = (jnp.where(expected, x, x[0]) for x in found)
     fitted = estimate.status == Status.OK
     best_fit = jnp.full_like(s, jnp.where(fitted, estimate.value, jnp.nan))
     bound = Bound(s, best_fit, jnp.full_like(s, lax.stop_gradient(estimate.resolution)))
     status = jnp.where(fitted, status, estimate.status)
-    return Answer(bound, Quality(error, error / s, tail_error, status))
+    return Result(bound, Quality(error, error / s, tail_error, status))
 
 
-def _residual(s: Array, given: tuple[Calculator, Question, Array, Array]) -> Array:
+def _residual(s: Array, given: tuple[Calculator, Request, Array, Array]) -> Array:
     """Zero at the limit for one of the thresholds."""
-    calculator, question, threshold, at_jump = given
-    prepared = calculator.prepare(question.observed, _thresholds(calculator, question))
+    calculator, request, threshold, at_jump = given
+    prepared = calculator.prepare(request.observed, _thresholds(calculator, request))
     tails = jax.tree.map(lambda x: x[threshold], calculator.tails(prepared, s)[0])
-    level = tails.log_clsb - tails.log_clb - jnp.log1p(-question.cl)
+    level = tails.log_clsb - tails.log_clb - jnp.log1p(-request.cl)
     # At a jump the limit follows the outcome whose Q crosses the observed one there. Rounding in
     # huge counts can pass for a jump; the nearest outcome is then a true tie.
     return jnp.where(at_jump & (jnp.abs(tails.gap) > 1e-11), tails.gap, level)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpjax._likelihood.channels import Channels
-from gpjax._likelihood.interval import Interval, interval
+from gpjax._likelihood.interval import FitInterval, interval
 from gpjax._likelihood.layout import Layout
 from gpjax._likelihood.rows import log_probability
 from gpjax._numerics.batching import pointwise
+from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import largest
-from gpjax._numerics.programs import program
 from gpjax._numerics.roots import MAX_STEPS, Bracket, implicit, with_slope
 from gpjax._numerics.status import Status
 
@@ -137,8 +137,8 @@ def best_fit(
     return implicit(stationary, s, (channels, lax.stop_gradient(observed))), status
 
 
-@program("layout", "optimizer")
-def fit(channels: Channels, observed: Array, *, layout: Layout, optimizer: Any) -> Interval:
+@jit("layout", "optimizer")
+def fit(channels: Channels, observed: Array, *, layout: Layout, optimizer: Any) -> FitInterval:
     best, status = best_fit(channels, observed, layout, optimizer)
     given = channels, lax.stop_gradient(observed)
     found = interval(

@@ -13,7 +13,7 @@ from gpjax._numerics.status import Status
 _TOLERANCE = 1e-6
 
 
-class Interval(NamedTuple):
+class FitInterval(NamedTuple):
     value: Array
     lower: Array
     upper: Array
@@ -23,7 +23,7 @@ class Interval(NamedTuple):
 
 def interval(
     cost: Callable[[Array, Any], Array], given: Any, best: Array, resolution: Array
-) -> Interval:
+) -> FitInterval:
     """The interval of `cost(s, given)`, which is -2 log L and least at `best`, cut at s = 0.
 
     The ends have derivatives in the pytree `given` and in `best`.
@@ -53,4 +53,4 @@ def interval(
 
     (lower, upper), found = lax.map(end, jnp.array([-1.0, 1.0]))
     status = jnp.where(jnp.all(found), Status.OK, Status.NOT_CONVERGED)
-    return Interval(best, lower, upper, least - at_zero, status)
+    return FitInterval(best, lower, upper, least - at_zero, status)

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpjax._likelihood.channels import TINY
+from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import running_sum
-from gpjax._numerics.programs import program
 
 
-@program("steps")
+@jit("steps")
 def polynomial(n: Array, alpha: Array, beta: Array, *, steps: int) -> Array:
     """p₀ = 1, p₁ = α, pₙ = α pₙ₋₁ + (n - 1) β² pₙ₋₂, for n ≤ steps."""
     n, alpha, beta = jnp.broadcast_arrays(n, alpha, beta)

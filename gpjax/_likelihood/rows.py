@@ -11,8 +11,8 @@ from gpjax._likelihood import convolution, priors, tables
 from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.convolution import Distribution
 from gpjax._likelihood.layout import TOO_WIDE, Layout
+from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import in_blocks
-from gpjax._numerics.programs import program
 
 
 def log_probability(
@@ -89,14 +89,14 @@ def _impossible(channels: Channels, counts: Array, s: Array) -> Array:
     return impossible
 
 
-@program("layout")
+@jit("layout")
 def log_likelihood(channels: Channels, counts: Array, s: Array, *, layout: Layout) -> Array:
     """log L = Σᵢ log P(nᵢ | s), of shape [rows]."""
     terms = _log_probabilities(channels, counts, s, layout)
     return jnp.sum(jnp.where(_impossible(channels, counts, s), -jnp.inf, terms), axis=1)
 
 
-@program("layout")
+@jit("layout")
 def neg2logq(channels: Channels, counts: Array, s: Array, *, layout: Layout) -> Array:
     """-2 log Q with Q = Πᵢ P(nᵢ | s) / P(nᵢ | 0), of shape [rows]."""
     zero = jnp.zeros(())

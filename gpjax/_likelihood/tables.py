@@ -15,8 +15,8 @@ from gpjax._likelihood.convolution import CHUNK, NEVER, Spline
 from gpjax._likelihood.groups import Cells, Focus
 from gpjax._likelihood.layout import Layout
 from gpjax._likelihood.recursion import climb
+from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import in_blocks, in_rows
-from gpjax._numerics.programs import program
 
 # Past this count the `normal` prior's even and odd ones are alike, unless σ² is within 10% of b.
 _FEW = 96
@@ -59,7 +59,7 @@ def tabulate(channels: Channels, background: Any, s: Array, focus: Focus, layout
     return Tables(counts, null if channels.convolved else background, signal, None)
 
 
-@program("layout")
+@jit("layout")
 def _background_to_convolve(channels: Channels, anchor: Array, *, layout: Layout) -> Any:
     if not layout.grouped:
         first = layout.first(channels, anchor)
@@ -72,7 +72,7 @@ def _background_to_convolve(channels: Channels, anchor: Array, *, layout: Layout
     )
 
 
-@program("layout")
+@jit("layout")
 def _single_counts(
     channels: Channels, background: Array | None, s: Any, anchor: Array, *, layout: Layout
 ) -> tuple[Array, Array, Any]:
@@ -170,7 +170,7 @@ def by_splines(signal: Spline, background: Spline, channel: Array, counts: Array
     )
 
 
-@program("width", quick=False, serial=True)
+@jit("width", quick=False, serial=True)
 def _groups(
     channels: Channels, background: _Smooth | None, s: Array, focus: Focus, *, width: int
 ) -> Tables:

@@ -12,7 +12,7 @@ from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thres
 from gpjax._methods.method import Method
 from gpjax._methods.profile.statistic import Baseline, ProfileCalculator, Tested, baseline, tested
 from gpjax._model.model import Model
-from gpjax._numerics.programs import program
+from gpjax._numerics.compilation import jit
 from gpjax._numerics.quadrature import log_phi
 
 # What the fits' tolerance leaves in log CLs.
@@ -59,13 +59,13 @@ def _root(q: Array) -> Array:
     return jnp.where(q > 0, jnp.sqrt(jnp.where(q > 0, q, 1.0)), 0.0)
 
 
-@program()
+@jit()
 def _estimate(joint: Joint, base: Baseline, thresholds: Thresholds) -> Estimate:
     value = jnp.where(thresholds.expected, 0.0, base.x[0, 0])
     return Estimate(value, joint.resolution(value + 2 * joint.resolution(value)), base.status)
 
 
-@program()
+@jit()
 def _tails(at: Tested, thresholds: Thresholds) -> Tails:
     """Both tails of q̃, from how many deviations the best fit lies above zero."""
     separation = _root(at.asimov_q)
@@ -77,7 +77,7 @@ def _tails(at: Tested, thresholds: Thresholds) -> Tails:
     return Tails.of(log_clb, log_clsb, noise=_NOISE, status=at.status)
 
 
-@program()
+@jit()
 def _p_value(base: Baseline) -> PValue:
     proof = base.q0 == jnp.inf
     log_p = log_phi(-_root(jnp.where(proof, 0.0, base.q0)))

@@ -33,8 +33,10 @@ class Tails(NamedTuple):
     error: Array  # on CLs, relative
     tail_error: Array  # on the worse of the two tails, relative
     noise: Array  # the change in log CLs that is not worth resolving by a search
-    straight: Array  # the change in log CLs over which no jump matters, so that a secant holds
-    grain: Array  # the CLs that one toy stands for
+    secant_tolerance: (
+        Array  # the change in log CLs over which no jump matters, so that a secant holds
+    )
+    cls_per_toy: Array  # the CLs that one toy stands for
     gap: Array  # log Q of the outcome nearest to a tie, if known; it locates a jump of CLs
     status: Array
 
@@ -47,13 +49,13 @@ class Tails(NamedTuple):
         error: Array | float = 0.0,
         tail_error: Array | float = 0.0,
         noise: Array | float = 0.0,
-        straight: Array | float = 0.0,
-        grain: Array | float = 0.0,
+        secant_tolerance: Array | float = 0.0,
+        cls_per_toy: Array | float = 0.0,
         gap: Array | float = jnp.inf,
         status: Array | Status = Status.OK,
     ) -> "Tails":
         """Tails whose fields all have the shape of `log_clb`."""
-        fields = log_clsb, log_clb, error, tail_error, noise, straight, grain, gap
+        fields = log_clsb, log_clb, error, tail_error, noise, secant_tolerance, cls_per_toy, gap
         shape = jnp.shape(log_clb)
         floats = (jnp.full(shape, field, jnp.float64) for field in fields)
         return cls._make([*floats, jnp.full(shape, status, jnp.int64)])
@@ -80,7 +82,7 @@ class Calculator:
     """One method applied to one model: a pytree that holds the model's likelihood.
 
     Its methods are pure. Python calls them one by one in an eager call, and they are traced in a
-    transformed one, so all their arithmetic belongs in `@program` functions. `observed` is a
+    transformed one, so all their arithmetic belongs in `@jit` functions. `observed` is a
     float64 array [channels].
     """
 
@@ -103,7 +105,7 @@ class Calculator:
         """As a fallback: the relative error past which an answer from such tails is tried again."""
         return usual
 
-    def faintest(self, observed: Array) -> Array | float:
+    def min_resolvable_s(self, observed: Array) -> Array | float:
         """Below this s, rounding swamps the statistic, and log CLs is taken to be linear in s.
 
         `observed` is NaN if there are no data.

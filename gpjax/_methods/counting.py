@@ -12,8 +12,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from gpjax._methods.calculator import FEWEST_TOYS, PValue, Tails, Thresholds
-from gpjax._numerics.loops import loop, perhaps
-from gpjax._numerics.programs import program, tracing
+from gpjax._numerics.compilation import jit, tracing
+from gpjax._numerics.loops import maybe_true, while_loop
 from gpjax._numerics.quadrature import log_phi
 from gpjax._numerics.status import Status
 
@@ -83,8 +83,10 @@ def tails(source: Source, stream: Stream, thresholds: Thresholds, tie: Any, cost
         return _narrow(search, _total(_histogram, source, search, stream), tie)
 
     cuts = tie * np.ones((1, 1))
-    if perhaps(thresholds.expected):
-        cuts = loop(lambda search: search.open, narrow, _open(thresholds, stream.stop, tie)).cuts
+    if maybe_true(thresholds.expected):
+        cuts = while_loop(
+            lambda search: search.open, narrow, _open(thresholds, stream.stop, tie)
+        ).cuts
     return _estimate(_total(_count, source, cuts, stream), thresholds, stream.stop)
 
 
@@ -94,7 +96,7 @@ def p_value(source: Source, stream: Stream, tie: Any) -> PValue:
     return _background_tail(tails(source, stream, observed, tie, costly=False))
 
 
-@program()
+@jit()
 def _background_tail(tails: Tails) -> PValue:
     return PValue(tails.log_clb[0], tails.tail_error[0], tails.status[0])
 
@@ -126,7 +128,7 @@ def _flip(bits: Array) -> Array:
     return bits ^ ((bits >> 63) & (2**63 - 1))
 
 
-@program()
+@jit()
 def _open(thresholds: Thresholds, n: Array, tie: Array) -> _Search:
     p = jnp.exp(log_phi(thresholds.sigmas))[:, None]
     sidestep = _SIDESTEP * jnp.sqrt(n * p * (1 - p)) * jnp.array([[0, -1, 1]])
@@ -135,7 +137,7 @@ def _open(thresholds: Thresholds, n: Array, tie: Array) -> _Search:
     return _Search(rank, low, jnp.int64(64), cuts, thresholds.expected)
 
 
-@program()
+@jit()
 def _narrow(search: _Search, histograms: Array, tie: Array) -> _Search:
     """Keep the bin that holds each rank. Stop once its toys tie, or are too few to matter."""
     bits = search.bits - _BITS
@@ -199,7 +201,7 @@ def _show(line: str) -> None:
         print(f"\r{line:<70}\r", end="", file=sys.stderr, flush=True)
 
 
-@program("tally", quick=False)
+@jit("tally", quick=False)
 def _spread(source: Source, marks: Any, stream: Stream, *, tally: Callable[..., Any]) -> Any:
     """The mesh's devices take the chunks in turn."""
     mesh = stream.mesh
@@ -226,7 +228,7 @@ def _spread(source: Source, marks: Any, stream: Stream, *, tally: Callable[..., 
     return share(source, marks, stream)
 
 
-@program()
+@jit()
 def _estimate(counts: Counts, thresholds: Thresholds, n: Array) -> Tails:
     counts = counts._replace(
         background=counts.background * jnp.ones_like(thresholds.sigmas)[:, None]
@@ -247,6 +249,6 @@ def _estimate(counts: Counts, thresholds: Thresholds, n: Array) -> Tails:
         error=error + counts.failed / signal,
         tail_error=jnp.sqrt(jnp.maximum(1 / background - 1 / n, 0.0)) + counts.failed / background,
         noise=0.05 * error,
-        grain=1 / background,
+        cls_per_toy=1 / background,
         status=jnp.where(rarest < FEWEST_TOYS, Status.TOO_FEW_TOYS, Status.OK),
     )

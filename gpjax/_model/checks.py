@@ -15,12 +15,12 @@ MAX_SIGMAS = 8
 
 
 class Fault(NamedTuple):
-    """Where `mask` is true, `values` of the argument `name` are wrong, and `mend` says why."""
+    """Where `mask` is true, `values` of the argument `name` are wrong, and `hint` says why."""
 
     name: str
     values: Any
     mask: Any
-    mend: str
+    hint: str
     per_channel: bool = True
 
 
@@ -91,33 +91,33 @@ def model_faults(arrays: dict[str, Any], prior: str) -> Iterator[Fault]:
     for name in ("background", "background_sigma"):
         limit = f"the limit is {MAX_EXPECTED:,.0f} events in a channel"
         yield Fault(name, arrays[name], arrays[name] > MAX_EXPECTED, limit)
-    mend = "there is no signal in any channel, and at least one needs some"
-    yield Fault("signal", signal, (signal == 0) & (signal == 0).all(), mend)
+    hint = "there is no signal in any channel, and at least one needs some"
+    yield Fault("signal", signal, (signal == 0) & (signal == 0).all(), hint)
     if prior == "normal":
         # The slack lets sqrt(b) pass, even if it was taken in float32.
         slack = 1 + 1e-6
-        mend = (
+        hint = (
             'its square exceeds the background, where prior="normal" is not a distribution'
             ' (σ² > b); use prior="truncated_normal"'
         )
-        yield Fault("background_sigma", sigma, sigma**2 > b * slack, mend)
+        yield Fault("background_sigma", sigma, sigma**2 > b * slack, hint)
     if prior in ("gamma", "lognormal"):
         for name in ("signal", "background"):
             width = arrays[f"{name}_sigma"]
-            mend = (
+            hint = (
                 f'prior="{prior}" needs a {name} above zero for that; use prior="truncated_normal"'
             )
-            yield Fault(f"{name}_sigma", width, (width > 0) & (arrays[name] == 0), mend)
+            yield Fault(f"{name}_sigma", width, (width > 0) & (arrays[name] == 0), hint)
 
 
 def count_faults(n: Any, whole: bool = True) -> Iterator[Fault]:
     yield _amount("observed", n)
     if whole:
-        mend = (
+        hint = (
             "counts are whole numbers, except to the profile statistic; for the limit that a"
             " background predicts, use expected_limit"
         )
-        yield Fault("observed", n, n % 1 != 0, mend)
+        yield Fault("observed", n, n % 1 != 0, hint)
     yield Fault("observed", n, n > MAX_OBSERVED, f"the limit is {MAX_OBSERVED:,.0f} in a channel")
 
 
@@ -125,8 +125,8 @@ def s_faults(s: Any, signal: Any, background: Any, positive: bool = False) -> It
     yield _amount("s", s, per_channel=False)
     # A limit on a large, uncertain background is several times that background.
     most = MAX_EXPECTED + 20 * background.max()
-    mend = f"that is over the limit of {MAX_EXPECTED:,.0f} expected events in a channel"
-    yield Fault("s", s, s * signal.max() > most, mend, per_channel=False)
+    hint = f"that is over the limit of {MAX_EXPECTED:,.0f} expected events in a channel"
+    yield Fault("s", s, s * signal.max() > most, hint, per_channel=False)
     if positive:
         yield Fault(
             "s", s, s == 0, "Q needs a signal to look for, so give s > 0", per_channel=False
@@ -134,13 +134,13 @@ def s_faults(s: Any, signal: Any, background: Any, positive: bool = False) -> It
 
 
 def cl_faults(cl: Any) -> Iterator[Fault]:
-    mend = "give a fraction between 0 and 1, such as 0.95 for 95%"
-    yield Fault("cl", cl, ~((cl > 0) & (cl < 1)), mend, per_channel=False)
+    hint = "give a fraction between 0 and 1, such as 0.95 for 95%"
+    yield Fault("cl", cl, ~((cl > 0) & (cl < 1)), hint, per_channel=False)
 
 
 def sigma_faults(k: Any) -> Iterator[Fault]:
-    mend = f"give numbers of standard deviations from -{MAX_SIGMAS} to {MAX_SIGMAS}"
-    yield Fault("sigmas", k, ~(abs(k) <= MAX_SIGMAS), mend, per_channel=False)
+    hint = f"give numbers of standard deviations from -{MAX_SIGMAS} to {MAX_SIGMAS}"
+    yield Fault("sigmas", k, ~(abs(k) <= MAX_SIGMAS), hint, per_channel=False)
 
 
 def polynomial_faults(n: Any, alpha: Any, beta: Any, most: float) -> Iterator[Fault]:
@@ -177,4 +177,4 @@ def _describe(fault: Fault, index: tuple[int, ...], names: Sequence[str] | None)
         where = f" in channel {index[-1]}" + (f" ({names[index[-1]]!r})" if names else "")
     values = known(fault.values)
     value = "wrong" if values is None else f"{values[index]:.12g}"
-    return f"{fault.name}{where} is {value}: {fault.mend}"
+    return f"{fault.name}{where} is {value}: {fault.hint}"

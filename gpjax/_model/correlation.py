@@ -34,10 +34,10 @@ def checked(value: Any, prior: str, size: int) -> Any:
     seen = checks.known(matrix)
     if seen is None:
         return matrix
-    for mask, mend in _wrong_entries(seen):
+    for mask, hint in _wrong_entries(seen):
         if mask.any():
             i, j = np.argwhere(mask)[0]
-            raise ValueError(f"correlation[{i}, {j}] is {seen[i, j]:.12g}: {mend}")
+            raise ValueError(f"correlation[{i}, {j}] is {seen[i, j]:.12g}: {hint}")
     least = _least_eigenvalue(seen)
     if least < _LEAST_EIGENVALUE:
         raise ValueError(
@@ -61,8 +61,8 @@ def faults(matrix: Any) -> Iterator[checks.Fault]:
     xp = namespace(matrix)
     wrong = xp.stack([mask.any() for mask, _ in _wrong_entries(matrix)]).any()
     least = _least_eigenvalue(xp.where(wrong, 0.0, matrix))
-    mend = "it must be symmetric and positive semi-definite, with ones on its diagonal"
-    yield checks.Fault("correlation", least, wrong | (least < _LEAST_EIGENVALUE), mend, False)
+    hint = "it must be symmetric and positive semi-definite, with ones on its diagonal"
+    yield checks.Fault("correlation", least, wrong | (least < _LEAST_EIGENVALUE), hint, False)
 
 
 def mended(matrix: Any) -> Any:

@@ -70,8 +70,8 @@ class Processes(NamedTuple):
             for process, factor in nuisance.factors.items() if type(nuisance) is Sideband else ():
                 label = f"nuisances[{name!r}].factors[{process!r}]"
                 before = claimed.get(process, np.zeros(yields[process].shape, bool))
-                mend = "another sideband sets that yield already"
-                yield checks.Fault(label, factor + 0 * before, before & (factor > 0), mend)
+                hint = "another sideband sets that yield already"
+                yield checks.Fault(label, factor + 0 * before, before & (factor > 0), hint)
                 claimed[process] = before | (factor > 0)
 
     def joint(self) -> Joint:
@@ -133,8 +133,8 @@ class SharedModel(Model):
             yield from renewed(self._content).faults()
         else:
             spread = self._content.spread.sum(axis=0)
-            mend = "a nuisance's effect there is so large that it overflows"
-            yield checks.Fault("the uncertainty", spread, ~(spread < np.inf), mend)
+            hint = "a nuisance's effect there is so large that it overflows"
+            yield checks.Fault("the uncertainty", spread, ~(spread < np.inf), hint)
         # A file may give a channel a negative signal, from interference or from event weights.
         signal, background = self.signal * (self.signal > 0), abs(self.background)
         totals = {"signal": signal, "background": background, "background_sigma": 0 * background}

@@ -16,7 +16,7 @@ def namespace(*trees: Any) -> Any:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
-def in_sight(tree: T) -> T:
+def to_numpy_if_concrete(tree: T) -> T:
     """The tree with NumPy arrays for JAX's, where they are known."""
     return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from gpjax._numerics.programs import tracing
-from gpjax._numerics.tiers import own_settings
+from gpjax._numerics.compilation import tracing
+from gpjax._numerics.settings import own_settings
 
 T = TypeVar("T")
 
@@ -90,7 +90,7 @@ def _transformable(f: Callable[[Any], tuple[Any, Any]], batch: int | None) -> Ca
     return differentiable
 
 
-def each(f: Callable[[Any, Any], T], shared: Any, points: Any, size: int) -> T:
+def map_points(f: Callable[[Any, Any], T], shared: Any, points: Any, size: int) -> T:
     """`f(shared, point)` for `size` points along the leading axis: in turn, or by `vmap` if traced.
 
     `f` must be hashable, and the same from call to call, for its trace to be kept.

@@ -8,24 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpjax._numerics.programs import foreseeing, tracing
+from gpjax._numerics.compilation import foreseeing, tracing
 
 T = TypeVar("T")
 
 
-def perhaps(condition: Any) -> bool:
+def maybe_true(condition: Any) -> bool:
     """False only for a condition that is known to be."""
     return isinstance(condition, jax.core.Tracer) or bool(condition)
 
 
-def loop(go_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+def while_loop(go_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     """A while loop. Python runs it outside `jit`, so that its steps are compiled apart.
 
     Calls then share those programs, and a progress bar or Ctrl-C can come between them.
     """
     if foreseeing.get():
         # One step shows the programs of them all.
-        return step(state) if perhaps(go_on(state)) else state
+        return step(state) if maybe_true(go_on(state)) else state
     if tracing(state):
         return lax.while_loop(go_on, step, state)
     while go_on(state):
@@ -33,7 +33,7 @@ def loop(go_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     return state
 
 
-def revised(wanted: Any, revise: Callable[[T], T], state: T) -> T:
+def cond(wanted: Any, revise: Callable[[T], T], state: T) -> T:
     """`revise(state)` if that is `wanted`. Outside `jit` it is not even compiled otherwise."""
     if tracing(wanted):
         return lax.cond(wanted, revise, lambda state: state, state)

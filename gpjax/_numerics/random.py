@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpjax._numerics.programs import program
+from gpjax._numerics.compilation import jit
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -37,7 +37,7 @@ def uniform(seed: Array, variable: Array, start: Array, toys: Array) -> Array:
     return jnp.clip(u / 2.0**64 + (u < 0), 2.0**-65, 1 - 2.0**-53)
 
 
-@program()
+@jit()
 def seed_from(key: Array) -> Array:
     """64 bits from a JAX key, or from the key that an integer seed makes."""
     is_seed = key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer)

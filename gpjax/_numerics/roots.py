@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpjax._numerics.batching import Moving
-from gpjax._numerics.tiers import own_settings
+from gpjax._numerics.settings import own_settings
 
 MAX_STEPS = 200
 

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from gpjax._numerics.tiers import own_settings
+from gpjax._numerics.settings import own_settings
 
 
 def _varying(x: Any) -> frozenset[str]:

@@ -10,12 +10,14 @@ import math
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent import futures
 from contextvars import ContextVar
 from typing import Any
 
 import jax
+
+from gpjax._numerics.settings import own_settings
 
 # XLA's older CPU emitters compile in half the time. JAX 0.10 is the last to have them.
 # Unless asked, XLA uses half the width of a processor's 512-bit vectors.
@@ -30,17 +32,6 @@ _THREADS = futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "gpjax-compil
 # or None. The command keeps them between runs; the library sets none.
 Store = Callable[[str, Callable[[], Any]], Any]
 store: ContextVar[Store | None] = ContextVar("store", default=None)
-
-
-@contextlib.contextmanager
-def own_settings() -> Iterator[None]:
-    """Float64 and NumPy's promotion, whatever the caller has chosen."""
-    with (
-        jax.enable_x64(True),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
-        yield
 
 
 @functools.cache

@@ -8,7 +8,7 @@ from oracle import CASES, close
 
 import gpjax
 from gpjax import Status
-from gpjax._numerics import batching, programs
+from gpjax._numerics import batching, compilation
 
 METHODS = {
     "exact": gpjax.Exact(),
@@ -111,7 +111,7 @@ def test_new_values_do_not_trace_again(monkeypatch):
 
     limits([1, 20, 60])
     traced = []
-    monkeypatch.setattr(programs, "Tiers", lambda *given: traced.append(given))
+    monkeypatch.setattr(compilation, "Tiers", lambda *given: traced.append(given))
     limits(np.geomspace(0.1, 60, 25))
     assert not traced
 

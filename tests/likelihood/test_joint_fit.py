@@ -12,8 +12,8 @@ from workspaces import random_workspace
 
 import gpjax
 from gpjax._likelihood.joint.fit import log_determinant, minimise, nominal
+from gpjax._likelihood.joint.jacobian import jacobian
 from gpjax._likelihood.joint.objective import Data
-from gpjax._likelihood.joint.slopes import slopes
 from gpjax._likelihood.joint.yields import Blend, Templates
 from gpjax._numerics import definite
 from gpjax.nuisances import PerChannel, Scale, Shape
@@ -49,7 +49,7 @@ def test_the_slopes_are_those_of_the_yields(batch):
     joint, rng = every_block(), np.random.default_rng(1)
     x = np.r_[1, joint.parameters.start][:, None] + rng.normal(0, 0.8, (1 + joint.size, batch))
     x[1:][joint.parameters.free, 0] = 0.0
-    found = jax.jit(slopes)(joint, x, np.ones((7, batch)))
+    found = jax.jit(jacobian)(joint, x, np.ones((7, batch)))
 
     def totals(y):
         return joint.parts(y[1:]).total(y[0])
@@ -79,7 +79,7 @@ def toys(joint, size):
     return Data(counts, p.start[:, None] + p.width[:, None] * rng.normal(size=(joint.size, size)))
 
 
-def cost(joint, x, counts, auxiliary):
+def nll(joint, x, counts, auxiliary):
     p, rates = joint.parameters, joint.rates(x[0], x[1:])
     pulls = np.where(p.fixed, 0, (x[1:] - auxiliary) / p.width)
     return np.sum(special.kl_div(counts, rates)) + pulls @ pulls / 2
@@ -95,11 +95,11 @@ def assert_minima(joint, data, s, checked, tolerance):
     for i in checked(fit):
 
         def f(x, i=i):
-            return cost(joint, x, data.counts[:, i], data.auxiliary[:, i])
+            return nll(joint, x, data.counts[:, i], data.auxiliary[:, i])
 
-        assert f(fit.x[:, i]) == pytest.approx(fit.cost[i], abs=tolerance)
+        assert f(fit.x[:, i]) == pytest.approx(fit.nll[i], abs=tolerance)
         polished = optimize.minimize(f, fit.x[:, i], bounds=bounds, options={"maxiter": 8})
-        assert polished.fun > fit.cost[i] - tolerance
+        assert polished.fun > fit.nll[i] - tolerance
     return fit
 
 
@@ -154,7 +154,7 @@ def test_the_posterior_and_its_determinant():
     def both():
         fit = minimise(joint, data, s, s, nominal(joint, data, s))
         z = fit.x[1:, 0]
-        ours = fit.cost[0], log_determinant(joint, data, fit)[0]
+        ours = fit.nll[0], log_determinant(joint, data, fit)[0]
         return ours, f(z), jax.grad(f)(z), jax.hessian(f)(z)
 
     (least, log_det), value, gradient, hessian = jax.device_get(both())

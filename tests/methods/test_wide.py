@@ -10,8 +10,8 @@ from scipy import optimize, stats
 
 import gpjax
 from gpjax._inference import tasks
-from gpjax._inference.tasks import Question
-from gpjax._numerics.tiers import own_settings
+from gpjax._inference.tasks import Request
+from gpjax._numerics.settings import own_settings
 
 SIGNAL, BACKGROUND = np.array([50, 20, 7, 3.0]), np.array([600, 300, 150, 70.0])
 
@@ -124,9 +124,9 @@ def test_sampling_finds_a_quantile_that_is_far_from_its_first_guess():
     b = np.linspace(30, 98, 30).round()
     model = gpjax.Model(b / 16, b, b, prior="gamma")
     lattice, sampling = gpjax.Exact()._calculators(model, None)[:2]
-    question = Question(np.full(30, np.nan), np.float64(0.9), sigmas=np.zeros(1))
+    request = Request(np.full(30, np.nan), np.float64(0.9), sigmas=np.zeros(1))
     with own_settings():
-        one, other = (tasks.cls(each, question, None) for each in (lattice, sampling))
+        one, other = (tasks.cls(each, request, None) for each in (lattice, sampling))
     close(other.values.cls, one.values.cls, 0.05)
 
 
@@ -237,9 +237,9 @@ def test_a_quantile_of_two_wide_channels_needs_no_second_sum():
     """The lattice cannot order the outcomes near it, but their Q is so alike that this is free."""
     b = np.array([1e8, 6e7])
     model = gpjax.Model(b / 20, b, b)
-    question = Question(np.full(2, np.nan), np.float64(10), sigmas=np.zeros(1))
+    request = Request(np.full(2, np.nan), np.float64(10), sigmas=np.zeros(1))
     with own_settings():
-        found = tasks.cls(gpjax.Exact()._calculators(model, None)[0], question, None)
+        found = tasks.cls(gpjax.Exact()._calculators(model, None)[0], request, None)
     # Without the Poisson's width, a count is the signal plus a truncated Gaussian.
     edges = np.linspace(0, 8, 3201)
     p = np.diff([stats.truncnorm.cdf(edges, -1, np.inf, 1 + shift) for shift in (0, 0.5)])

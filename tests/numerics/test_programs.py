@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import gpjax
-from gpjax._numerics import programs, tiers
-from gpjax._numerics.loops import loop
+from gpjax._numerics import compilation, tiers
+from gpjax._numerics.loops import while_loop
 
 
 @pytest.fixture
@@ -19,8 +19,8 @@ def asked(monkeypatch):
     asked, ticks = [], iter(np.arange(0, 100, 0.004))
     monkeypatch.setattr(tiers, "_options", lambda quick, serial: asked.append(quick))
     monkeypatch.setattr(time, "perf_counter", lambda: next(ticks))
-    monkeypatch.setattr(programs, "_PATIENCE", 0.5)
-    monkeypatch.setattr(programs, "_COMPILED", {})
+    monkeypatch.setattr(compilation, "_PATIENCE", 0.5)
+    monkeypatch.setattr(compilation, "_COMPILED", {})
     return asked
 
 
@@ -39,13 +39,13 @@ def compiled():
 
 
 def settle():
-    for program in programs._COMPILED.values():
-        if program.thorough:
-            program.thorough.job.result()
+    for jit in compilation._COMPILED.values():
+        if jit.thorough:
+            jit.thorough.job.result()
 
 
 def test_a_program_is_compiled_thoroughly_once_that_repays_it(asked):
-    double = programs.program()(lambda x: 2 * x)
+    double = compilation.jit()(lambda x: 2 * x)
     assert [double(np.int32(i)) for i in range(100)] == list(range(0, 200, 2))
     assert asked == [True]
     assert [double(np.int32(i)) for i in range(200)] == list(range(0, 400, 2))
@@ -53,47 +53,47 @@ def test_a_program_is_compiled_thoroughly_once_that_repays_it(asked):
 
 
 def test_large_arguments_skip_the_quick_tier(asked):
-    total = programs.program(quick=10)(jnp.sum)
+    total = compilation.jit(quick=10)(jnp.sum)
     assert (total(np.ones(9)), total(np.ones(10))) == (9, 10)
     assert asked == [True, False]
 
 
 def test_the_program_used_longest_ago_is_let_go(asked, monkeypatch):
-    monkeypatch.setattr(programs, "_MOST_COMPILED", 2)
-    total = programs.program()(jnp.sum)
+    monkeypatch.setattr(compilation, "_MOST_COMPILED", 2)
+    total = compilation.jit()(jnp.sum)
     for size, count in [(1, 1), (2, 2), (1, 2), (3, 3), (1, 3), (2, 4)]:
         assert (total(np.ones(size)), len(asked)) == (size, count)
 
 
 def test_an_unknown_option_is_left_out(monkeypatch):
     monkeypatch.setitem(tiers._QUICK, "xla_no_such_option", 0)
-    assert programs.program()(lambda x: x + 1)(1) == 2
+    assert compilation.jit()(lambda x: x + 1)(1) == 2
     assert "xla_no_such_option" not in tiers._options(True, False)
     assert "xla_backend_optimization_level" in tiers._options(True, False)
 
 
 def test_a_program_can_be_transformed():
-    cube = programs.program("power")(lambda x, *, power: x**power)
+    cube = compilation.jit("power")(lambda x, *, power: x**power)
     assert jax.jit(jax.grad(lambda x: cube(x, power=3)))(2.0) == 12
 
 
 def test_a_sequence_compiles_each_of_its_programs_once_before_it_runs(compiled):
-    @programs.program()
+    @compilation.jit()
     def halve(state):
         return state[0] / 2, state[0] > 2
 
-    @programs.program()
+    @compilation.jit()
     def finish(x):
         return -x
 
     def work(setting, x):
-        begun.append(programs.foreseeing.get())
-        return finish(loop(lambda state: state[1], halve, (x, np.True_))[0])
+        begun.append(compilation.foreseeing.get())
+        return finish(while_loop(lambda state: state[1], halve, (x, np.True_))[0])
 
     begun = []
     with tiers.own_settings():
-        assert float(programs.sequence(work, None, (np.float64(16),), False)) == -1
-        assert float(programs.sequence(work, None, (np.float64(12),), False)) == -0.75
+        assert float(compilation.sequence(work, None, (np.float64(16),), False)) == -1
+        assert float(compilation.sequence(work, None, (np.float64(12),), False)) == -0.75
     assert sorted(name for name, _ in compiled) == ["jit(finish)", "jit(halve)"]
     assert begun == [True, False, False]
 
@@ -108,7 +108,7 @@ def test_a_first_limit_compiles_no_program_twice(compiled):
 
 
 def test_brief_steps_are_fused_once_they_are_hot(asked, monkeypatch):
-    monkeypatch.setattr(programs, "_SEQUENCE_PATIENCE", 0.01)
+    monkeypatch.setattr(compilation, "_SEQUENCE_PATIENCE", 0.01)
     steps = []
 
     def power(exponent, x):
@@ -117,22 +117,22 @@ def test_brief_steps_are_fused_once_they_are_hot(asked, monkeypatch):
 
     with tiers.own_settings():
         for i in range(20):
-            assert programs.sequence(power, 2, (np.int32(i),), fusible=True) == i**2
+            assert compilation.sequence(power, 2, (np.int32(i),), fusible=True) == i**2
             settle()
         assert len(steps) < 12
         assert isinstance(steps[-1], jax.core.Tracer)
-        assert programs.sequence(power, 3, (np.int32(2),), fusible=True) == 8
+        assert compilation.sequence(power, 3, (np.int32(2),), fusible=True) == 8
 
 
 @pytest.mark.slow
 def test_a_fused_limit_is_the_same(monkeypatch):
-    monkeypatch.setattr(programs, "_SEQUENCE_PATIENCE", -1)
-    monkeypatch.setattr(programs, "_COMPILED", {})
+    monkeypatch.setattr(compilation, "_SEQUENCE_PATIENCE", -1)
+    monkeypatch.setattr(compilation, "_COMPILED", {})
     model = gpjax.Model([1, 0.5], [3, 5], [1, 1])
     stepwise = gpjax.upper_limit(model, [3, 6])
     settle()
     fused = gpjax.upper_limit(model, [3, 6])
-    assert sum(program.thorough is not None for program in programs._COMPILED.values()) == 1
+    assert sum(jit.thorough is not None for jit in compilation._COMPILED.values()) == 1
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-9), fused, stepwise)
 
 

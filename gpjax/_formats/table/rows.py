@@ -177,9 +177,9 @@ class _Row:
             f"will not do: counts are whole numbers; leave the {self.sheet.column} out for the"
             " expected limit (expected_limit in Python)": count % 1,
         }
-        for mend, wrong in mends.items():
+        for hint, wrong in mends.items():
             if wrong:
-                raise self._complaint(at, f"{self.cells[at]!r} {mend}")
+                raise self._complaint(at, f"{self.cells[at]!r} {hint}")
         return count
 
     def _yield(self, column: str) -> tuple[float, float | None]:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from gpjax._likelihood.joint import newton
 from gpjax._likelihood.joint.fit_retry import ROUNDING, retry
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.newton import Fit, Point, Problem, choose
+from gpjax._likelihood.joint.newton import Minimum, Point, Problem, choose
 from gpjax._likelihood.joint.objective import EMPTY, Data, expand
 
 # After the first few plain steps, each must shrink by this much. None takes more than the most.
@@ -46,7 +46,7 @@ def minimise(
     x: Array,
     ratio: Array | None = None,
     tolerance: Array | float = 1e-10,
-) -> Fit:
+) -> Minimum:
     """Minimise the cost from the start x [1 + N, B], with s between `low` and `high` [B].
 
     `ratio` may come from a fit to the same counts. A fit ends once its step, in standard
@@ -76,14 +76,14 @@ def minimise(
     )
     few = max(block // _STRAGGLERS, 1)
 
-    def again(state: tuple[Fit, Array]) -> tuple[Fit, Array]:
+    def again(state: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
         fits, waiting = state
         index = lax.sort(jnp.where(waiting, jnp.arange(size), size))[:few]
         # A short block repeats its first fit.
         index = jnp.where(index < size, index, index[0])
         problem, first = posed(index)
         last = _columns(fits, index)
-        start = choose(last.cost < jnp.inf, Point(last.x, last.ratio, first.stopped), first)
+        start = choose(last.nll < jnp.inf, Point(last.x, last.ratio, first.stopped), first)
         new = retry(joint, problem, start)
         fits = jax.tree.map(lambda old, y: old.at[..., index].set(y), fits, new)
         return fits, waiting.at[index].set(False)
@@ -91,39 +91,39 @@ def minimise(
     return lax.while_loop(lambda state: jnp.any(state[1]), again, (fits, ~fits.converged))[0]
 
 
-def log_determinant(joint: Joint, data: Data, fit: Fit) -> Array:
+def log_determinant(joint: Joint, data: Data, fit: Minimum) -> Array:
     """Of the cost's second derivative in the nuisances [B], as the fit's steps approximate it."""
     at = expand(joint, data, fit.x, fit.ratio)
-    problem = pose(joint, data, fit.x[0], fit.x[0], fit.cost)
+    problem = pose(joint, data, fit.x[0], fit.x[0], fit.nll)
     # An empty channel has no curvature, even where the fit has ended on its kink.
-    ratio = jnp.where(data.counts > 0, fit.ratio, jnp.where(at.slopes.totals < -EMPTY, 1.0, 0.0))
+    ratio = jnp.where(data.counts > 0, fit.ratio, jnp.where(at.jacobian.totals < -EMPTY, 1.0, 0.0))
     point = Point(fit.x, ratio, fit.x != fit.x)
     return newton.step(problem, point, at._replace(ratio=ratio)).log_det
 
 
 class _Run(NamedTuple):
     point: Point
-    cost: Array
-    first_cost: Array
+    nll: Array
+    first_nll: Array
     distance: Array
     converged: Array
     running: Array
 
 
-def _plain(joint: Joint, problem: Problem, start: Point) -> Fit:
+def _plain(joint: Joint, problem: Problem, start: Point) -> Minimum:
     """Whole steps, taken on trust. The cost is infinite where they have led uphill."""
 
     def advance(state: tuple[_Run, int]) -> tuple[_Run, int]:
         run, steps = state
         at = expand(joint, problem.data, run.point.x, run.point.ratio)
         step = newton.step(problem, run.point, at)
-        first_cost = jnp.where(steps == 0, at.cost, run.first_cost)
-        downhill = (at.cost <= first_cost + ROUNDING) & (step.distance < jnp.inf)
+        first_nll = jnp.where(steps == 0, at.nll, run.first_nll)
+        downhill = (at.nll <= first_nll + ROUNDING) & (step.distance < jnp.inf)
         shrinking = (steps < _FIRST_STEPS) | (step.distance < _SHRINK * run.distance)
         new = _Run(
             point=newton.moved(joint, problem, run.point.x, step.change, step.ratio),
-            cost=jnp.where(downhill, at.cost - step.gain, jnp.inf),
-            first_cost=first_cost,
+            nll=jnp.where(downhill, at.nll - step.gain, jnp.inf),
+            first_nll=first_nll,
             distance=step.distance,
             converged=step.final & downhill,
             running=~step.final & shrinking,
@@ -136,7 +136,7 @@ def _plain(joint: Joint, problem: Problem, start: Point) -> Fit:
 
     zero = jnp.zeros_like(problem.tolerance)
     run, _ = lax.while_loop(go_on, advance, (_Run(start, zero, zero, zero, zero > 0, zero == 0), 0))
-    return Fit(run.point.x, run.point.ratio, run.cost, run.converged)
+    return Minimum(run.point.x, run.point.ratio, run.nll, run.converged)
 
 
 def _columns(tree: newton.T, index: Array) -> newton.T:

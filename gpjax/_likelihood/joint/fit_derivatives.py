@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from gpjax._likelihood.joint.fit import pose
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.newton import Fit
+from gpjax._likelihood.joint.newton import Minimum
 from gpjax._likelihood.joint.objective import EMPTY, Data, constraints, deviance
 from gpjax._numerics.definite import cholesky
-from gpjax._numerics.tiers import own_settings
+from gpjax._numerics.settings import own_settings
 
 # An empty channel whose ratio is this far inside (0, 1) sits on its kink, and is held there.
 _ON_KINK = 1e-6
@@ -22,7 +22,7 @@ _ON_KINK = 1e-6
 _RIDGE = 1e-13
 
 
-class Question(NamedTuple):
+class FitInputs(NamedTuple):
     """What a fit was asked: the first arguments of `minimise`."""
 
     joint: Joint
@@ -32,58 +32,58 @@ class Question(NamedTuple):
 
 
 @jax.custom_jvp
-def least_cost(question: Question, fit: Fit) -> Array:
-    return fit.cost
+def least_nll(inputs: FitInputs, fit: Minimum) -> Array:
+    return fit.nll
 
 
-@least_cost.defjvp
-def _cost_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+@least_nll.defjvp
+def _nll_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """At a minimum, the parameters' own motion leaves the cost alone."""
-    question, fit = primals
+    inputs, fit = primals
     with own_settings():
-        x = best_point(question, fit)
-        _, change = jax.jvp(lambda asked: _cost(asked, fit, x), (question,), tangents[:1])
-    return least_cost(question, fit), change
+        x = best_point(inputs, fit)
+        _, change = jax.jvp(lambda asked: _nll(asked, fit, x), (inputs,), tangents[:1])
+    return least_nll(inputs, fit), change
 
 
 @jax.custom_jvp
-def best_point(question: Question, fit: Fit) -> Array:
+def best_point(inputs: FitInputs, fit: Minimum) -> Array:
     return fit.x
 
 
 @best_point.defjvp
 def _point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The gradient stays zero: the implicit function theorem."""
-    question, fit = primals
-    x = best_point(question, fit)
+    inputs, fit = primals
+    x = best_point(inputs, fit)
 
-    def gradient(asked: Question, y: Array) -> Array:
-        return jax.grad(lambda y: jnp.sum(_cost(asked, fit, y)))(y)
+    def gradient(asked: FitInputs, y: Array) -> Array:
+        return jax.grad(lambda y: jnp.sum(_nll(asked, fit, y)))(y)
 
     def column(direction: Array) -> Array:
         every = jnp.broadcast_to(direction[:, None], x.shape)
-        return jax.jvp(lambda y: gradient(question, y), (x,), (every,))[1]
+        return jax.jvp(lambda y: gradient(inputs, y), (x,), (every,))[1]
 
     with own_settings():
         identity = jnp.eye(len(x))
         hessians = jnp.moveaxis(lax.map(column, identity, batch_size=64), -1, 0)
         diagonal = jnp.sum(hessians * identity[None], axis=2, keepdims=True)
         hessians += identity[None] * jnp.where(diagonal > 0, _RIDGE * diagonal, 1.0)
-        _, push = jax.jvp(lambda asked: gradient(asked, x), (question,), tangents[:1])
+        _, push = jax.jvp(lambda asked: gradient(asked, x), (inputs,), tangents[:1])
         shift = lax.map(lambda one: cholesky(*one)[0], (hessians, -push.T)).T
-        _, change = jax.jvp(_placed, (question, x), (tangents[0], shift))
+        _, change = jax.jvp(_placed, (inputs, x), (tangents[0], shift))
     return x, change
 
 
-def _placed(question: Question, x: Array) -> Array:
+def _placed(inputs: FitInputs, x: Array) -> Array:
     """x, with the parameters that are at a bound tied to it."""
-    _, lower, upper, _ = pose(*question, tolerance=question.low)
+    _, lower, upper, _ = pose(*inputs, tolerance=inputs.low)
     return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
 
 
-def _cost(question: Question, fit: Fit, x: Array) -> Array:
+def _nll(inputs: FitInputs, fit: Minimum, x: Array) -> Array:
     """A function with the cost's derivatives at the fit, also where that lies on a kink."""
-    joint, (counts, auxiliary), x = question.joint, question.data, _placed(question, x)
+    joint, (counts, auxiliary), x = inputs.joint, inputs.data, _placed(inputs, x)
     totals = joint.parts(x[1:].T).total(x[0][:, None]).T
     held = jnp.where(fit.ratio * (1 - fit.ratio) > _ON_KINK, 1 / EMPTY, 0.0)
     kink = (1 - fit.ratio) * totals + held * (totals - lax.stop_gradient(totals)) ** 2 / 2

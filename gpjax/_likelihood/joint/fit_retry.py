@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from gpjax._likelihood.joint import newton
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.newton import Fit, Point, Problem, choose
+from gpjax._likelihood.joint.newton import Minimum, Point, Problem, choose
 from gpjax._likelihood.joint.objective import expand
 
 # A rise in cost under this may be rounding.
@@ -40,7 +40,7 @@ class _Search(NamedTuple):
     """The `point` to try next, and the `best` so far with the `change` that it asked for."""
 
     point: Point
-    best: Fit
+    best: Minimum
     change: Array
     length: Array  # of the way along `change`
     uphill: Array  # steps since the best
@@ -50,7 +50,7 @@ class _Search(NamedTuple):
     nearest: Array  # and the shortest of them
 
 
-def retry(joint: Joint, problem: Problem, start: Point) -> Fit:
+def retry(joint: Joint, problem: Problem, start: Point) -> Minimum:
     edge, zero = 1 + joint.shared, jnp.zeros_like(problem.tolerance)
 
     def running(search: _Search) -> Array:
@@ -66,7 +66,7 @@ def retry(joint: Joint, problem: Problem, start: Point) -> Fit:
 
     never, unknown = zero > 0, zero + jnp.inf
     secant = _Secant(jnp.zeros((edge, edge, len(zero))), start.x[:edge], start.x[:edge])
-    best = Fit(start.x, start.ratio, unknown, never)
+    best = Minimum(start.x, start.ratio, unknown, never)
     search = _Search(start, best, 0 * start.x, zero + 1, zero, secant, unknown, zero, unknown)
     search, _ = lax.while_loop(go_on, advance, (search, 0))
     stalled = (search.idle >= _PATIENCE) & (search.nearest < _NEAR)
@@ -88,9 +88,9 @@ def _advance(joint: Joint, problem: Problem, search: _Search, first: Array | boo
     step = newton.step(problem, point, at._replace(curvature=curvature, coupling=rest))
 
     sound = step.distance < jnp.inf
-    better = sound & (at.cost <= search.best.cost + ROUNDING)
+    better = sound & (at.nll <= search.best.nll + ROUNDING)
     done = better & step.final
-    here = Fit(point.x, step.ratio, at.cost, done)
+    here = Minimum(point.x, step.ratio, at.nll, done)
     best, change = choose(better, (here, step.change), (search.best, search.change))
 
     # A step is taken back to a third of its length, or to the first bound in its way.
@@ -100,12 +100,12 @@ def _advance(joint: Joint, problem: Problem, search: _Search, first: Array | boo
     length = jnp.where(onward, 1.0, jnp.minimum(search.length / 3, room))
     back = best.x, length[None] * change, best.ratio
     target = newton.moved(joint, problem, *choose(onward, (point.x, step.change, step.ratio), back))
-    best = choose(done, Fit(target.x, target.ratio, at.cost - step.gain, done), best)
+    best = choose(done, Minimum(target.x, target.ratio, at.nll - step.gain, done), best)
 
     # The two gradients of a pair must have the same multipliers.
-    shift = jnp.sum(at.slopes.shared * (at.ratio - target.ratio)[None], axis=1)
+    shift = jnp.sum(at.jacobian.shared * (at.ratio - target.ratio)[None], axis=1)
     secant = _Secant(learned, point.x[:edge], at.gradient[:edge] + shift)
-    progress = best.cost < search.mark - _PROGRESS
+    progress = best.nll < search.mark - _PROGRESS
     return _Search(
         point=target,
         best=best,
@@ -113,7 +113,7 @@ def _advance(joint: Joint, problem: Problem, search: _Search, first: Array | boo
         length=length,
         uphill=jnp.where(better, 0, search.uphill + 1),
         secant=secant,
-        mark=jnp.where(progress, best.cost, search.mark),
+        mark=jnp.where(progress, best.nll, search.mark),
         idle=jnp.where(progress, 0, search.idle + 1),
         nearest=jnp.fmin(jnp.where(progress, jnp.inf, search.nearest), step.distance),
     )

@@ -50,15 +50,15 @@ class Point(NamedTuple):
     stopped: Array
 
 
-class Fit(NamedTuple):
-    """The best x = (s, θ) [1 + N, B], the least `cost` [B], and whether it was found.
+class Minimum(NamedTuple):
+    """The best x = (s, θ) [1 + N, B], the least `nll` [B], and whether it was found.
 
     `ratio` [C, B] is count / yield there; 1 - ratio is the cost's slope in the yield.
     """
 
     x: Array
     ratio: Array
-    cost: Array
+    nll: Array
     converged: Array
 
 
@@ -83,7 +83,7 @@ def step(problem: Problem, point: Point, at: Expansion) -> Step:
     x, stopped, ratio = point.x, point.stopped, at.ratio
     held = (lower == upper) | ((x <= lower) & (at.gradient > 0))
     held |= (x >= upper) & (at.gradient < 0)
-    empty, totals = counts <= EMPTY, at.slopes.totals
+    empty, totals = counts <= EMPTY, at.jacobian.totals
     rates = jnp.where(empty, totals + EMPTY, totals + LEAST_RATE)
     # Under zero an empty channel's cost is flat, and 1 - ratio takes the ratio's part.
     weight = jnp.where(empty & (rates < 0), 1 - ratio, ratio) + LEAST_RATE
@@ -132,9 +132,9 @@ def choose(condition: Array, first: T, second: T) -> T:
 
 def _solve(at: Expansion, variance: Array, excess: Array, pinned: Array) -> tuple[Array, ...]:
     """Δx, Δλ and the log determinant, by a dense system in the smaller of the two spaces."""
-    shared, local = at.slopes.shared, at.slopes.local
+    shared, local = at.jacobian.shared, at.jacobian.local
     edge, channels, batch = shared.shape
-    squares = at.slopes._replace(shared=shared**2, local=local**2)
+    squares = at.jacobian._replace(shared=shared**2, local=local**2)
 
     def of_locals(slope: Array, x: Array) -> Array:
         return total(slope * x[edge:].reshape(local.shape))
@@ -156,7 +156,7 @@ def _solve(at: Expansion, variance: Array, excess: Array, pinned: Array) -> tupl
     if channels < edge and at.coupling is None:
         matrix = gram(shared, spread[:edge], 0) + diagonal(widened)
         pull, pivots = solve(matrix, excess + of_shared(shared, fall))
-        change = fall - spread * pull_back(at.slopes, pull)
+        change = fall - spread * pull_back(at.jacobian, pull)
     else:
         matrix = gram(shared, 1 / widened, 1) + diagonal(curvature[:edge])
         if at.coupling is not None:

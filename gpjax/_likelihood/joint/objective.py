@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gpjax._likelihood.joint.jacobian import Jacobian, jacobian
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.parameters import Parameters
-from gpjax._likelihood.joint.slopes import Slopes, slopes
 from gpjax._numerics.arrays import dot
 from gpjax._numerics.folds import stored, total
 from gpjax._numerics.logarithm import log
@@ -44,9 +44,9 @@ class Expansion(NamedTuple):
     coupling    [1 + G, 1 + G, B or 1]: more of the second derivative, or None
     """
 
-    slopes: Slopes
+    jacobian: Jacobian
     ratio: Array
-    cost: Array
+    nll: Array
     gradient: Array
     curvature: Array
     coupling: Array | None
@@ -67,7 +67,7 @@ def deviance(rates: Array, counts: Array) -> Array:
 def expand(joint: Joint, data: Data, x: Array, ratio: Array) -> Expansion:
     """At x, with an estimate [C, B] of count / yield at the minimum."""
     p, coupling = joint.parameters, None
-    found = (slopes if data.auxiliary is not None else _slopes_in_normals)(joint, x, 1 - ratio)
+    found = (jacobian if data.auxiliary is not None else _slopes_in_normals)(joint, x, 1 - ratio)
     # The last step may have been a wild one, after which the true ratio is the better guess.
     true = data.counts / (jnp.maximum(found.totals, 0.0) + LEAST_RATE)
     ratio = stored(jnp.clip(ratio, jnp.minimum(true, 1.0) / 2, jnp.maximum(2 * true, 2.0)))
@@ -82,12 +82,14 @@ def expand(joint: Joint, data: Data, x: Array, ratio: Array) -> Expansion:
             coupling = jnp.pad(coupling, (1, 0))[..., None]
     gradient, stiffness = (jnp.pad(y, ((1, 0), (0, 0))) for y in (gradient, stiffness))
     # The yields may bend against a constraint, but not so far as to make a step go uphill.
-    bend = jnp.maximum(found.bend, -0.9 * stiffness if coupling is None else 0.0)
-    cost = penalty + total(deviance(found.totals, data.counts))
-    return Expansion(found, ratio, cost, gradient + force, stiffness + bend, coupling)
+    hessian_diagonal = jnp.maximum(
+        found.hessian_diagonal, -0.9 * stiffness if coupling is None else 0.0
+    )
+    nll = penalty + total(deviance(found.totals, data.counts))
+    return Expansion(found, ratio, nll, gradient + force, stiffness + hessian_diagonal, coupling)
 
 
-def pull_back(found: Slopes, weights: Array) -> Array:
+def pull_back(found: Jacobian, weights: Array) -> Array:
     """The gradient of Σ weights × yields: [1 + N, B]."""
     local = (found.local * weights[None]).reshape(-1, weights.shape[1])
     return jnp.concatenate([total(found.shared * weights[None], 1), local])
@@ -108,7 +110,7 @@ def constraints(
     if p.correlation is not None:
         shared = len(p.correlation.precision)
         mixed = jnp.concatenate([dot(p.correlation.precision, pull[:shared]), pull[shared:]])
-    cost, slope, curvature = pull * mixed / 2, mixed * inverse, inverse**2
+    nll, slope, curvature = pull * mixed / 2, mixed * inverse, inverse**2
     if p.gammas is not None:
         counted = (p.poisson & ~p.fixed)[:, None]
         rate, count = (jnp.where(counted, y, 0.0) for y in (theta / p.width[:, None], auxiliary))
@@ -116,13 +118,13 @@ def constraints(
         # The ratio that would balance the force is known long before θ gets there. With it in
         # the curvature, one step does what Newton's own would do in a doubling of θ each.
         balance = jnp.maximum(1 + force * width, jnp.minimum(ratio, 1.0) / 2)
-        cost += deviance(rate, count)
+        nll += deviance(rate, count)
         slope += jnp.where(counted, (1 - ratio) / width, 0.0)
         curvature += jnp.where(count > 0, balance / (rate + LEAST_RATE) / width**2, 0.0)
-    return total(cost), slope, jnp.broadcast_to(curvature, theta.shape)
+    return total(nll), slope, jnp.broadcast_to(curvature, theta.shape)
 
 
-def _slopes_in_normals(joint: Joint, x: Array, multipliers: Array) -> Slopes:
+def _slopes_in_normals(joint: Joint, x: Array, multipliers: Array) -> Jacobian:
     """The slopes in (s, z) by the chain rule."""
     p, edge = joint.parameters._replace(correlation=None), 1 + joint.shared
     root = None
@@ -133,11 +135,13 @@ def _slopes_in_normals(joint: Joint, x: Array, multipliers: Array) -> Slopes:
         with_slope(lambda y: jnp.concatenate([y[:1], p.from_normals(y[1:].T).T]))
     )
     (x, first), (_, second) = quantiles(x)
-    found = slopes(joint, x, multipliers)
-    bend = found.bend * first**2 + pull_back(found, multipliers) * second
+    found = jacobian(joint, x, multipliers)
+    hessian_diagonal = found.hessian_diagonal * first**2 + pull_back(found, multipliers) * second
     shared = found.shared * first[:edge, None]
     if root is not None:
         shared = dot(root.T, shared)
-        bend = jnp.concatenate([dot(root.T**2, bend[:edge]), bend[edge:]])
+        hessian_diagonal = jnp.concatenate(
+            [dot(root.T**2, hessian_diagonal[:edge]), hessian_diagonal[edge:]]
+        )
     local = found.local * first[edge:].reshape(found.local.shape)
-    return Slopes(found.totals, shared, local, bend)
+    return Jacobian(found.totals, shared, local, hessian_diagonal)

@@ -20,8 +20,8 @@ from gpjax._methods.independent.estimate import ceiling, fitted
 from gpjax._methods.independent.statistic import Statistic, Sum, statistic
 from gpjax._methods.independent.tilting import Tail
 from gpjax._numerics.arrays import constant, namespace
-from gpjax._numerics.loops import loop
-from gpjax._numerics.programs import program
+from gpjax._numerics.compilation import jit
+from gpjax._numerics.loops import while_loop
 from gpjax._numerics.status import Status
 
 # The tables serve if less tilted probability than this lies at their ends.
@@ -69,7 +69,7 @@ class Tabulated(Calculator):
             return flat.jump_error(self.channels, super().jump_error)
         return super().jump_error
 
-    def faintest(self, observed: Array) -> Array:
+    def min_resolvable_s(self, observed: Array) -> Array:
         # However wide its prior, a channel bends log CLs once its signal nears the count seen.
         strength = self.channels.signal + self.channels.signal_sigma
         bend = 1 / jnp.max(strength / (observed[self.picked] + 1))
@@ -121,7 +121,7 @@ class Tabulated(Calculator):
                 return _refocus(numbers, at, found, tail, focus, left, bare=self.bare)
 
             state = prepared.focus, prepared.refocusings
-            focus, left = loop(lambda state: state[1].astype(bool), step, state)
+            focus, left = while_loop(lambda state: state[1].astype(bool), step, state)
             prepared = Prepared(
                 prepared.tail._replace(anchor=focus.anchor), prepared.background, focus, left
             )
@@ -180,7 +180,7 @@ def _without_prior(channels: Channels) -> Channels:
     return replace(channels, prior="gamma" if channels.prior == "gamma" else "", smeared=False)
 
 
-@program("bare")
+@jit("bare")
 def _refocus(
     channels: Channels,
     s: Array,
@@ -201,13 +201,13 @@ def _refocus(
     return moved, (left - 1) * coarse
 
 
-@program("bare", quick=4096)
+@jit("bare", quick=4096)
 def _source(channels: Channels, s: Array, found: Tables, tail: Tail, *, bare: bool) -> Any:
     given = statistic(channels, s, found, tail, sink=False, bare=bare)
     return draws.source(given, found), given.tie, given.missing
 
 
-@program("summation", "bare", quick=4096, serial=True)
+@jit("summation", "bare", quick=4096, serial=True)
 def _summed(
     channels: Channels, s: Array, found: Tables, tail: Tail, *, summation: Summation, bare: bool
 ) -> Tails:
@@ -239,7 +239,7 @@ def _summed(
         error=error,
         tail_error=misplaced * jnp.max(fixed.gain) + fixed.tail_error + rest,
         noise=jnp.minimum(error, 0.1) * precision,
-        straight=jnp.minimum(error, 0.1) * _STRAIGHT,
+        secant_tolerance=jnp.minimum(error, 0.1) * _STRAIGHT,
         gap=total.gap,
         status=jnp.where(fixed.error < jnp.inf, Status.OK, Status.INACCURATE),
     )
@@ -248,7 +248,7 @@ def _summed(
     return _if_tabulated(tails, given.missing)
 
 
-@program()
+@jit()
 def _if_tabulated(tails: Tails, missing: Array) -> Tails:
     return tails._replace(
         log_clb=tails.log_clb + jnp.where(missing < jnp.inf, 0.0, jnp.nan),
@@ -256,7 +256,7 @@ def _if_tabulated(tails: Tails, missing: Array) -> Tails:
     )
 
 
-@program()
+@jit()
 def _p_value(channels: Channels, observed: Array, upper: Tails) -> PValue:
     # The background alone cannot give an event where there is none.
     proof = jnp.any(channels.empty & ~channels.silent & (observed > 0))

@@ -16,8 +16,8 @@ from jax import Array, lax
 from gpjax._likelihood.groups import Cells, Drawer
 from gpjax._likelihood.tables import NEVER, Tables
 from gpjax._methods.independent.statistic import Statistic
+from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import count_up_to, in_blocks, running_sum, take
-from gpjax._numerics.programs import program
 from gpjax._numerics.random import centred, uniform
 
 _CHUNK = 32768
@@ -161,7 +161,7 @@ def source(statistic: Statistic, tables: Tables) -> CountToys | CellToys:
     return CountToys(cumulative, y, guide, jnp.max(misplaced) < 1e-11)
 
 
-@program("n", quick=False)
+@jit("n", quick=False)
 def sample(tables: Tables, seed: Array, *, n: int) -> Array:
     """Counts [n, channels] with signal, as floats, from tables of cells."""
     drawers = Drawer.of(cast(Cells, tables.cells), tables.signal)

@@ -9,8 +9,8 @@ from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.fit import best_fit
 from gpjax._likelihood.layout import Layout
 from gpjax._methods.calculator import Estimate, Thresholds
+from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import running_sum
-from gpjax._numerics.programs import program
 from gpjax._numerics.quadrature import log_phi
 from gpjax._numerics.status import Status
 
@@ -18,7 +18,7 @@ from gpjax._numerics.status import Status
 _GRID = np.geomspace(1e-4, 10.0, 64)
 
 
-@program("layout")
+@jit("layout")
 def fitted(channels: Channels, observed: Array | None, *, layout: Layout) -> Estimate:
     """Without data the best fit is zero."""
     value, status = jnp.zeros(()), jnp.array(Status.OK)
@@ -28,7 +28,7 @@ def fitted(channels: Channels, observed: Array | None, *, layout: Layout) -> Est
     return Estimate(value, resolution, jnp.int64(status))
 
 
-@program()
+@jit()
 def ceiling(channels: Channels, observed: Array, thresholds: Thresholds) -> Array:
     """Roughly, the s at which some channel's signal alone exceeds its count.
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.tables import Tables
-from gpjax._numerics.programs import program
+from gpjax._numerics.compilation import jit
 
 # The edge of the ties makes a cliff in CLs, which the ripple moves by about this fraction. It
 # takes a background of more than this many events.
@@ -45,7 +45,7 @@ def _tying(channels: Channels) -> Array:
     return (jnp.abs(channels.background_sigma - b) < 1e-4 * b) & ~follows_count(channels)
 
 
-@program()
+@jit()
 def jump_error(channels: Channels, otherwise: Array) -> Array:
     """A calculator's, for a gamma prior and grouped counts."""
     cliff = jnp.any(_tying(channels) & (channels.background > _CLIFF_EVENTS))

@@ -48,7 +48,7 @@ def smoothed(tails: Tails, alone: bool) -> Tails:
         return tails._replace(noise=noise, gap=jnp.full_like(tails.gap, jnp.inf))
     noise = jnp.maximum(noise, _NEGLIGIBLE)
     straight = jnp.maximum(jnp.minimum(3 * tails.error, 0.02), 2 * noise)
-    return tails._replace(noise=noise, straight=straight)
+    return tails._replace(noise=noise, secant_tolerance=straight)
 
 
 def _pairs(x: Array) -> Array:

@@ -24,7 +24,7 @@ from gpjax._methods.independent.tilting import (
     sunk_below,
     tilt,
 )
-from gpjax._numerics.loops import first_true, largest, perhaps, running_sum
+from gpjax._numerics.loops import first_true, largest, maybe_true, running_sum
 from gpjax._numerics.quadrature import log_phi
 
 # log Q is clipped this far below both zero and the threshold, which moves CLs by under 1e-16.
@@ -187,12 +187,12 @@ def statistic(
     near = largest(null + theta * x)
     if len(counts) == 1 and tables.cells is not None:
         near = entry(tail.anchor)
-    elif perhaps(ordered):
+    elif maybe_true(ordered):
         quantile = first_true(running_sum(jnp.exp(log_p[0])) >= jnp.exp(log_quantile))
         near = jnp.where(ordered, quantile, near)
     anchor = jnp.where(tail.expected, _at(clipped, near), _at(log_q, index))
     y = clipped - anchor
-    if perhaps(ordered):
+    if maybe_true(ordered):
         rising = flat.by_count(channels, y, jnp.where(tail.expected, near, index), doubt)
         y = jnp.where(ordered, rising, y)
     log_weight, log_norm = tilt(y, kept, theta)

@@ -3,24 +3,24 @@
 import jax.numpy as jnp
 from jax import Array
 
-from gpjax._likelihood.interval import Interval, interval
+from gpjax._likelihood.interval import FitInterval, interval
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._methods.profile.statistic import FIXED, Baseline, baseline, fit_pair
-from gpjax._numerics.programs import program
+from gpjax._numerics.compilation import jit
 
 
-def fit(joint: Joint, observed: Array) -> Interval:
+def fit(joint: Joint, observed: Array) -> FitInterval:
     return _interval(joint, baseline(joint, observed))
 
 
-def _cost(s: Array, given: tuple[Joint, Baseline]) -> Array:
+def _nll(s: Array, given: tuple[Joint, Baseline]) -> Array:
     joint, base = given
     found = fit_pair(joint, base.data, base.x, s, FIXED)
-    return jnp.where(found.converged[0], 2 * found.cost[0], jnp.nan)
+    return jnp.where(found.converged[0], 2 * found.nll[0], jnp.nan)
 
 
-@program()
-def _interval(joint: Joint, base: Baseline) -> Interval:
+@jit()
+def _interval(joint: Joint, base: Baseline) -> FitInterval:
     best = base.x[0, 0]
-    found = interval(_cost, (joint, base), best, joint.resolution(best))
+    found = interval(_nll, (joint, base), best, joint.resolution(best))
     return found._replace(neg2logq=0.0 - base.q0, status=jnp.maximum(found.status, base.status))

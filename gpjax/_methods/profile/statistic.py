@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from gpjax._likelihood.joint.fit import minimise, nominal
-from gpjax._likelihood.joint.fit_derivatives import Question, best_point, least_cost
+from gpjax._likelihood.joint.fit_derivatives import FitInputs, best_point, least_nll
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.newton import Fit, choose
+from gpjax._likelihood.joint.newton import Minimum, choose
 from gpjax._likelihood.joint.objective import LEAST_RATE, Data
 from gpjax._methods.calculator import Calculator, Thresholds
-from gpjax._numerics.programs import program
+from gpjax._numerics.compilation import jit
 from gpjax._numerics.status import Status
 
 # The fitted θ is then good to 1e-7 of a deviation, and so is the Asimov data set.
@@ -40,7 +40,7 @@ class Baseline(NamedTuple):
 
     data: Data
     x: Array
-    cost: Array
+    nll: Array
     q0: Array
     blind: Array
     status: Array
@@ -55,8 +55,8 @@ class Tested(NamedTuple):
     status: Array
 
 
-@program()
-def fit_pair(joint: Joint, data: Data, start: Array, s: Any, reach: Array) -> Fit:
+@jit()
+def fit_pair(joint: Joint, data: Data, start: Array, s: Any, reach: Array) -> Minimum:
     """Two fits, with the strength from s to s + `reach`. Their costs have derivatives.
 
     One-sided variations can make several minima, so each fit also runs from the nominal θ.
@@ -65,10 +65,10 @@ def fit_pair(joint: Joint, data: Data, start: Array, s: Any, reach: Array) -> Fi
     counts, auxiliary, lows, highs = (jnp.concatenate([y, y], -1) for y in (*data, low, high))
     starts = jnp.concatenate([start, nominal(joint, data, low)], -1)
     fits = minimise(joint, Data(counts, auxiliary), lows, highs, starts, tolerance=_TOLERANCE)
-    given, cold = (Fit._make(y[..., half] for y in fits) for half in (slice(2), slice(2, 4)))
-    fit = choose(given.converged & ~(cold.converged & (cold.cost < given.cost)), given, cold)
-    cost = least_cost(Question(joint, data, low, high), fit)
-    return fit._replace(cost=cost, converged=fit.converged & (fit.cost < _IMPOSSIBLE))
+    given, cold = (Minimum._make(y[..., half] for y in fits) for half in (slice(2), slice(2, 4)))
+    fit = choose(given.converged & ~(cold.converged & (cold.nll < given.nll)), given, cold)
+    nll = least_nll(FitInputs(joint, data, low, high), fit)
+    return fit._replace(nll=nll, converged=fit.converged & (fit.nll < _IMPOSSIBLE))
 
 
 def baseline(joint: Joint, observed: Array) -> Baseline:
@@ -87,7 +87,7 @@ class ProfileCalculator(Calculator):
     joint: Joint
     together: ClassVar[int] = 5
 
-    def faintest(self, observed: Array) -> Array:
+    def min_resolvable_s(self, observed: Array) -> Array:
         return _FAINTEST * self.joint.resolution(0.0)
 
     def prepare(self, observed: Array, thresholds: Thresholds) -> tuple[Baseline, Thresholds]:
@@ -103,7 +103,7 @@ def _asimov(joint: Joint, theta: Array) -> Data:
     return Data(jnp.where(total > 0, total, 0.0), joint.parameters.asimov(theta))
 
 
-@program()
+@jit()
 def _opening(joint: Joint, observed: Array) -> tuple[Data, Array]:
     p, blind = joint.parameters, jnp.isnan(observed[0])
     data = choose(blind, _asimov(joint, p.nominal), Data(observed, p.auxiliary))
@@ -111,13 +111,13 @@ def _opening(joint: Joint, observed: Array) -> tuple[Data, Array]:
     return data, nominal(joint, data, jnp.full(2, 2 * joint.resolution(0.0)))
 
 
-@program()
-def _baseline(joint: Joint, observed: Array, data: Data, fit: Fit) -> Baseline:
-    x = best_point(Question(joint, data, jnp.zeros(2), FIRST_FREE), fit)
+@jit()
+def _baseline(joint: Joint, observed: Array, data: Data, fit: Minimum) -> Baseline:
+    x = best_point(FitInputs(joint, data, jnp.zeros(2), FIRST_FREE), fit)
     blind = jnp.isnan(observed[0])
     # With several minima, the fit at s = 0 may be the better of the two.
-    none = (fit.cost[1] < fit.cost[0]) | (x[0, 0] <= 0) | blind
-    best, cost = choose(none, (x[:, 1], fit.cost[1]), (x[:, 0], fit.cost[0]))
+    none = (fit.nll[1] < fit.nll[0]) | (x[0, 0] <= 0) | blind
+    best, nll = choose(none, (x[:, 1], fit.nll[1]), (x[:, 0], fit.nll[0]))
     asimov = _asimov(joint, x[1:, 1])
     # An event where only the signal can make one is proof of it.
     unexplained = (data.counts[:, 0] > 0) & (asimov.counts < LEAST_RATE)
@@ -125,14 +125,14 @@ def _baseline(joint: Joint, observed: Array, data: Data, fit: Fit) -> Baseline:
     return Baseline(
         data=Data._make(jnp.stack([y[:, 0], z], -1) for y, z in zip(data, asimov, strict=True)),
         x=jnp.stack([best, x[:, 1]], -1),
-        cost=jnp.stack([cost, 0.0]),
-        q0=jnp.where(proof, jnp.inf, 2 * (fit.cost[1] - cost)),
+        nll=jnp.stack([nll, 0.0]),
+        q0=jnp.where(proof, jnp.inf, 2 * (fit.nll[1] - nll)),
         blind=blind,
         status=_status(fit.converged),
     )
 
 
-@program()
-def _tested(base: Baseline, s: Array, fit: Fit) -> Tested:
-    q = jnp.where((base.x[0] < s) & (fit.cost > base.cost), 2 * (fit.cost - base.cost), 0.0)
+@jit()
+def _tested(base: Baseline, s: Array, fit: Minimum) -> Tested:
+    q = jnp.where((base.x[0] < s) & (fit.nll > base.nll), 2 * (fit.nll - base.nll), 0.0)
     return Tested(q[0], q[1], fit.x[:, 0], jnp.maximum(base.status, _status(fit.converged)))

@@ -15,9 +15,9 @@ from gpjax._methods import counting
 from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
 from gpjax._methods.counting import Stream
 from gpjax._methods.profile.statistic import Baseline, ProfileCalculator, Tested, baseline, tested
-from gpjax._numerics.loops import loop
+from gpjax._numerics.compilation import jit
+from gpjax._numerics.loops import while_loop
 from gpjax._numerics.poisson import poisson
-from gpjax._numerics.programs import program
 from gpjax._numerics.random import uniform
 from gpjax._numerics.status import Status
 
@@ -76,12 +76,12 @@ class _Toys:
         def fit(last: tuple[Array, Array], ends: Array) -> Any:
             low, high = jnp.full(size, ends[0]), jnp.full(size, ends[1])
             found = minimise(joint, data, low, high, *last, tolerance=tie / 3)
-            return (found.x, found.ratio), (found.x[0], found.cost, found.converged)
+            return (found.x, found.ratio), (found.x[0], found.nll, found.converged)
 
         first = jnp.broadcast_to(x[:, None], (len(x), size)), jnp.ones_like(data.counts)
         fits: Any = lax.scan(fit, first, ends)[1]
-        s, cost, converged = fits
-        q = jnp.where(s[0] == s[1], 0.0, jnp.maximum(2 * (cost[0] - cost[1]), 0.0))
+        s, nll, converged = fits
+        q = jnp.where(s[0] == s[1], 0.0, jnp.maximum(2 * (nll[0] - nll[1]), 0.0))
         y = jnp.where(converged[0] & converged[1], observed - q, jnp.nan)
         return y[: self.chunk], y[-self.chunk :]
 
@@ -100,7 +100,7 @@ class ProfileToys(ProfileCalculator):
             return *_aim(estimate, s, tested(self.joint, base, s), thresholds), turn + 1
 
         state = *_first_aim(self.joint, base, thresholds), np.int64(0)
-        return loop(lambda state: state[2] < _AIMS, aim, state)[0]
+        return while_loop(lambda state: state[2] < _AIMS, aim, state)[0]
 
     def tails(self, prepared: tuple[Baseline, Thresholds], s: Array) -> tuple[Tails, Any]:
         base, thresholds = prepared
@@ -117,14 +117,14 @@ class ProfileToys(ProfileCalculator):
         return _unless_failed(_unless_proved(found, base.q0), base.status)
 
 
-@program()
+@jit()
 def _first_aim(joint: Joint, base: Baseline, thresholds: Thresholds) -> tuple[Estimate, Array]:
     value = jnp.where(thresholds.expected, 0.0, base.x[0, 0])
     resolution = joint.resolution(value)
     return Estimate(value, resolution, base.status), value + np.sqrt(_AIM) * resolution
 
 
-@program()
+@jit()
 def _aim(last: Estimate, s: Array, at: Tested, thresholds: Thresholds) -> tuple[Estimate, Array]:
     """The resolution with which a parabola about the best fit reaches q at s, and the next s."""
     q = jnp.where(thresholds.expected | (last.value == 0), at.asimov_q, at.q)
@@ -137,7 +137,7 @@ def _tie(q: Array) -> Array:
     return jnp.where(q > 0, _LEAST_TIE + _TIE * jnp.sqrt(jnp.minimum(q, 1.0)), _TIE)
 
 
-@program()
+@jit()
 def _exclusion(base: Baseline, at: Tested, thresholds: Thresholds) -> _Setting:
     s, background = at.x[0], base.x[:, 1]
     signal = jnp.where(base.blind, background.at[0].set(s), at.x)
@@ -145,18 +145,18 @@ def _exclusion(base: Baseline, at: Tested, thresholds: Thresholds) -> _Setting:
     return _Setting(jnp.stack([background, signal]), at.x, jnp.array([[s, s], [0, s]]), at.q, tie)
 
 
-@program()
+@jit()
 def _discovery(base: Baseline) -> _Setting:
     background, ends = base.x[:, 1], jnp.array([[0, 0], [0, jnp.inf]])
     return _Setting(background[None], background, ends, base.q0, _tie(base.q0))
 
 
-@program()
+@jit()
 def _unless_proved(found: PValue, q0: Array) -> PValue:
     proof = PValue._make((-jnp.inf, 0.0, Status.OK))
     return jax.tree.map(lambda x, y: jnp.where(q0 == jnp.inf, x, y), proof, found)
 
 
-@program()
+@jit()
 def _unless_failed(found: Any, status: Array) -> Any:
     return found._replace(status=jnp.where(status == Status.OK, found.status, status))

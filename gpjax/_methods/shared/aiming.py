@@ -12,8 +12,8 @@ from gpjax._methods.calculator import Thresholds
 from gpjax._methods.shared import ranking
 from gpjax._methods.shared.draws import parts, proof, tilted
 from gpjax._methods.shared.ranking import Guide, Ranks
-from gpjax._numerics.loops import loop
-from gpjax._numerics.programs import program
+from gpjax._numerics.compilation import jit
+from gpjax._numerics.loops import while_loop
 
 # Aiming ends within this many deviations of the threshold. A poor aim costs only accuracy.
 _NEAR, _FEWEST_STEPS, _MOST_STEPS = 0.1, 6, 24
@@ -42,11 +42,11 @@ def aimed(joint: Joint, observed: Array, thresholds: Thresholds, s: Array) -> tu
         ranks = ranking.rank(joint, guide, _to_rank(aim, observed))
         return _improve(joint, aim, ranks, thresholds, s)
 
-    aim = loop(lambda aim: aim.going, improve, aim)
+    aim = while_loop(lambda aim: aim.going, improve, aim)
     return aim, ranking.guide(joint, s, aim.z)
 
 
-@program()
+@jit()
 def _begin(joint: Joint, thresholds: Thresholds) -> Aim:
     shape, channels = (2, len(thresholds.sigmas)), len(joint.signal)
     counts = jnp.broadcast_to(jnp.maximum(joint.background, 0.0), (*shape, channels))
@@ -54,7 +54,7 @@ def _begin(joint: Joint, thresholds: Thresholds) -> Aim:
     return Aim(counts, jnp.zeros(shape), z, counts, direction, jnp.int64(0), jnp.bool(True))
 
 
-@program()
+@jit()
 def _to_rank(aim: Aim, observed: Array) -> Array:
     return jnp.concatenate([*aim.counts, observed[None, :]])
 
@@ -64,7 +64,7 @@ def _own(x: Array) -> Array:
     return jnp.stack([x[0, 0], x[1, 1]])
 
 
-@program()
+@jit()
 def _improve(joint: Joint, aim: Aim, ranks: Ranks, thresholds: Thresholds, s: Array) -> Aim:
     """Tilt each hypothesis' rates by Q, and then add or take away signal to meet the threshold."""
     here, z = ranks.log_q[:-1].reshape(aim.target.shape), ranks.z[:, :-1].reshape(2, *aim.z.shape)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpjax._likelihood.interval import Interval, interval
+from gpjax._likelihood.interval import FitInterval, interval
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._methods.calculator import Estimate
 from gpjax._methods.shared.likelihood import log_likelihood
-from gpjax._numerics.loops import loop
-from gpjax._numerics.programs import program
+from gpjax._numerics.compilation import jit
+from gpjax._numerics.loops import while_loop
 from gpjax._numerics.roots import MAX_STEPS, Bracket, implicit, with_slope
 from gpjax._numerics.status import Status
 
@@ -39,7 +39,7 @@ def _about(s: Array, resolution: Array) -> Array:
     return jnp.maximum(s, 1.001 * gap) + gap * jnp.array([-1.0, 0.0, 1.0])
 
 
-@program()
+@jit()
 def _begin(joint: Joint, counts: Array) -> _Search:
     """Start from least squares, as if the channels were independent."""
     weight = joint.signal / (joint.variance(0.0) + counts + 1)
@@ -51,7 +51,7 @@ def _begin(joint: Joint, counts: Array) -> _Search:
     return _Search(counts, _about(s, unit), s, unit, bracket, no, jnp.int64(0), ~no)
 
 
-@program()
+@jit()
 def _advance(joint: Joint, search: _Search, values: Array) -> _Search:
     (low, s, _), (left, middle, right) = search.points, -values
     slope, curvature = (
@@ -74,7 +74,7 @@ def _advance(joint: Joint, search: _Search, values: Array) -> _Search:
     return _Search(search.counts, points, best, resolution, bracket, done, steps, going)
 
 
-@program()
+@jit()
 def _end(search: _Search) -> Estimate:
     found = search.done & ~jnp.isnan(search.best)
     status = jnp.where(found, Status.OK, Status.NOT_CONVERGED).astype(jnp.int64)
@@ -91,22 +91,22 @@ def estimate(
         return _advance(joint, search, likelihood(joint, search.counts, search.points))
 
     first = _begin(joint, observed)
-    return _end(loop(lambda search: search.going, step, first))
+    return _end(while_loop(lambda search: search.going, step, first))
 
 
-def _cost(s: Array, given: tuple[Joint, Array]) -> Array:
+def _nll(s: Array, given: tuple[Joint, Array]) -> Array:
     joint, observed = given
     return -2 * log_likelihood(joint, observed[None, :], s[None])[0]
 
 
-@program()
-def fit(joint: Joint, observed: Array) -> Interval:
+@jit()
+def fit(joint: Joint, observed: Array) -> FitInterval:
     """The maximum of the marginal likelihood, and where -2 log L is one above its least."""
     found = estimate(log_likelihood, joint, observed)
 
     def stationary(s: Array, given: Any) -> Array:
-        return jnp.where(s > 0, with_slope(lambda s: _cost(s, given))(s)[1], s)
+        return jnp.where(s > 0, with_slope(lambda s: _nll(s, given))(s)[1], s)
 
     best = implicit(stationary, found.value, (joint, observed))
-    ends = interval(_cost, (joint, observed), best, found.resolution)
+    ends = interval(_nll, (joint, observed), best, found.resolution)
     return ends._replace(status=jnp.where(found.status == Status.OK, ends.status, found.status))

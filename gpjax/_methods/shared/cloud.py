@@ -14,9 +14,9 @@ from gpjax._likelihood.joint.yields import Parts
 from gpjax._methods.shared.draws import normals, parts
 from gpjax._methods.shared.sums import REPLICATES
 from gpjax._numerics.arrays import dot
+from gpjax._numerics.compilation import jit
 from gpjax._numerics.folds import stored
 from gpjax._numerics.poisson import log
-from gpjax._numerics.programs import program
 
 # A cloud grows by rounds of this many points for each replicate.
 ROUND = 256
@@ -120,7 +120,7 @@ class Mean(NamedTuple):
     ratios: Array  # [REPLICATES, outcomes]
 
 
-@program(quick=False)
+@jit(quick=False)
 def mean(joint: Joint, frame: Frame, cloud: Cloud, counts: Array, live: Array) -> Mean:
     """For the first `live` rows of `counts` [outcomes, channels], a whole number of blocks."""
     pull = cloud.pulled * frame.pull(cloud.s)

@@ -20,9 +20,9 @@ from gpjax._methods.shared.listing import affordable
 from gpjax._methods.shared.summed import Shared
 from gpjax._methods.shared.sums import REPLICATES
 from gpjax._numerics.arrays import dot
+from gpjax._numerics.compilation import jit, tracing
 from gpjax._numerics.loops import in_blocks
 from gpjax._numerics.poisson import normal, poisson
-from gpjax._numerics.programs import program, tracing
 from gpjax._numerics.random import uniform
 
 # A cloud ranks the toys if it gives log Q to this. Then five times its noise can count as a tie.
@@ -42,7 +42,7 @@ def _counts(joint: Joint, strengths: Array, seed: Array, start: Array, toys: Arr
     return poisson(rates, uniforms(0, channels)[None]).swapaxes(1, 2)
 
 
-@program("n", quick=False)
+@jit("n", quick=False)
 def sample(joint: Joint, s: Array, seed: Array, *, n: int) -> Array:
     """Counts [n, channels], each with its own θ from the prior."""
 
@@ -89,7 +89,7 @@ class _Nominal(NamedTuple):
         return background, signal
 
 
-@program()
+@jit()
 def _nominal_likelihood(joint: Joint, counts: Array, s: Array) -> Array:
     """As `log_likelihood`, at nominal θ and but for a constant."""
     rates = joint.parts(joint.parameters.start[None, :]).at(s[:, None])
@@ -141,7 +141,7 @@ class _Averaged(NamedTuple):
         return (log_p[1] - log_p[0] + dot(counts, proof(joint)))[place], variance[place], live
 
 
-@program()
+@jit()
 def _rehearse(question: _Question) -> tuple[Frame, Array, Array, Array]:
     """A cloud as dense as the distinct outcomes allow, whether it serves, and its tie."""
     probes = cloud.probe(question.joint)
@@ -170,7 +170,7 @@ class NominalToys(Shared):
         return counting.tails(source, self.stream, thresholds, _NOMINAL_TIE, costly=True), prepared
 
 
-@program()
+@jit()
 def _with_uncertainties(joint: Joint, found: Estimate) -> Estimate:
     """The statistic knows nothing of θ, but its toys scatter with it."""
     return found._replace(resolution=jnp.maximum(found.resolution, joint.resolution(found.value)))

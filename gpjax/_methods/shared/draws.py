@@ -10,9 +10,9 @@ from gpjax._likelihood.channels import TINY
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.yields import Parts
 from gpjax._numerics.arrays import dot
+from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import running_sum
 from gpjax._numerics.poisson import normal, poisson
-from gpjax._numerics.programs import program
 from gpjax._numerics.quasi import points
 from gpjax._numerics.random import random_bits
 
@@ -29,7 +29,7 @@ def chunk_size(joint: Joint) -> int:
     return 1 << min(max(most, 128).bit_length() - 1, 19)
 
 
-@program()
+@jit()
 def counts_for(joint: Joint, observed: Array, expected: Array) -> Array:
     """The observed counts, or for expected thresholds the background."""
     return jnp.where(expected, jnp.maximum(joint.background, 0.0), observed)

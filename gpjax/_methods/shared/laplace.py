@@ -9,8 +9,8 @@ from jax import Array, lax
 from gpjax._likelihood.joint import fit
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.objective import Data
-from gpjax._numerics.loops import loop
-from gpjax._numerics.programs import program
+from gpjax._numerics.compilation import jit
+from gpjax._numerics.loops import while_loop
 
 # Past this many parameters the whole curvature is too dear, and the fitter's own stands for it.
 MOST_PARAMETERS = 512
@@ -43,15 +43,15 @@ def climbed(joint: Joint, peaks: Peaks, tolerance: Any) -> Peaks:
         index, some = _next(*state[:2])
         return _put(*state[:2], index, _fit(joint, some, tolerance))
 
-    return loop(lambda state: state[2], step, _queue(peaks))[0]
+    return while_loop(lambda state: state[2], step, _queue(peaks))[0]
 
 
-@program()
+@jit()
 def _queue(peaks: Peaks) -> tuple[Peaks, Array, Array]:
     return lax.stop_gradient(peaks), ~peaks.found, ~jnp.all(peaks.found)
 
 
-@program()
+@jit()
 def _next(peaks: Peaks, waiting: Array) -> tuple[Array, Peaks]:
     """The first rows that wait, padded with copies of the very first that are marked as found."""
     rows = len(waiting)
@@ -61,14 +61,14 @@ def _next(peaks: Peaks, waiting: Array) -> tuple[Array, Peaks]:
     return index, some._replace(found=index == rows)
 
 
-@program()
+@jit()
 def _put(peaks: Peaks, waiting: Array, index: Array, some: Peaks) -> tuple[Peaks, Array, Array]:
     peaks = jax.tree.map(lambda whole, x: whole.at[index].set(x, mode="drop"), peaks, some)
     waiting = waiting.at[index].set(False, mode="drop")
     return peaks, waiting, jnp.any(waiting)
 
 
-@program()
+@jit()
 def _fit(joint: Joint, peaks: Peaks, tolerance: Array) -> Peaks:
     joint = lax.stop_gradient(joint)
     block = min(fit.block_size(joint), _CPU_BLOCK if jax.default_backend() == "cpu" else _ROOM)
@@ -77,7 +77,7 @@ def _fit(joint: Joint, peaks: Peaks, tolerance: Array) -> Peaks:
         part = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, number * block, block), peaks)
         data, start = Data(part.counts.T, None), jnp.concatenate([part.s[None, :], part.z.T])
         best = fit.minimise(joint, data, part.s, part.s, start, tolerance=tolerance)
-        part = part._replace(z=best.x[1:].T, height=-best.cost, found=best.converged)
+        part = part._replace(z=best.x[1:].T, height=-best.nll, found=best.converged)
         if joint.size > MOST_PARAMETERS:
             part = part._replace(log_det=fit.log_determinant(joint, data, best))
         return jax.tree.map(

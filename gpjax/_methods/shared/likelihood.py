@@ -14,8 +14,8 @@ from gpjax._methods.shared import laplace
 from gpjax._methods.shared.draws import normals, parts
 from gpjax._methods.shared.laplace import Peaks
 from gpjax._numerics.arrays import dot
-from gpjax._numerics.batching import each, pointwise
-from gpjax._numerics.programs import program
+from gpjax._numerics.batching import map_points, pointwise
+from gpjax._numerics.compilation import jit
 
 # Draws from the Gaussian at the posterior's peak, and from one as wide as the prior, which keeps
 # every weight bounded.
@@ -40,7 +40,7 @@ def _rates(z: Array, given: _Given) -> Array:
     return parts(given.joint, z).at(given.s)
 
 
-def _cost(z: Array, given: _Given) -> Array:
+def _nll(z: Array, given: _Given) -> Array:
     """At z [..., size]; -log of the prior and of the counts' probability, above their peaks."""
     rates = _rates(z, given)
     counts = jnp.broadcast_to(given.counts, rates.shape)
@@ -51,7 +51,7 @@ def _root(z: Array, given: _Given) -> Array:
     """The Cholesky factor of the cost's curvature, or failing that of its Gauss-Newton part."""
 
     def with_rates(z: Array) -> tuple[Array, Array]:
-        return jax.grad(_cost)(z, given), _rates(z, given)
+        return jax.grad(_nll)(z, given), _rates(z, given)
 
     whole, slopes = jax.jacfwd(with_rates)(z)
     weights = given.counts / (_rates(z, given) + LEAST_RATE) ** 2
@@ -75,7 +75,7 @@ def _following(z: Array, given: _Given) -> Array:
 @_following.defjvp
 def _following_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     z, given = _following(*primals), primals[1]
-    _, force = jax.jvp(lambda given: jax.grad(_cost)(z, given), (given,), (tangents[1],))
+    _, force = jax.jvp(lambda given: jax.grad(_nll)(z, given), (given,), (tangents[1],))
     root = _root(z, given)
     return z, -_divide(root, _divide(root, force[:, None], False), True)[:, 0]
 
@@ -91,7 +91,7 @@ def _sampled(z: Array, given: _Given, narrow: Array, wide: Array) -> Array:
     root = _root(z, given)
     log_volume = jnp.sum(jnp.log(jnp.diag(root)))
     steps = jnp.concatenate([jnp.zeros((len(z), 1)), _divide(root, narrow, True), wide], axis=1)
-    costs = _cost(z[None, :] + steps.T, given)
+    costs = _nll(z[None, :] + steps.T, given)
     log_density = jnp.logaddexp(
         math.log(_NARROW) + log_volume - jnp.sum(dot(root.T, steps) ** 2, axis=0) / 2,
         math.log(_WIDE) - jnp.sum(steps**2, axis=0) / 2,
@@ -103,7 +103,7 @@ def _sampled(z: Array, given: _Given, narrow: Array, wide: Array) -> Array:
     return gaussian + trust * (sampled - gaussian)
 
 
-@program()
+@jit()
 def _finish(joint: Joint, counts: Array, s: Array, found: Peaks) -> Array:
     small = 0 < joint.size <= laplace.MOST_PARAMETERS
     if small:
@@ -115,7 +115,7 @@ def _finish(joint: Joint, counts: Array, s: Array, found: Peaks) -> Array:
         if small:
             value = _sampled(peak.z, given, narrow, wide)
         else:
-            value = -_cost(peak.z, given) - peak.log_det / 2
+            value = -_nll(peak.z, given) - peak.log_det / 2
         saturated = jnp.sum(counts * jnp.log(counts + LEAST_RATE) - counts - lax.lgamma(counts + 1))
         impossible = jnp.any((counts > EMPTY) & (_rates(peak.z, given) < LEAST_RATE))
         return jnp.where(impossible, -jnp.inf, jnp.where(peak.found, value, jnp.nan) + saturated)
@@ -123,7 +123,7 @@ def _finish(joint: Joint, counts: Array, s: Array, found: Peaks) -> Array:
     return lax.map(jax.checkpoint(one), (lax.stop_gradient(counts), s, found))
 
 
-@program()
+@jit()
 def _from_nominal(joint: Joint, counts: Array, s: Array) -> Peaks:
     return Peaks.starting(counts, s, jnp.zeros((len(s), joint.size)))
 
@@ -136,7 +136,7 @@ def log_likelihood(joint: Joint, observed: Array, s: Array) -> Array:
 
 def row_by_row(joint: Joint, observed: Array, s: Array) -> Array:
     """`log_likelihood` in flat memory and with one program, however a caller batches it."""
-    return each(_of_row, joint, (observed[:, None], s[:, None]), len(s))[:, 0]
+    return map_points(_of_row, joint, (observed[:, None], s[:, None]), len(s))[:, 0]
 
 
 def _of_row(joint: Joint, row: tuple[Array, Array]) -> Array:
@@ -151,6 +151,6 @@ def neg2logq(joint: Joint, observed: Array, s: Array) -> Array:
     return _twice_the_fall(*(row_by_row(joint, observed, x) for x in (0 * s, s)))
 
 
-@program()
+@jit()
 def _twice_the_fall(without: Array, with_signal: Array) -> Array:
     return jnp.where(with_signal == without, 0.0, 2 * (without - with_signal))

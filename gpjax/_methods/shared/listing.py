@@ -19,8 +19,8 @@ from gpjax._methods.shared.cloud import Cloud, Frame, Linear, Mean
 from gpjax._methods.shared.draws import aligned, counts_at, distinct, normals, parts, proof, tilted
 from gpjax._methods.shared.sums import REPLICATES, Outcomes, scattered
 from gpjax._numerics.arrays import dot
-from gpjax._numerics.loops import loop
-from gpjax._numerics.programs import program
+from gpjax._numerics.compilation import jit
+from gpjax._numerics.loops import while_loop
 
 _DRAWS = 1024 * REPLICATES
 # An outcome that is expected this often is missed once in 20,000 times.
@@ -79,7 +79,7 @@ class Drawn(NamedTuple):
     farthest: Array  # [channels]: an outcome like that at the highest threshold
 
 
-@program()
+@jit()
 def _draw(joint: Joint, observed: Array, thresholds: Thresholds, side: Array) -> Drawn:
     probes, channels = cloud.probe(joint), len(observed)
     locus = locate(joint, probes, observed, thresholds.expected)
@@ -143,11 +143,11 @@ def prepare(joint: Joint, observed: Array, thresholds: Thresholds, side: Array) 
     drawn = _draw(joint, observed, thresholds, side)
     unknown = Mean._make([np.zeros(_DRAWS), np.zeros((REPLICATES, _DRAWS))])
     first: Any = drawn, unknown, np.int64(_DOUBLINGS), np.True_
-    drawn, source, *_ = loop(lambda state: state[3], attempt, first)
+    drawn, source, *_ = while_loop(lambda state: state[3], attempt, first)
     return Listing(drawn, source, _mean(joint, drawn, np.float64(0)), side)
 
 
-@program()
+@jit()
 def _judged(drawn: Drawn, source: Mean, left: Array) -> tuple[Drawn, Mean, Array, Array]:
     """Double the cloud if it is noisy, and the doublings that are `left` could mend that."""
     noise = _noise(drawn, source)
@@ -182,7 +182,7 @@ def _covered(joint: Joint, drawn: Drawn, s: Array) -> Array:
     return dot(offset, cloud.solve(spread, offset)) < _REACH**2
 
 
-@program()
+@jit()
 def _weigh(joint: Joint, listing: Listing, signal: Mean, s: Array) -> Outcomes:
     drawn, source, background, side = listing
     draws = jnp.sum(drawn.draws, axis=0)

@@ -16,9 +16,9 @@ from gpjax._methods.shared import laplace
 from gpjax._methods.shared.draws import chunk_size, parts, proof
 from gpjax._methods.shared.laplace import Peaks
 from gpjax._numerics.arrays import dot
+from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import in_blocks
 from gpjax._numerics.poisson import log
-from gpjax._numerics.programs import program
 
 # Values of log Q this close tie, or this share of its standard deviation if that is under one.
 # A fit ends when it has less than that left to gain.
@@ -35,7 +35,7 @@ class Guide(NamedTuple):
     tie: Array
 
 
-@program()
+@jit()
 def guide(joint: Joint, s: Array, z: Any) -> Guide:
     """From some typical z [2, any, joint.size] under each hypothesis."""
     z = jnp.mean(z, axis=1)
@@ -59,7 +59,7 @@ class _Descent(NamedTuple):
     """The best point so far [size, rows], and the next step from it."""
 
     z: Array
-    cost: Array
+    nll: Array
     gradient: Array
     scaled: Array  # the gradient times the guide's inverse curvature
     step: Array
@@ -81,7 +81,7 @@ def _descend(
         z = old.z + old.step
         rates, pull_back = jax.vjp(lambda z: parts(joint, z.T).at(s).T + LEAST_RATE, z)
         ratio = jnp.where(some, n / rates, 1.0)
-        cost = jnp.sum(n * log(ratio) + (rates - n), axis=0, keepdims=True) + inner(z, z) / 2
+        nll = jnp.sum(n * log(ratio) + (rates - n), axis=0, keepdims=True) + inner(z, z) / 2
         gradient = z + pull_back(1 - n / rates)[0]
         scaled = gradient - dot(factor.T, dot(factor, gradient))
 
@@ -93,25 +93,25 @@ def _descend(
         across -= inverse * inner(scaled_change, gradient)
         step = along * scaled_change - across * old.step - scaled
         left = -inner(step, gradient) / 2
-        new = _Descent(z, cost, gradient, scaled, step, abs(left) < tie, old.steps)
+        new = _Descent(z, nll, gradient, scaled, step, abs(left) < tie, old.steps)
 
         # After a step uphill, go to the least of the parabola through its ends.
         slope = inner(old.step, old.gradient)
-        shorter = jnp.fmax(slope / (2 * (slope - (cost - old.cost))), 0.1) * old.step
+        shorter = jnp.fmax(slope / (2 * (slope - (nll - old.nll))), 0.1) * old.step
         old = old._replace(step=jnp.where(old.found, old.step, shorter))
-        better = (cost <= old.cost) & ~old.found
+        better = (nll <= old.nll) & ~old.found
         kept = (jnp.where(better, x, y) for x, y in zip(new[:-1], old[:-1], strict=True))
         return _Descent._make([*kept, old.steps + 1])
 
-    z, cost = jnp.repeat(start[:, None], len(counts), axis=1), jnp.full((1, len(counts)), jnp.inf)
-    first = _Descent(z, cost, 0 * z, 0 * z, 0 * z, cost < 0, jnp.int64(0))
+    z, nll = jnp.repeat(start[:, None], len(counts), axis=1), jnp.full((1, len(counts)), jnp.inf)
+    first = _Descent(z, nll, 0 * z, 0 * z, 0 * z, nll < 0, jnp.int64(0))
     last = lax.while_loop(lambda x: ~jnp.all(x.found) & (x.steps < _MOST_STEPS), advance, first)
     peaks = Peaks.starting(counts, jnp.full(len(counts), s), last.z.T)
-    cost = last.cost + jnp.where(last.found, inner(last.step, last.gradient) / 2, 0.0)
-    return peaks._replace(height=-cost[0], found=last.found[0])
+    nll = last.nll + jnp.where(last.found, inner(last.step, last.gradient) / 2, 0.0)
+    return peaks._replace(height=-nll[0], found=last.found[0])
 
 
-@program(quick=False)
+@jit(quick=False)
 def _descents(joint: Joint, guide: Guide, counts: Array) -> Peaks:
     def one(at: tuple[Array, Array, Array]) -> Peaks:
         block = min(chunk_size(joint) // 4, 256)
@@ -126,7 +126,7 @@ class Ranks(NamedTuple):
     z: Array  # [2, rows, joint.size]: the peaks at 0 and at s
 
 
-@program()
+@jit()
 def _ranks(joint: Joint, counts: Array, peaks: Peaks) -> Ranks:
     height, found, z = (jnp.stack(jnp.split(x, 2)) for x in (peaks.height, peaks.found, peaks.z))
     return Ranks(height[1] - height[0] + dot(counts, proof(joint)), ~(found[0] & found[1]), z)

@@ -14,7 +14,7 @@ from gpjax._methods.shared import cloud, listing, sums, tilting
 from gpjax._methods.shared.best_fit import estimate
 from gpjax._methods.shared.draws import counts_for, proof
 from gpjax._methods.shared.likelihood import log_likelihood
-from gpjax._numerics.programs import program
+from gpjax._numerics.compilation import jit
 from gpjax._numerics.status import Status
 
 # Tilted toys are tried past these relative errors. `_INNER` is for the band within 2σ.
@@ -37,7 +37,7 @@ class Shared(Calculator):
     def jump_error(self) -> Any:
         return np.float64(1e-3)
 
-    def faintest(self, observed: Array) -> Array:
+    def min_resolvable_s(self, observed: Array) -> Array:
         return _FAINTEST * replace(self.joint, spread=0 * self.joint.spread).resolution(0.0)
 
     def estimate(self, observed: Array, thresholds: Thresholds) -> Estimate:
@@ -56,7 +56,7 @@ class Shared(Calculator):
         return _background_tail(self.joint, observed, self.tails(prepared, s)[0])
 
 
-@program()
+@jit()
 def _without_data(joint: Joint) -> Estimate:
     """The resolution by least squares, which sees what control channels measure."""
     resolution = joint.resolution(2 * joint.resolution(0.0))
@@ -65,7 +65,7 @@ def _without_data(joint: Joint) -> Estimate:
     return Estimate(jnp.zeros(()), resolution, jnp.int64(Status.OK))
 
 
-@program()
+@jit()
 def _background_tail(joint: Joint, observed: Array, tails: Tails) -> PValue:
     """An event where there can be no background is proof of signal."""
     proven = jnp.any(proof(joint) * observed > 0)

@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from gpjax._methods.calculator import Tails, Thresholds
 from gpjax._numerics.arrays import dot
+from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import running_sum, take
-from gpjax._numerics.programs import program
 from gpjax._numerics.quadrature import log_phi
 from gpjax._numerics.status import Status
 
@@ -86,7 +86,7 @@ def _parted_by_noise(outcomes: Outcomes, cut: Array, reach: Array) -> Array:
     return gaps <= _NOISY_TIE**2 * noise + outcomes.tie**2 * jnp.sum(share)
 
 
-@program(quick=False)
+@jit(quick=False)
 def tails(outcomes: Outcomes, thresholds: Thresholds, side: Array) -> Tails:
     """Sum the weights up to each threshold, again for each replicate, and compare."""
     size = len(outcomes.y)
@@ -158,7 +158,7 @@ def tails(outcomes: Outcomes, thresholds: Thresholds, side: Array) -> Tails:
             jnp.minimum(logs[1, 0], 0.0),
             error=errors[2],
             tail_error=jnp.max(errors[:2]),
-            straight=_STRAIGHT * jnp.minimum(errors[2], 0.02),
+            secant_tolerance=_STRAIGHT * jnp.minimum(errors[2], 0.02),
             status=jnp.where(errors[2] < jnp.inf, Status.OK, Status.INACCURATE),
             noise=_WORTH_RESOLVING * jnp.minimum(errors[2], 0.1),
         )

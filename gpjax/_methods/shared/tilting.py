@@ -20,9 +20,9 @@ from gpjax._methods.shared.draws import aligned, counts_at, normals, parts
 from gpjax._methods.shared.likelihood import log_likelihood
 from gpjax._methods.shared.ranking import Ranks
 from gpjax._methods.shared.sums import REPLICATES, Audit, Outcomes, nearby, scattered
-from gpjax._numerics.loops import loop
+from gpjax._numerics.compilation import jit
+from gpjax._numerics.loops import while_loop
 from gpjax._numerics.poisson import log
-from gpjax._numerics.programs import program
 
 # Toys aimed at no events still expect this many in all, so that they see past the threshold.
 _FEWEST_EVENTS = 0.3
@@ -59,7 +59,7 @@ def _tilts(joint: Joint, aim: Aim) -> tuple[Array, Array]:
     return jnp.minimum(wanted / aim.rates, 1.0), jnp.maximum(wanted - aim.rates, 0.0)
 
 
-@program(quick=False)
+@jit(quick=False)
 def _draw(joint: Joint, aim: Aim, observed: Array, s: Array, use: Array) -> tuple[Array, Array]:
     """The counts of toys from every aim, with `observed` after them, and the toys' z."""
     _, aims, channels = aim.counts.shape
@@ -72,7 +72,7 @@ def _draw(joint: Joint, aim: Aim, observed: Array, s: Array, use: Array) -> tupl
     return jnp.concatenate([*counts, observed[None, :]]), jnp.concatenate(z)
 
 
-@program(quick=False)
+@jit(quick=False)
 def _log_weights(joint: Joint, aim: Aim, s: Array, counts: Array, z: Array, peaks: Array) -> Array:
     """[2, toys]. A toy serves the other hypothesis too, with its z moved as the peak moves.
 
@@ -105,20 +105,20 @@ class _Toys(NamedTuple):
     replicates: Array  # how many are done
 
 
-@program("toys")
+@jit("toys")
 def _no_toys(observed: Array, *, toys: int) -> _Toys:
     blank, counts = jnp.zeros((REPLICATES, toys)), jnp.zeros((toys + 1, len(observed)))
     return _Toys(jnp.stack([blank, blank], axis=1), blank, blank > 0, counts, jnp.int64(0))
 
 
-@program()
+@jit()
 def _record(toys: _Toys, counts: Array, log_weight: Array, ranks: Ranks) -> _Toys:
     new = log_weight, ranks.log_q[:-1] - ranks.log_q[-1], ranks.failed[:-1] | ranks.failed[-1]
     filled = (x.at[toys.replicates].set(row) for x, row in zip(toys, new, strict=False))
     return _Toys._make([*filled, counts, toys.replicates + 1])
 
 
-@program("audits")
+@jit("audits")
 def _to_audit(toys: _Toys, s: Array, *, audits: int) -> tuple[Array, Array, Array]:
     """Some toys of every aim, and their rows with the observed one's: at 0, and then at s."""
     # The step is odd, as points of a lattice that are a power of two apart are close together.
@@ -127,7 +127,7 @@ def _to_audit(toys: _Toys, s: Array, *, audits: int) -> tuple[Array, Array, Arra
     return picked, jnp.concatenate([counts, counts]), jnp.repeat(jnp.stack([0 * s, s]), audits + 1)
 
 
-@program()
+@jit()
 def _outcomes(toys: _Toys, picked: Array, log_p: Array, tie: Array, side: Array) -> Outcomes:
     """The audit moves the observed outcome to its true place among the toys."""
     background, signal = jnp.split(log_p, 2)
@@ -165,6 +165,6 @@ def outcomes(
 
     effort = _effort(joint)
     nothing = _no_toys(observed, toys=2 * len(thresholds.sigmas) * effort.toys)
-    toys = loop(lambda toys: toys.replicates < REPLICATES, add, nothing)
+    toys = while_loop(lambda toys: toys.replicates < REPLICATES, add, nothing)
     picked, counts, strengths = _to_audit(toys, s, audits=effort.audits)
     return _outcomes(toys, picked, log_likelihood(joint, counts, strengths), guide.tie, side)

@@ -11,7 +11,7 @@ from gpjax._likelihood.joint.yields import Blend, Polynomials, rows, smooth_sign
 from gpjax._numerics.folds import add_at, stored, total, weigh
 
 
-class Slopes(NamedTuple):
+class Jacobian(NamedTuple):
     """The totals [C, B], which may be negative, and their derivatives in x = (s, θ).
 
     shared   [1 + G, C, B]: in s and the shared parameters
@@ -22,11 +22,11 @@ class Slopes(NamedTuple):
     totals: Array
     shared: Array
     local: Array
-    bend: Array
+    hessian_diagonal: Array
 
 
-def slopes(joint: Joint, x: Array, weights: Array) -> Slopes:
-    """At x [1 + N, B]. `bend` takes its `weights` [C, B], and leaves out products of two blocks."""
+def jacobian(joint: Joint, x: Array, weights: Array) -> Jacobian:
+    """At x [1 + N, B]. `hessian_diagonal` is weighted by `weights` [C, B]."""
     yields, edge, (channels, batch) = joint.yields, 1 + joint.shared, weights.shape
     shared, local = x[1:edge], x[edge:].reshape(joint.layers, channels, batch)
     s, cells = x[:1], yields.cells(shared, local)
@@ -57,26 +57,31 @@ def slopes(joint: Joint, x: Array, weights: Array) -> Slopes:
             if morph.share is not None:
                 slope -= morph.share[None] * yields.per_channel(yields.per_region(slope))
                 weighted -= yields.per_channel(yields.per_region(weighted * morph.share))
-            bend = _blend_bend(block, shared, stored(weighted * gain), block is yields.log_shapes)
-            terms.append((block.theta, total(slope * by_yield[None], 1), bend))
+            hessian_diagonal = _blend_bend(
+                block, shared, stored(weighted * gain), block is yields.log_shapes
+            )
+            terms.append((block.theta, total(slope * by_yield[None], 1), hessian_diagonal))
 
     weighted = weights[None] * by_log
     for scale in (yields.scales, yields.polynomials):
         if scale is not None:
-            slope, bend = _log_slope(scale, shared, yields.per_region(weighted))
+            slope, hessian_diagonal = _log_slope(scale, shared, yields.per_region(weighted))
             slope = total(yields.per_channel(slope) * by_log[None], 1)
-            terms.append((scale.theta, slope, bend))
+            terms.append((scale.theta, slope, hessian_diagonal))
 
     by_shared = jnp.where(jnp.arange(edge)[:, None, None] == 0, by_s[None], 0.0)
-    bend = jnp.zeros((edge, batch))
+    hessian_diagonal = jnp.zeros((edge, batch))
     for theta, slope, term_bend in terms:
-        by_shared, bend = add_at(by_shared, 1 + theta, slope), add_at(bend, 1 + theta, term_bend)
+        by_shared, hessian_diagonal = (
+            add_at(by_shared, 1 + theta, slope),
+            add_at(hessian_diagonal, 1 + theta, term_bend),
+        )
     if yields.factors is not None:
         place = 1 + yields.factors, jnp.arange(channels)[None, None, :]
         slope = by_log[None] / yields.free_factors(shared)
         by_shared = by_shared.at[place].add(slope, mode="drop")
-    bend = jnp.concatenate([stored(bend), own_bend.reshape(-1, batch)])
-    return Slopes(parts.total(s), stored(by_shared), by_local, bend)
+    hessian_diagonal = jnp.concatenate([stored(hessian_diagonal), own_bend.reshape(-1, batch)])
+    return Jacobian(parts.total(s), stored(by_shared), by_local, hessian_diagonal)
 
 
 def _rounded(block: Blend, shared: Array) -> tuple[Array, Array]:
@@ -101,13 +106,17 @@ def _blend_bend(block: Blend, shared: Array, weights: Array, exponential: bool) 
     def summed(table: Array) -> Array:
         return weigh(table.reshape(len(table), -1).T, weights.reshape(-1, weights.shape[-1]))
 
-    bend = summed(block.odd**2) if exponential else jnp.zeros((len(block.odd), shared.shape[1]))
+    hessian_diagonal = (
+        summed(block.odd**2) if exponential else jnp.zeros((len(block.odd), shared.shape[1]))
+    )
     if block.even is None:
-        return bend
+        return hessian_diagonal
     first, second = _rounded(block, shared)
     if exponential:
-        bend += first * (2 * summed(block.odd * block.even) + first * summed(block.even**2))
-    return bend + second * summed(block.even)
+        hessian_diagonal += first * (
+            2 * summed(block.odd * block.even) + first * summed(block.even**2)
+        )
+    return hessian_diagonal + second * summed(block.even)
 
 
 def _log_slope(scale: Blend | Polynomials, shared: Array, weights: Array) -> tuple[Array, Array]:

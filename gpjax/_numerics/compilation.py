@@ -82,7 +82,7 @@ def _flat(function: Callable[..., Any], shapes: Any, leaves: list[Any]) -> Calla
     return named
 
 
-def program(*static: str, quick: bool | int = True, serial: bool = False) -> Callable[[F], F]:
+def jit(*static: str, quick: bool | int = True, serial: bool = False) -> Callable[[F], F]:
     """`jax.jit`, for a function or a pytree's method. `static` names keyword-only arguments.
 
     A function that runs for longer than it compiles should not be `quick`. If that depends on

@@ -35,6 +35,10 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `gpjax --help` does not wait for JAX.
 _HOMES = {
+    "_api.diagnostics": "GoodnessOfFit Impacts LimitImpacts PostFit goodness_of_fit impacts"
+    " likelihood_scan limit_impacts postfit",
+    "_api.editing": "combine select",
+    "_api.intervals": "Interval credible_limit interval",
     "_api.likelihood": "fit log_likelihood neg2logq polynomial sample",
     "_api.limits": "cls expected_cls expected_limit significance upper_limit",
     "_api.results": "CLs ExpectedLimit Fit Limit Significance",
@@ -45,6 +49,7 @@ _HOMES = {
     "_methods.exact": "Exact",
     "_methods.saddlepoint": "Saddlepoint",
     "_methods.toys": "Toys",
+    "_model.description": "Parameter",
     "_model.model": "Model",
     "_numerics.status": "Status",
 }

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 T = TypeVar("T")
+AnyArray = np.ndarray | jax.Array
 
 
 def namespace(*trees: Any) -> Any:

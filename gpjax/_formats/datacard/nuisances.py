@@ -13,11 +13,11 @@ from gpjax._model import checks, constraints
 from gpjax._model.constraints import Constraint
 
 LOG_NORMALS = ("lnN", "lnU")
-SHAPES = ("shape", "shapeN", "shape?", "shapeN?")
+SHAPES = ("shape", "shapeN", "shapeU", "shape?", "shapeN?")
 WITH_COLUMNS = (*LOG_NORMALS, "gmN", "gmM", *SHAPES)
 _NOT_MODELLED = {
-    **dict.fromkeys(("trG", "unif", "dFD", "dFD2", "shapeU"), "this prior is not modelled"),
-    **dict.fromkeys(("shapeL", "shapeN2"), "this interpolation is not modelled"),
+    **dict.fromkeys(("trG", "unif", "dFD", "dFD2"), "this prior is not modelled"),
+    "shapeL": "this interpolation is not modelled",
     "constr": "a constraint on a formula is not modelled",
     "extArg": "it serves formulas, which are not modelled",
     "discrete": "it chooses among RooWorkspace shapes, which are not modelled",

@@ -113,7 +113,7 @@ def _stated(effect: Effect) -> Constraint:
     if effect.constraint is not None:
         return effect.constraint
     if effect.kind != "gmM":
-        special = {"lnU": _UNIFORM, "shape": constraints.TEMPLATE}
+        special = {"lnU": _UNIFORM, "shapeU": _UNIFORM, "shape": constraints.TEMPLATE}
         return special.get(effect.kind, constraints.LOG_NORMAL)
     error = float(effect.up[0])
     if (effect.up != error).any():

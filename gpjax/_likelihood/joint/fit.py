@@ -12,7 +12,7 @@ from jax import Array, lax
 from gpjax._likelihood.joint import newton
 from gpjax._likelihood.joint.fit_retry import ROUNDING, retry
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.newton import Minimum, Point, Problem, choose
+from gpjax._likelihood.joint.newton import Minimum, Iterate, Problem, choose
 from gpjax._likelihood.joint.objective import EMPTY, Data, expand
 
 # After the first few plain steps, each must shrink by this much. None takes more than the most.
@@ -53,21 +53,47 @@ def minimise(
     deviations and squared, is under `tolerance`; the cost is then better than that.
     Nothing here has derivatives: `fit_derivatives` adds them.
     """
-    joint, data, low, high, x, ratio, tolerance = lax.stop_gradient(
-        (joint, data, low, high, x, ratio, tolerance)
+    ends = bounds(joint, low, high, posterior=data.auxiliary is None)
+    return local_minimum(joint, data, *ends, x, ratio, tolerance)
+
+
+def global_minimum(
+    joint: Joint,
+    data: Data,
+    lower: Array,
+    upper: Array,
+    start: Array,
+    tolerance: Array | float = 1e-10,
+) -> Minimum:
+    """The lowest minimum within the bounds [1 + N, B], where there may be several."""
+    return local_minimum(joint, data, lower, upper, start, None, tolerance)
+
+
+def local_minimum(
+    joint: Joint,
+    data: Data,
+    lower: Array,
+    upper: Array,
+    x: Array,
+    ratio: Array | None = None,
+    tolerance: Array | float = 1e-10,
+) -> Minimum:
+    """`minimise`, with bounds [1 + N, B] on every entry of x."""
+    joint, data, lower, upper, x, ratio, tolerance = lax.stop_gradient(
+        (joint, data, lower, upper, x, ratio, tolerance)
     )
-    size = len(low)
+    size = x.shape[1]
     block = min(block_size(joint), size)
     # A ratio at zero would never leave it.
     ratio = jnp.ones_like(data.counts) if ratio is None else jnp.maximum(ratio, 1e-9)
-    given = data, low, high, jnp.broadcast_to(tolerance, size), x, ratio
+    given = data, lower, upper, jnp.broadcast_to(tolerance, size), x, ratio
 
-    def posed(index: Array) -> tuple[Problem, Point]:
-        data, low, high, tolerance, x, ratio = (
+    def posed(index: Array) -> tuple[Problem, Iterate]:
+        data, lower, upper, tolerance, x, ratio = (
             _columns(given, index) if len(index) < size else given
         )
-        problem = pose(joint, data, low, high, tolerance)
-        return problem, Point(jnp.clip(x, problem.lower, problem.upper), ratio, x != x)
+        problem = Problem(data, lower, upper, tolerance)
+        return problem, Iterate(jnp.clip(x, problem.lower, problem.upper), ratio, x != x)
 
     blocks = jnp.arange(-(-size // block) * block).reshape(-1, block)
     fits = lax.map(lambda index: _plain(joint, *posed(index)), blocks)
@@ -83,7 +109,7 @@ def minimise(
         index = jnp.where(index < size, index, index[0])
         problem, first = posed(index)
         last = _columns(fits, index)
-        start = choose(last.nll < jnp.inf, Point(last.x, last.ratio, first.stopped), first)
+        start = choose(last.nll < jnp.inf, Iterate(last.x, last.ratio, first.stopped), first)
         new = retry(joint, problem, start)
         fits = jax.tree.map(lambda old, y: old.at[..., index].set(y), fits, new)
         return fits, waiting.at[index].set(False)
@@ -97,12 +123,12 @@ def log_determinant(joint: Joint, data: Data, fit: Minimum) -> Array:
     problem = pose(joint, data, fit.x[0], fit.x[0], fit.nll)
     # An empty channel has no curvature, even where the fit has ended on its kink.
     ratio = jnp.where(data.counts > 0, fit.ratio, jnp.where(at.jacobian.totals < -EMPTY, 1.0, 0.0))
-    point = Point(fit.x, ratio, fit.x != fit.x)
+    point = Iterate(fit.x, ratio, fit.x != fit.x)
     return newton.step(problem, point, at._replace(ratio=ratio)).log_det
 
 
 class _Run(NamedTuple):
-    point: Point
+    point: Iterate
     nll: Array
     first_nll: Array
     distance: Array
@@ -110,7 +136,7 @@ class _Run(NamedTuple):
     running: Array
 
 
-def _plain(joint: Joint, problem: Problem, start: Point) -> Minimum:
+def _plain(joint: Joint, problem: Problem, start: Iterate) -> Minimum:
     """Whole steps, taken on trust. The cost is infinite where they have led uphill."""
 
     def advance(state: tuple[_Run, int]) -> tuple[_Run, int]:
@@ -144,9 +170,13 @@ def _columns(tree: newton.T, index: Array) -> newton.T:
 
 
 def pose(joint: Joint, data: Data, low: Array, high: Array, tolerance: Array) -> Problem:
-    """With the bounds on s and θ. A fixed parameter's two bounds meet."""
+    return Problem(data, *bounds(joint, low, high, posterior=data.auxiliary is None), tolerance)
+
+
+def bounds(joint: Joint, low: Array, high: Array, posterior: bool = False) -> tuple[Array, Array]:
+    """Those of x [1 + N, B], given those of s [B]. A fixed parameter's two bounds meet."""
     p = joint.parameters
-    if data.auxiliary is None:
+    if posterior:
         ends = [jnp.full(joint.size, end) for end in (-jnp.inf, jnp.inf)]
     else:
         ends = [jnp.where(p.fixed, p.start, end) for end in (p.lower, p.upper)]
@@ -154,4 +184,4 @@ def pose(joint: Joint, data: Data, low: Array, high: Array, tolerance: Array) ->
         jnp.concatenate([s[None], jnp.broadcast_to(theta[:, None], (joint.size, len(s)))])
         for s, theta in zip((low, high), ends, strict=True)
     )
-    return Problem(data, lower, upper, tolerance)
+    return lower, upper

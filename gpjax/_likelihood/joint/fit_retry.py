@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from gpjax._likelihood.joint import newton
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.newton import Minimum, Point, Problem, choose
+from gpjax._likelihood.joint.newton import Minimum, Iterate, Problem, choose
 from gpjax._likelihood.joint.objective import expand
 
 # A rise in cost under this may be rounding.
@@ -28,7 +28,7 @@ _NEAR = 1e-4
 _KNOWN = 0.1
 
 
-class _Secant(NamedTuple):
+class _Bfgs(NamedTuple):
     """The learned curvature [1 + G, 1 + G, B], and the last point with its gradient [1 + G, B]."""
 
     matrix: Array
@@ -36,44 +36,44 @@ class _Secant(NamedTuple):
     gradient: Array
 
 
-class _Search(NamedTuple):
+class _Descent(NamedTuple):
     """The `point` to try next, and the `best` so far with the `change` that it asked for."""
 
-    point: Point
+    point: Iterate
     best: Minimum
     change: Array
     length: Array  # of the way along `change`
     uphill: Array  # steps since the best
-    secant: _Secant
+    secant: _Bfgs
     mark: Array  # the cost at the last progress,
     idle: Array  # the steps since,
     nearest: Array  # and the shortest of them
 
 
-def retry(joint: Joint, problem: Problem, start: Point) -> Minimum:
+def retry(joint: Joint, problem: Problem, start: Iterate) -> Minimum:
     edge, zero = 1 + joint.shared, jnp.zeros_like(problem.tolerance)
 
-    def running(search: _Search) -> Array:
+    def running(search: _Descent) -> Array:
         return ~search.best.converged & (search.idle < _PATIENCE)
 
-    def advance(state: tuple[_Search, int]) -> tuple[_Search, int]:
+    def advance(state: tuple[_Descent, int]) -> tuple[_Descent, int]:
         search, steps = state
         new = _advance(joint, problem, search, steps == 0)
         return choose(running(search), new, search), steps + 1
 
-    def go_on(state: tuple[_Search, int]) -> Array:
+    def go_on(state: tuple[_Descent, int]) -> Array:
         return jnp.any(running(state[0])) & (state[1] < _MOST_STEPS)
 
     never, unknown = zero > 0, zero + jnp.inf
-    secant = _Secant(jnp.zeros((edge, edge, len(zero))), start.x[:edge], start.x[:edge])
+    secant = _Bfgs(jnp.zeros((edge, edge, len(zero))), start.x[:edge], start.x[:edge])
     best = Minimum(start.x, start.ratio, unknown, never)
-    search = _Search(start, best, 0 * start.x, zero + 1, zero, secant, unknown, zero, unknown)
+    search = _Descent(start, best, 0 * start.x, zero + 1, zero, secant, unknown, zero, unknown)
     search, _ = lax.while_loop(go_on, advance, (search, 0))
     stalled = (search.idle >= _PATIENCE) & (search.nearest < _NEAR)
     return search.best._replace(converged=search.best.converged | stalled)
 
 
-def _advance(joint: Joint, problem: Problem, search: _Search, first: Array | bool) -> _Search:
+def _advance(joint: Joint, problem: Problem, search: _Descent, first: Array | bool) -> _Descent:
     point, edge = search.point, 1 + joint.shared
     at = expand(joint, problem.data, point.x, point.ratio)
     known = newton.diagonal(at.curvature[:edge])
@@ -104,9 +104,9 @@ def _advance(joint: Joint, problem: Problem, search: _Search, first: Array | boo
 
     # The two gradients of a pair must have the same multipliers.
     shift = jnp.sum(at.jacobian.shared * (at.ratio - target.ratio)[None], axis=1)
-    secant = _Secant(learned, point.x[:edge], at.gradient[:edge] + shift)
+    secant = _Bfgs(learned, point.x[:edge], at.gradient[:edge] + shift)
     progress = best.nll < search.mark - _PROGRESS
-    return _Search(
+    return _Descent(
         point=target,
         best=best,
         change=change,
@@ -119,7 +119,7 @@ def _advance(joint: Joint, problem: Problem, search: _Search, first: Array | boo
     )
 
 
-def _learn(secant: _Secant, x: Array, gradient: Array, known: Array, uphill: Array) -> Array:
+def _learn(secant: _Bfgs, x: Array, gradient: Array, known: Array, uphill: Array) -> Array:
     """The BFGS update, damped as Powell did to keep the matrix positive definite.
 
     After a step that went `uphill` the matrix is too soft, and may only stiffen.

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gpjax._likelihood.channels import TINY
+from gpjax._likelihood.joint import formulas
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.yields import Blend, Polynomials, rows, smooth_sign
 from gpjax._numerics.folds import add_at, stored, total, weigh
@@ -79,7 +80,11 @@ def jacobian(joint: Joint, x: Array, weights: Array) -> Jacobian:
     if yields.factors is not None:
         place = 1 + yields.factors, jnp.arange(channels)[None, None, :]
         slope = by_log[None] / yields.free_factors(shared)
-        by_shared = by_shared.at[place].add(slope, mode="drop")
+        by_shared = jnp.pad(by_shared, ((0, len(yields.formulas)), (0, 0), (0, 0)))
+        by_shared, by_formula = jnp.split(by_shared.at[place].add(slope, mode="drop"), [edge])
+        if yields.formulas:
+            chain = formulas.derivatives(yields.formulas, shared)
+            by_shared = by_shared.at[1:].add(total(chain[:, :, None] * by_formula[:, None]))
     hessian_diagonal = jnp.concatenate([stored(hessian_diagonal), own_bend.reshape(-1, batch)])
     return Jacobian(parts.total(s), stored(by_shared), by_local, hessian_diagonal)
 

@@ -42,7 +42,7 @@ class Problem(NamedTuple):
     tolerance: Array
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """x [1 + N, B], the ratios [C, B], and which parameters the last step `stopped` at a bound."""
 
     x: Array
@@ -77,7 +77,7 @@ class Step(NamedTuple):
     log_det: Array
 
 
-def step(problem: Problem, point: Point, at: Expansion) -> Step:
+def step(problem: Problem, point: Iterate, at: Expansion) -> Step:
     """Parameters stay at a bound if they are pushed against it, or have only just reached it."""
     (counts, _), lower, upper, tolerance = problem
     x, stopped, ratio = point.x, point.stopped, at.ratio
@@ -110,7 +110,7 @@ def step(problem: Problem, point: Point, at: Expansion) -> Step:
     )
 
 
-def moved(joint: Joint, problem: Problem, x: Array, change: Array, ratio: Array) -> Point:
+def moved(joint: Joint, problem: Problem, x: Array, change: Array, ratio: Array) -> Iterate:
     """x + change, within the bounds."""
     target, lower, upper = x + change, problem.lower, problem.upper
     if problem.data.auxiliary is not None and joint.parameters.gammas is not None:
@@ -120,7 +120,7 @@ def moved(joint: Joint, problem: Problem, x: Array, change: Array, ratio: Array)
             jnp.pad(seen, ((1, 0), (0, 0))), jnp.maximum(target, (1 - _DEEPEST) * x), target
         )
     stopped = (target < lower) | (target > upper)
-    return Point(jnp.clip(target, lower, upper), ratio, stopped)
+    return Iterate(jnp.clip(target, lower, upper), ratio, stopped)
 
 
 def choose(condition: Array, first: T, second: T) -> T:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from gpjax._likelihood.channels import TINY
+from gpjax._likelihood.joint.formulas import FormulaCall, evaluate
 from gpjax._numerics.arrays import dot, namespace
 from gpjax._numerics.folds import product, stored, total, weigh
 
@@ -107,7 +108,7 @@ class Morph(NamedTuple):
     share: Array | None
 
 
-class Cells(NamedTuple):
+class ProcessYields(NamedTuple):
     """Each process's yield [P, C, B], its `gain` from every factor, and its pooled variance."""
 
     yields: Array
@@ -148,7 +149,8 @@ class Yields(NamedTuple):
     regions          [R, C], 1 where a channel is in a region; None if each is its own
     shapes           adds to the base, and `log_shapes` to its logarithm
     scales           the logarithm of a factor on each region
-    factors          [factors, P, C]: which θ multiplies the yield; one past the last for none
+    factors          [factors, P, C]: which θ, or which of the `formulas` after them, multiplies
+                     the yield; one past the last for none
     local_shifts     [layers, P, C]: the yield added per unit of the channel's own θ
     local_logs       the same for the yield's logarithm
     local_factors    the same shape: 1 where that θ multiplies the yield, and else 0
@@ -168,6 +170,7 @@ class Yields(NamedTuple):
     local_logs: Array | None = None
     local_factors: Array | None = None
     pooled: Array | None = None
+    formulas: tuple[FormulaCall, ...] = ()
 
     def per_channel(self, x: Array) -> Array:
         """[..., R, B] as [..., C, B]."""
@@ -205,6 +208,9 @@ class Yields(NamedTuple):
 
     def free_factors(self, shared: Array) -> Array:
         """[factors, P, C, B]. None is quite zero, so that a yield over its factor is its slope."""
+        if self.formulas:
+            derived = evaluate(self.formulas, shared)
+            shared = namespace(derived).concatenate([shared, derived])
         xp = namespace(self, shared)
         return rows(xp.concatenate([shared + TINY, np.ones((1, shared.shape[1]))]), self.factors)
 
@@ -220,7 +226,7 @@ class Yields(NamedTuple):
             factor = factor * product(self.free_factors(shared))
         return factor
 
-    def cells(self, shared: Array, local: Array) -> Cells:
+    def cells(self, shared: Array, local: Array) -> ProcessYields:
         xp, own = namespace(self, shared, local), local[:, None]
         morph, factor = self.morph(shared), stored(self.normalisation(shared))
         shifted, gain = morph.yields, factor
@@ -231,9 +237,9 @@ class Yields(NamedTuple):
         if self.local_factors is not None:
             gain = gain * product(xp.where(self.local_factors[..., None] > 0, own + TINY, 1.0))
         variances = None if self.pooled is None else factor**2 * self.pooled[..., None]
-        return Cells(shifted * gain, gain, variances, morph)
+        return ProcessYields(shifted * gain, gain, variances, morph)
 
-    def summed(self, cells: Cells, local: Array) -> Parts:
+    def summed(self, cells: ProcessYields, local: Array) -> Parts:
         """The totals [C, B]."""
 
         def totals(x: Array) -> tuple[Array, Array]:

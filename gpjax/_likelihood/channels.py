@@ -32,27 +32,27 @@ class Channels:
         return "truncated_normal" if self.prior == "normal" else self.prior
 
     @property
-    def silent(self) -> Array:
+    def no_signal(self) -> Array:
         """The channels without signal. They leave Q alone."""
         return self.signal + self.signal_sigma == 0
 
     @property
-    def empty(self) -> Array:
+    def no_background(self) -> Array:
         """The channels without background."""
         return abs(self.background + self.background_sigma) < 1e10 * TINY
 
-    def pinned(self) -> "Channels":
+    def for_tails(self) -> "Channels":
         """The channels as a tail sees them: a silent one loses its background, and its table.
 
         A tail changes form as a signal or a background leaves zero, so these have no derivative.
         """
-        bare = self.silent | self.empty
+        zero_background = self.no_signal | self.no_background
         return replace(
             self,
-            signal=self.signal * ~self.silent,
-            signal_sigma=self.signal_sigma * ~self.silent,
-            background=self.background * ~bare,
-            background_sigma=self.background_sigma * ~bare,
+            signal=self.signal * ~self.no_signal,
+            signal_sigma=self.signal_sigma * ~self.no_signal,
+            background=self.background * ~zero_background,
+            background_sigma=self.background_sigma * ~zero_background,
         )
 
     def variance(self, s: Array | float) -> Array:

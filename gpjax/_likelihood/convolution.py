@@ -17,7 +17,7 @@ from gpjax._numerics import logarithm
 from gpjax._numerics.loops import take
 
 # Stands for log 0 where -inf would turn a derivative into NaN.
-NEVER = -1e30
+LOG_ZERO = -1e30
 CHUNK = 32
 
 # The first eight terms at either end are summed. The last four weights hold Euler and Maclaurin's
@@ -30,7 +30,7 @@ _NODES = np.linspace(-2.8, 2.8, 40)
 _CLIMBING_STEPS = 5
 _KNOTS = 512
 # Splines make log P ripple by under half of this.
-RIPPLE = 2e-6
+SPLINE_ERROR = 2e-6
 
 
 def summed(signal: Array, background: Array, size: int) -> Array:
@@ -58,13 +58,13 @@ def summed(signal: Array, background: Array, size: int) -> Array:
             matters = (bound > total - 45) | (terms[0] > total - 45)
             return lax.cond(jnp.any(matters), merge, lambda: total), None
 
-        start = jnp.full((len(signal), size), NEVER)
+        start = jnp.full((len(signal), size), LOG_ZERO)
         total = lax.scan(add, start, jnp.arange(0, reach, CHUNK))[0]
     cut_short = signal[:, -1:] + background[:, :size] > total - 30
     return jnp.where(cut_short, jnp.nan, total)
 
 
-def faint(background: Array, one: Array, two: Array) -> Array:
+def small_signal(background: Array, one: Array, two: Array) -> Array:
     """The convolution to second order in the signal, whose rate r has E r and E r²/2 given.
 
     It serves at zero signal, where a sum of logarithms has lost its derivatives. `background`
@@ -96,7 +96,7 @@ def integrated(signal: Distribution, background: Distribution, n: Array) -> Arra
         k, rest = jnp.where(t < 0, short, long), jnp.where(t < 0, long, short)
         return inset + k, inset + rest, short * share
 
-    def climb(peak: tuple[Array, Array], _: None) -> Any:
+    def newton_step(peak: tuple[Array, Array], _: None) -> Any:
         """Newton's step to the integrand's peak, by differences over its width."""
         t, width = peak
         k, rest, slope = place(t + width * np.arange(-1.0, 2.0)[:, None])
@@ -107,7 +107,7 @@ def integrated(signal: Distribution, background: Distribution, n: Array) -> Arra
         return (t + step, jnp.minimum(width / jnp.sqrt(bend), 1.5)), None
 
     peak = lax.stop_gradient(_gaussian_peak(signal, background, n, inset))
-    centre, width = lax.scan(climb, peak, length=_CLIMBING_STEPS)[0]
+    centre, width = lax.scan(newton_step, peak, length=_CLIMBING_STEPS)[0]
     k, rest, slope = place(centre + 2 * width * np.sinh(_NODES)[:, None])
     middle = 2 * width * (_NODES[1] - _NODES[0]) * np.cosh(_NODES)[:, None] * slope
 
@@ -124,7 +124,9 @@ def integrated(signal: Distribution, background: Distribution, n: Array) -> Arra
         return [*jnp.split(values, [len(inner)]), part.log_p(end)]
 
     (a, a_far, a_near), (b, b_far, b_near) = at_nodes(signal, k), at_nodes(background, rest)
-    terms = jnp.where(weights != 0, jnp.concatenate([a + b, a_near + b_far, a_far + b_near]), NEVER)
+    terms = jnp.where(
+        weights != 0, jnp.concatenate([a + b, a_near + b_far, a_far + b_near]), LOG_ZERO
+    )
     top = lax.stop_gradient(jnp.max(terms, axis=0))
     # The corrections can outweigh the sum only far out in a tail, where the largest term serves.
     return top + jnp.log(jnp.maximum(jnp.sum(weights * jnp.exp(terms - top), axis=0), 1e-12))
@@ -172,7 +174,7 @@ class Spline(NamedTuple):
         step = (jnp.arcsinh((np.log(LARGEST_COUNT) - centre) / scale) - origin) / (_KNOTS - 1)
         knots = jnp.sinh(origin[:, None] + step[:, None] * np.arange(_KNOTS)[None, :])
         counts = jnp.expm1(centre[:, None] + scale[:, None] * knots).at[:, 0].set(0.0)
-        y = jnp.log1p(-jnp.clip(log_p(counts), NEVER, 0.5))
+        y = jnp.log1p(-jnp.clip(log_p(counts), LOG_ZERO, 0.5))
         # One more value at either end continues the cubic there.
         ends = [4 * v[:, :1] - 6 * v[:, 1:2] + 4 * v[:, 2:3] - v[:, 3:4] for v in (y, y[:, ::-1])]
         y = jnp.concatenate([ends[0], y, ends[1]], axis=1)

@@ -46,7 +46,9 @@ class _State(NamedTuple):
 def _cost(given: tuple[Channels, Array], layout: Layout) -> Callable[[Array], Array]:
     """-2 log L(s). It is -2 log Q plus a constant, and finite even without background."""
     channels, observed = given
-    at = log_probability(channels, observed * ~(channels.silent & channels.empty), layout)
+    at = log_probability(
+        channels, observed * ~(channels.no_signal & channels.no_background), layout
+    )
     return lambda s: -2 * jnp.sum(at(s))
 
 
@@ -59,8 +61,10 @@ def _start(
     weight = shape / (observed + channels.background_sigma**2 + 1)
     s = jnp.sum(weight * (observed - channels.background)) / jnp.sum(weight * strength)
     # An event where there is no background rules out s = 0.
-    proof = jnp.sum(jnp.where(channels.empty & ~channels.silent, observed, 0.0))
-    s = jnp.maximum(s, proof / jnp.sum(strength))
+    zero_background_event = jnp.sum(
+        jnp.where(channels.no_background & ~channels.no_signal, observed, 0.0)
+    )
+    s = jnp.maximum(s, zero_background_event / jnp.sum(strength))
     if not look:
         return s
     most = jnp.max(jnp.where(shape > 1e-3, observed / strength, 0.0)) + channels.resolution(0.0)
@@ -144,8 +148,8 @@ def fit(channels: Channels, observed: Array, *, layout: Layout, optimizer: Any) 
     found = interval(
         lambda s, given: _cost(given, layout)(s), given, best, channels.resolution(best)
     )
-    proof = jnp.any(channels.empty & ~channels.silent & (observed > 0))
+    zero_background_event = jnp.any(channels.no_background & ~channels.no_signal & (observed > 0))
     return found._replace(
-        neg2logq=jnp.where(proof, -jnp.inf, found.neg2logq),
+        neg2logq=jnp.where(zero_background_event, -jnp.inf, found.neg2logq),
         status=jnp.where(status == Status.OK, found.status, status),
     )

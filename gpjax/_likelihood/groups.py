@@ -112,7 +112,7 @@ def cells(channels: Channels, s: Array, focus: Focus, width: int) -> tuple[Cells
     return found, jnp.repeat(found.start <= high, 2, axis=1)
 
 
-class Drawer(NamedTuple):
+class CellSampler(NamedTuple):
     """One channel's distribution over its cells, as draws need it."""
 
     cells: Cells
@@ -121,7 +121,7 @@ class Drawer(NamedTuple):
     rise: Array  # the same of P, relatively
 
     @classmethod
-    def of(cls, cells: Cells, log_p: Array) -> "Drawer":
+    def of(cls, cells: Cells, log_p: Array) -> "CellSampler":
         """From the entries' log probabilities, with any leading axes."""
         pairs = lax.stop_gradient(log_p).reshape(*log_p.shape[:-1], -1, 2)
         growth = cells.slope(pairs) * cells.size

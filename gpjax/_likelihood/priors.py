@@ -27,12 +27,12 @@ def _stirling(inverse: Array) -> Array:
     small = inverse > 1 / 8
     x = 1 / jnp.where(small, inverse, 1.0)
     pair = x * (x + 7)
-    climb = (x + 7.5) * jnp.log(x + 8) - (x - 0.5) * jnp.log(x) - 8
-    climb -= jnp.log(pair * (pair + 6) * (pair + 10) * (pair + 12))
+    log_p_table = (x + 7.5) * jnp.log(x + 8) - (x - 0.5) * jnp.log(x) - 8
+    log_p_table -= jnp.log(pair * (pair + 6) * (pair + 10) * (pair + 12))
     inverse = jnp.where(small, 1 / (x + 8), inverse)
     y = inverse**2
     series = inverse * (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y * (1 / 1680 - y / 1188))))
-    return series + jnp.where(small, climb, 0.0)
+    return series + jnp.where(small, log_p_table, 0.0)
 
 
 def poisson(n: Array, rate: Array | float) -> Array:

@@ -25,7 +25,7 @@ def polynomial(n: Array, alpha: Array, beta: Array, *, steps: int) -> Array:
     return lax.scan(step, start, jnp.arange(1.0, steps + 1))[0][1]
 
 
-def climb(
+def log_p_table(
     first: Array,
     seeds: Array,
     alpha: Array,

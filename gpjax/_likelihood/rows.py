@@ -104,8 +104,8 @@ def neg2logq(channels: Channels, counts: Array, s: Array, *, layout: Layout) -> 
     terms -= _log_probabilities(channels, counts, zero, layout)
     # Q(0) = 1 to the last bit, however the two tables were rounded.
     terms -= jnp.where(s[..., None] == 0, lax.stop_gradient(terms), 0.0)
-    proof = _impossible(channels, counts, zero) & ~_impossible(channels, counts, s)
-    return -2 * jnp.sum(jnp.where(proof, jnp.inf, terms), axis=1)
+    zero_background_event = _impossible(channels, counts, zero) & ~_impossible(channels, counts, s)
+    return -2 * jnp.sum(jnp.where(zero_background_event, jnp.inf, terms), axis=1)
 
 
 def layout_for(channels: Channels, width: int, max_count: int | None) -> Layout:

@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from gpjax._likelihood import convolution, groups, priors
 from gpjax._likelihood.channels import Channels
-from gpjax._likelihood.convolution import CHUNK, NEVER, Spline
+from gpjax._likelihood.convolution import CHUNK, LOG_ZERO, Spline
 from gpjax._likelihood.groups import Cells, Focus
 from gpjax._likelihood.layout import Layout
-from gpjax._likelihood.recursion import climb
+from gpjax._likelihood.recursion import log_p_table
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import in_blocks, in_rows
 
@@ -25,14 +25,14 @@ _FEW = 96
 class Tables(NamedTuple):
     """Each entry's count, and its log probability without and with signal: [channels, width].
 
-    `cells` is None where every entry is a single count. `ripple` is the error of interpolation.
+    `cells` is None where every entry is a single count. `spline_error` bounds log P's error.
     """
 
     counts: Array
     null: Array
     signal: Array
     cells: Cells | None
-    ripple: Any = 0.0
+    spline_error: Any = 0.0
 
 
 class _Smooth(NamedTuple):
@@ -91,7 +91,7 @@ def fill(prior: Callable[..., Array], counts: Array, *rates: Array) -> Array:
     """A prior's own formula, at `counts` that broadcast to [channels, entries]."""
     counts, *cells = jnp.broadcast_arrays(counts, *(rate[:, None] for rate in rates))
     values = in_blocks(prior, *map(jnp.ravel, (jnp.maximum(counts, 0.0), *cells)), block=1024)
-    return jnp.where(counts < 0, NEVER, values.reshape(counts.shape))
+    return jnp.where(counts < 0, LOG_ZERO, values.reshape(counts.shape))
 
 
 def _by_recursion(channels: Channels, s: Array, counts: Array) -> Array:
@@ -106,7 +106,7 @@ def _by_recursion(channels: Channels, s: Array, counts: Array) -> Array:
 
     seeds = fill(priors.PRIORS[channels.prior], counts[:, :2], b, sigma, signal)
     alpha = priors.positive_alpha(signal + b, sigma)
-    return climb(first, seeds, alpha, sigma, signal, extra, counts.shape[1])
+    return log_p_table(first, seeds, alpha, sigma, signal, extra, counts.shape[1])
 
 
 def padded_background(channels: Channels, first: Array, size: int, reach: int) -> Array:
@@ -138,9 +138,9 @@ def at_zero_signal(channels: Channels, s: Array, probe: Array, background: Array
     if channels.smeared:
         scale = jnp.where(idle, s / faint, 0.0)
         moments = jnp.exp(jnp.where(idle, probe[:, 1:3].T - probe[:, 0], 0.0))
-        one = jnp.where(channels.silent, one, scale * moments[0])
-        two = jnp.where(channels.silent, two, scale**2 * moments[1])
-    return convolution.faint(background, one * idle, two * idle)
+        one = jnp.where(channels.no_signal, one, scale * moments[0])
+        two = jnp.where(channels.no_signal, two, scale**2 * moments[1])
+    return convolution.small_signal(background, one * idle, two * idle)
 
 
 def by_convolution(channels: Channels, s: Array, background: Array, size: int) -> Array:
@@ -175,9 +175,9 @@ def _groups(
     channels: Channels, background: _Smooth | None, s: Array, focus: Focus, *, width: int
 ) -> Tables:
     cells, wanted = groups.cells(channels, s, focus, width)
-    counts, size, heard = cells.counts, len(wanted), wanted & ~channels.silent[:, None]
+    counts, size, has_signal = cells.counts, len(wanted), wanted & ~channels.no_signal[:, None]
     if background is not None:
-        null, signal = _convolved(channels, background, s, counts, heard)
+        null, signal = _convolved(channels, background, s, counts, has_signal)
     else:
         # Both hypotheses go through one copy of the integral.
         rates = jnp.tile(channels.background, 2), jnp.tile(channels.background_sigma, 2)
@@ -186,15 +186,17 @@ def _groups(
         def prior(i: Array, n: Array) -> Array:
             return priors.PRIORS[channels.prior](n, rates[0][i], rates[1][i], known[i])
 
-        both = in_rows(prior, jnp.tile(counts, (2, 1)), jnp.concatenate([wanted, heard]), NEVER)
+        both = in_rows(
+            prior, jnp.tile(counts, (2, 1)), jnp.concatenate([wanted, has_signal]), LOG_ZERO
+        )
         null, signal = both[:size], both[size:]
-    signal = jnp.where(channels.silent[:, None], null, signal)
-    null, signal = (jnp.where(wanted, x + cells.log_weight, NEVER) for x in (null, signal))
-    return Tables(counts, null, signal, cells, convolution.RIPPLE if background else 0.0)
+    signal = jnp.where(channels.no_signal[:, None], null, signal)
+    null, signal = (jnp.where(wanted, x + cells.log_weight, LOG_ZERO) for x in (null, signal))
+    return Tables(counts, null, signal, cells, convolution.SPLINE_ERROR if background else 0.0)
 
 
 def _convolved(
-    channels: Channels, background: _Smooth, s: Array, counts: Array, heard: Array
+    channels: Channels, background: _Smooth, s: Array, counts: Array, has_signal: Array
 ) -> Array:
     """log P at `counts` without and with signal, by splines wherever they serve."""
     # Channels without uncertainties tie with one another, which a ripple would undo.
@@ -203,12 +205,12 @@ def _convolved(
     spline, first = background
     signal, rows = signal_spline(channels, s), jnp.arange(len(counts))
     null = jax.vmap(spline.log_p)(rows, counts)
-    total = in_rows(partial(by_splines, signal, spline), counts, heard & ~plain, NEVER)
+    total = in_rows(partial(by_splines, signal, spline), counts, has_signal & ~plain, LOG_ZERO)
     both = jnp.stack([null, total])
     if first is not None:
         reach = _FEW + CHUNK
         alone = jax.vmap(signal.log_p, (0, None))(rows, jnp.arange(float(reach)))
-        padded = jnp.pad(first, ((0, 0), (reach - 1, 0)), constant_values=NEVER)
+        padded = jnp.pad(first, ((0, 0), (reach - 1, 0)), constant_values=LOG_ZERO)
         few = jnp.stack([first, convolution.summed(alone, padded, _FEW)])
         index = jnp.minimum(counts, _FEW - 1).astype(int)
         both = jnp.where(index == counts, jnp.take_along_axis(few, index[None], axis=2), both)

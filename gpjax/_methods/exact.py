@@ -44,5 +44,5 @@ class Exact(Method):
             return usual
         # After a deficit, the counts that the signal excludes draw the tilt from the threshold.
         tables = tables._replace(layout=layout._replace(width=min(4 * layout.width, 2048)))
-        finer = Lattice(2**16, stretch=2.0), Sampling(32768, strays=1.8)
+        finer = Lattice(2**16, stretch=2.0), Sampling(32768, defensive_draws=1.8)
         return (*usual, *(Summed(*tables, summation, last_resort=True) for summation in finer))

@@ -9,7 +9,7 @@ from scipy import optimize, special
 from shared_oracle import Case, random_case
 
 import gpjax
-from gpjax._methods.shared import cloud, summed
+from gpjax._methods.shared import exact_calculators, prior_sample
 
 SIGMAS = (-2, -1, 0, 1, 2)
 # The luminosity moves the signal and a background together.
@@ -194,14 +194,14 @@ def test_samples_follow_the_marginal_distribution():
 
 
 def test_a_quantile_on_a_step_keeps_its_listed_limit_and_an_honest_error(monkeypatch):
-    monkeypatch.delattr(summed.tilting, "outcomes")
+    monkeypatch.delattr(exact_calculators.tilted_toys, "outcomes")
     errors = []
     for b in np.arange(2, 5, 0.1):
         shared, independent = twins(np.array([1, 1.2]), np.array([b, 1.5 * b]), [1.1, 1.15])
         band, truth = jax.device_get([gpjax.expected_limit(x) for x in (shared, independent)])
         assert np.all(np.abs(band.value - truth.value) <= band.error * [3, 2, 2, 2, 3])
         errors.append((band.error / band.value)[1:4])
-    assert np.max(errors) > summed._INNER
+    assert np.max(errors) > exact_calculators._INNER
 
 
 def test_rounding_does_not_turn_the_axes_of_a_cloud(x64):
@@ -209,7 +209,9 @@ def test_rounding_does_not_turn_the_axes_of_a_cloud(x64):
     rng = np.random.default_rng(0)
     scales = {str(i): gpjax.nuisances.Scale({"b": rng.uniform(1, 1.1, 2)}) for i in range(12)}
     joint = gpjax.Model.from_processes({"s": [1, 2]}, {"b": [5, 9]}, scales)._joint()
-    frame = jax.jit(lambda centre: cloud.Frame.of(cloud.probe(joint), centre, centre[0]).axes)
+    frame = jax.jit(
+        lambda centre: prior_sample.Frame.of(prior_sample.probe(joint), centre, centre[0]).axes
+    )
     centre = np.array([5.0, 9.0])
     np.testing.assert_allclose(frame(centre * (1 + 1e-15)), frame(centre), atol=1e-6)
 

@@ -37,7 +37,7 @@ class Summation(Protocol):
     """Hashable settings, and a way to sum the statistic's distribution."""
 
     @property
-    def sink(self) -> bool:
+    def set_aside(self) -> bool:
         """Whether it wants the outcomes that are certainly low set aside."""
 
     @property
@@ -56,12 +56,12 @@ class Prepared(NamedTuple):
 
 @dataclass(frozen=True)
 class Tabulated(Calculator):
-    """`channels` are the model's at the indices `picked`; `bare` is as for `statistic`."""
+    """`channels` are the model's at the indices `picked`."""
 
     channels: Channels
     picked: Any
     layout: Layout = field(metadata={"static": True})
-    bare: bool = field(metadata={"static": True})
+    zero_background: bool = field(metadata={"static": True})
 
     @property
     def jump_error(self) -> Any:
@@ -92,7 +92,7 @@ class Tabulated(Calculator):
     def prepare(self, observed: Array, thresholds: Thresholds, sign: float = 1.0) -> Prepared:
         channels = self.channels
         anchor = channels.background // 1 if thresholds.expected else observed[self.picked]
-        anchor = constant(anchor * ~channels.silent)
+        anchor = constant(anchor * ~channels.no_signal)
         spread = constant((anchor + channels.background_sigma**2 + 1) ** 0.5)
         # The background's own cells hold any quantile. Only a lone channel's needs the exact count.
         settled = thresholds.expected and len(anchor) > 1
@@ -118,7 +118,9 @@ class Tabulated(Calculator):
                 focus, left = state
                 found = tables.tabulate(channels, background, at, focus, self.layout)
                 numbers = _without_prior(channels)
-                return _refocus(numbers, at, found, tail, focus, left, bare=self.bare)
+                return _refocus(
+                    numbers, at, found, tail, focus, left, zero_background=self.zero_background
+                )
 
             state = prepared.focus, prepared.refocusings
             focus, left = while_loop(lambda state: state[1].astype(bool), step, state)
@@ -154,7 +156,14 @@ class Summed(Tabulated):
     def tails(self, prepared: Prepared, s: Array) -> tuple[Tails, Prepared]:
         found, prepared = self._tabulate(prepared, s)
         channels = _without_prior(self.channels)
-        tails = _summed(channels, s, found, prepared.tail, summation=self.summation, bare=self.bare)
+        tails = _summed(
+            channels,
+            s,
+            found,
+            prepared.tail,
+            summation=self.summation,
+            zero_background=self.zero_background,
+        )
         return tails, prepared
 
 
@@ -166,7 +175,9 @@ class Counted(Tabulated):
     def tails(self, prepared: Prepared, s: Array) -> tuple[Tails, Prepared]:
         found, prepared = self._tabulate(prepared, s)
         tail, channels = prepared.tail, _without_prior(self.channels)
-        source, tie, missing = _source(channels, s, found, tail, bare=self.bare)
+        source, tie, missing = _source(
+            channels, s, found, tail, zero_background=self.zero_background
+        )
         thresholds = Thresholds(tail.expected, tail.sigma[None])
         tails = counting.tails(source, self.stream, thresholds, tie, costly=False)
         return _if_tabulated(tails, missing), prepared
@@ -180,7 +191,7 @@ def _without_prior(channels: Channels) -> Channels:
     return replace(channels, prior="gamma" if channels.prior == "gamma" else "", smeared=False)
 
 
-@jit("bare")
+@jit("zero_background")
 def _refocus(
     channels: Channels,
     s: Array,
@@ -189,10 +200,10 @@ def _refocus(
     focus: Focus,
     left: Array,
     *,
-    bare: bool,
+    zero_background: bool,
 ) -> tuple[Focus, Array]:
     assert found.cells is not None
-    given = statistic(channels, s, found, tail, sink=False, bare=bare)
+    given = statistic(channels, s, found, tail, set_aside=False, zero_background=zero_background)
     moved, coarse = grouping.refocus(given, found.cells, focus)
     # On a flat Q no tilt reaches the threshold.
     short = flat.follows_count(channels) & (moved.centre < moved.anchor - moved.spread)
@@ -201,17 +212,25 @@ def _refocus(
     return moved, (left - 1) * coarse
 
 
-@jit("bare", quick=4096)
-def _source(channels: Channels, s: Array, found: Tables, tail: Tail, *, bare: bool) -> Any:
-    given = statistic(channels, s, found, tail, sink=False, bare=bare)
+@jit("zero_background", quick=4096)
+def _source(
+    channels: Channels, s: Array, found: Tables, tail: Tail, *, zero_background: bool
+) -> Any:
+    given = statistic(channels, s, found, tail, set_aside=False, zero_background=zero_background)
     return draws.source(given, found), given.tie, given.missing
 
 
-@jit("summation", "bare", quick=4096, serial=True)
+@jit("summation", "zero_background", quick=4096, serial=True)
 def _summed(
-    channels: Channels, s: Array, found: Tables, tail: Tail, *, summation: Summation, bare: bool
+    channels: Channels,
+    s: Array,
+    found: Tables,
+    tail: Tail,
+    *,
+    summation: Summation,
+    zero_background: bool,
 ) -> Tails:
-    given = statistic(channels, s, found, tail, summation.sink, bare)
+    given = statistic(channels, s, found, tail, summation.set_aside, zero_background)
 
     def in_float64(total: Sum) -> Sum:
         return jax.tree.map(jnp.float64, total)
@@ -224,7 +243,7 @@ def _summed(
 
     # The rest only estimates the error: from rounding, the tables' ends and grouping.
     given, fixed = lax.stop_gradient((given, total))
-    rest = 1e-11 + 0.1 * given.tie + given.doubt + found.ripple
+    rest = 1e-11 + 0.1 * given.tie + given.tie_break_shift + found.spline_error
     rest += 10 * jnp.minimum(given.missing, 1.0)
     misplaced = fixed.misplaced
     if given.cells is not None:
@@ -259,9 +278,9 @@ def _if_tabulated(tails: Tails, missing: Array) -> Tails:
 @jit()
 def _p_value(channels: Channels, observed: Array, upper: Tails) -> PValue:
     # The background alone cannot give an event where there is none.
-    proof = jnp.any(channels.empty & ~channels.silent & (observed > 0))
+    zero_background_event = jnp.any(channels.no_background & ~channels.no_signal & (observed > 0))
     return PValue(
-        jnp.where(proof, -jnp.inf, upper.log_clb[0]),
-        jnp.where(proof, 0.0, upper.tail_error[0]),
-        jnp.where(proof, Status.OK, upper.status[0]),
+        jnp.where(zero_background_event, -jnp.inf, upper.log_clb[0]),
+        jnp.where(zero_background_event, 0.0, upper.tail_error[0]),
+        jnp.where(zero_background_event, Status.OK, upper.status[0]),
     )

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpjax._likelihood.groups import Cells, Drawer
-from gpjax._likelihood.tables import NEVER, Tables
+from gpjax._likelihood.groups import Cells, CellSampler
+from gpjax._likelihood.tables import LOG_ZERO, Tables
 from gpjax._methods.independent.statistic import Statistic
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import count_up_to, in_blocks, running_sum, take
@@ -32,7 +32,7 @@ def invert(cumulative: Array, u: Array | np.ndarray) -> Array:
     return count_up_to(cumulative, jnp.asarray(u / 2.0**64 + (u < 0)))
 
 
-class Guide(NamedTuple):
+class GuideTable(NamedTuple):
     """`invert` and a look-up in two reads, for cells of u that hold at most one step of the sum.
 
     A cell is the sign, exponent and first digits of the float u, so cells narrow as the tails
@@ -44,7 +44,7 @@ class Guide(NamedTuple):
     value: Array  # the entries, and then their mirror image for u < 0
 
     @classmethod
-    def build(cls, cumulative: Array, values: Array) -> tuple["Guide", Array]:
+    def build(cls, cumulative: Array, values: Array) -> tuple["GuideTable", Array]:
         """Also returns the probability of the cells that hold several steps, and so go wrong."""
         digits = max(2, (len(cumulative) - 1).bit_length() - 3)
         size, span = 2 << len(cumulative).bit_length(), 1 << (52 - digits)
@@ -76,7 +76,7 @@ class CountToys(NamedTuple):
 
     cumulative: Array
     y: Array  # with one more entry, for the counts beyond
-    guide: Guide | None
+    guide: GuideTable | None
     guide_is_sound: Array
 
     @property
@@ -88,8 +88,8 @@ class CountToys(NamedTuple):
             cumulative, y = row
             return y[invert(cumulative[hypothesis], u)]
 
-        def guided(guide: Guide, hypothesis: int, u: Array) -> Array:
-            return Guide(guide.offset[hypothesis], guide.value[hypothesis]).draw(u)
+        def guided(guide: GuideTable, hypothesis: int, u: Array) -> Array:
+            return GuideTable(guide.offset[hypothesis], guide.value[hypothesis]).draw(u)
 
         def random(channel: Array) -> Array:
             return centred(seed, channel, start, _toys())
@@ -104,7 +104,7 @@ class CountToys(NamedTuple):
 class CellToys(NamedTuple):
     """The same from cells of counts. `y` is [channels, cells, 2]."""
 
-    drawers: tuple[Drawer, Drawer]
+    samplers: tuple[CellSampler, CellSampler]
     y: Array
 
     @property
@@ -113,7 +113,7 @@ class CellToys(NamedTuple):
 
     def values(self, seed: Array, start: Array) -> tuple[Array, Array]:
         def draw(row: CellToys, hypothesis: int, u: Array) -> Array:
-            index, cell, offset = row.drawers[hypothesis].draw(u)
+            index, cell, offset = row.samplers[hypothesis].draw(u)
             return cell.along(take(row.y, index), offset)
 
         return _apart(_add_up(draw, self, lambda i: uniform(seed, i, start, _toys())))
@@ -147,30 +147,32 @@ def _apart(y: Array) -> tuple[Array, Array]:
 
 
 def source(statistic: Statistic, tables: Tables) -> CountToys | CellToys:
-    beyond = statistic.sign * -NEVER
-    y = jnp.where(statistic.log_p[0] > NEVER, statistic.y, beyond)
+    beyond = statistic.sign * -LOG_ZERO
+    y = jnp.where(statistic.log_p[0] > LOG_ZERO, statistic.y, beyond)
     if statistic.cells is not None:
         # A drawer has no counts beyond, so it needs those that the statistic drops.
-        null, signal = (Drawer.of(statistic.cells, p) for p in (statistic.log_p[0], tables.signal))
+        null, signal = (
+            CellSampler.of(statistic.cells, p) for p in (statistic.log_p[0], tables.signal)
+        )
         return CellToys((null, signal), y.reshape(len(y), -1, 2))
     cumulative = running_sum(jnp.exp(statistic.log_p)).swapaxes(0, 1)
     y = jnp.pad(y, ((0, 0), (0, 1)), constant_values=beyond)
     if statistic.y.size > _MOST_GUIDED:
         return CountToys(cumulative, y, None, jnp.bool(False))
-    guide, misplaced = jax.vmap(jax.vmap(Guide.build, (0, None)))(cumulative, y)
+    guide, misplaced = jax.vmap(jax.vmap(GuideTable.build, (0, None)))(cumulative, y)
     return CountToys(cumulative, y, guide, jnp.max(misplaced) < 1e-11)
 
 
 @jit("n", quick=False)
 def sample(tables: Tables, seed: Array, *, n: int) -> Array:
     """Counts [n, channels] with signal, as floats, from tables of cells."""
-    drawers = Drawer.of(cast(Cells, tables.cells), tables.signal)
+    samplers = CellSampler.of(cast(Cells, tables.cells), tables.signal)
 
-    def one(drawer: Drawer, channel: Array, toys: Array) -> Array:
-        _, cell, offset = drawer.draw(uniform(seed, channel, jnp.int64(0), toys))
+    def one(sampler: CellSampler, channel: Array, toys: Array) -> Array:
+        _, cell, offset = sampler.draw(uniform(seed, channel, jnp.int64(0), toys))
         return cell.start + offset
 
     def draw(toys: Array) -> Array:
-        return jax.vmap(one, (0, 0, None), 1)(drawers, jnp.arange(len(tables.counts)), toys)
+        return jax.vmap(one, (0, 0, None), 1)(samplers, jnp.arange(len(tables.counts)), toys)
 
     return in_blocks(draw, jnp.arange(n), block=max(1, 2**18 // len(tables.counts)))

@@ -14,7 +14,7 @@ _NARROW, _ENOUGH = 512, 3e-7
 
 @dataclass(frozen=True)
 class Enumeration:
-    sink = False
+    set_aside = False
     precision = 1.0
 
     def __call__(self, statistic: Statistic) -> Sum:

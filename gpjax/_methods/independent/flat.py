@@ -27,15 +27,17 @@ def follows_count(channels: Channels) -> Any:
     if channels.prior != "gamma":
         return False
     concave = channels.background_sigma <= channels.background * (1 + 1e-12)
-    return (jnp.sum(~channels.silent) == 1) & jnp.all(concave & (channels.silent | ~channels.empty))
+    return (jnp.sum(~channels.no_signal) == 1) & jnp.all(
+        concave & (channels.no_signal | ~channels.no_background)
+    )
 
 
-def by_count(channels: Channels, y: Array, anchor: Array, doubt: Array) -> Array:
-    """y, which is zero at the entries `anchor`, moved by about its `doubt` to rise through them."""
+def by_count(channels: Channels, y: Array, anchor: Array, tie_break_shift: Array) -> Array:
+    """y, which is zero at the entries `anchor`, shifted slightly to rise through them."""
     width = y.shape[1]
     distance = jnp.arange(width) - anchor[:, None]
-    side = jnp.sign(distance) * ~channels.silent[:, None]
-    least = doubt * (1 + jnp.abs(distance) / width)
+    side = jnp.sign(distance) * ~channels.no_signal[:, None]
+    least = tie_break_shift * (1 + jnp.abs(distance) / width)
     return y + lax.stop_gradient(side * jnp.maximum(least - side * y, 0.0))
 
 
@@ -61,7 +63,9 @@ def blur(channels: Channels, s: Array, tables: Tables) -> Array:
         return jnp.zeros(())
     channels, s = lax.stop_gradient((channels, s))
     b, signal = channels.background, s * (channels.signal + channels.signal_sigma)
-    return tables.ripple * jnp.max(_tying(channels) * jnp.minimum(100 * signal / (b + 1), 1.0))
+    return tables.spline_error * jnp.max(
+        _tying(channels) * jnp.minimum(100 * signal / (b + 1), 1.0)
+    )
 
 
 def untied(
@@ -76,7 +80,7 @@ def untied(
         return log_q, blur
     channels, s = lax.stop_gradient((channels, s))
     tying, b = _tying(channels), channels.background[:, None]
-    rise = blur * (expected & jnp.all(tying | channels.silent))
+    rise = blur * (expected & jnp.all(tying | channels.no_signal))
     # It averages zero with signal, so that P(n | s) still adds up to one.
     ramp = tying[:, None] * (counts - b - s * channels.signal[:, None]) / (b + 1)
     return log_q + rise * ramp, blur - rise

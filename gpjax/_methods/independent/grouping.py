@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpjax._likelihood.groups import Cells, Drawer, Focus
+from gpjax._likelihood.groups import Cells, CellSampler, Focus
 from gpjax._methods.calculator import Tails
 from gpjax._methods.independent.outcomes import PARTS
 from gpjax._methods.independent.statistic import Statistic, Sum
@@ -33,7 +33,7 @@ def refocus(statistic: Statistic, cells: Cells, focus: Focus) -> tuple[Focus, Ar
     move = (centre - focus.centre) / 4
     spread = jnp.sqrt(variance + size**2 + move**2)
     level = jnp.exp(statistic.log_quantile)
-    _, cell, offset = jax.vmap(lambda x: x.draw(level))(Drawer.of(cells, statistic.log_p[0]))
+    _, cell, offset = jax.vmap(lambda x: x.draw(level))(CellSampler.of(cells, statistic.log_p[0]))
     anchor = jnp.where(statistic.expected, cell.start + offset, focus.anchor)
     # An entry in the middle stands for about a fortieth of the spread, and never under a count.
     coarse = size > jnp.maximum(jnp.sqrt(variance) / 4, 2.0)

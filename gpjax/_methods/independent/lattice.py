@@ -29,7 +29,7 @@ class Lattice:
 
     size: int = 4096
     stretch: float = 1.0
-    sink = True
+    set_aside = True
     precision = 1e-5
 
     def __call__(self, statistic: Statistic) -> Sum:
@@ -185,7 +185,7 @@ def _quantile(statistic: Statistic, mass: Array, k: Array, spacing: Array) -> tu
     unit, p = (jnp.where(rate >= 0, x, x[::-1]) for x in (unit, mass * unit))
     below, above = jnp.exp(statistic.log_quantile), -jnp.expm1(statistic.log_quantile)
     more = jnp.arange(2.0) * jnp.minimum(_LOOK_AHEAD * below, above / 2)
-    goal = jnp.where(rate >= 0, below - statistic.sunk[0] + more, above - more)
+    goal = jnp.where(rate >= 0, below - statistic.p_certain_tail[0] + more, above - more)
     total = running_sum(p)
     i = first_true(total >= goal[:, None])
     reached = i + 0.5 - (total[i] - goal) / p[i]

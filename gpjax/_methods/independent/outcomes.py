@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from gpjax._likelihood.groups import Cells
-from gpjax._likelihood.tables import NEVER
+from gpjax._likelihood.tables import LOG_ZERO
 from gpjax._methods.independent.statistic import Statistic, Sum
 from gpjax._methods.independent.tilting import moments
 from gpjax._numerics.loops import count_up_to, take
@@ -63,7 +63,7 @@ def of_channel(statistic: Statistic, channel: Array | int) -> Outcomes:
     y, log_weight = y.reshape(-1, 1, 2), log_weight.reshape(-1, 1, 2)
     bounds = jnp.floor(cells.size * np.linspace(0, 1, PARTS + 1))
     sizes, middles = jnp.diff(bounds), jnp.maximum(bounds[:, 1:] + bounds[:, :-1] - 1, 0) / 2
-    logs = jnp.where(sizes > 0, cells.along(log_weight, middles), 10 * NEVER)
+    logs = jnp.where(sizes > 0, cells.along(log_weight, middles), 10 * LOG_ZERO)
     shares = sizes * jnp.exp(logs - lax.stop_gradient(jnp.max(logs, axis=1, keepdims=True)))
     weight = jnp.sum(jnp.exp(log_weight), axis=2) * shares / jnp.sum(shares, axis=1, keepdims=True)
     return Outcomes(cells.along(y, middles).ravel(), weight.ravel())

@@ -23,18 +23,20 @@ _LEAST_LEFT = 0.1
 class Approximation:
     """It knows no error, but gives an infinite one where it does not apply."""
 
-    sink = False
+    set_aside = False
     precision = 0.0
 
     def __call__(self, statistic: Statistic) -> Sum:
-        statistic, sunk = _without_plunge(statistic)
+        statistic, p_certain_tail = _without_plunge(statistic)
         fixed = lax.stop_gradient(statistic)
         stride = 1 / _cumulants(fixed.y, fixed.log_weight)[1]
         theta, found = newton(
             with_slope(lambda t: _residual(t, fixed)), jnp.zeros(()), stride, 1e-7
         )
         z, _ = _deviates(implicit(_residual, theta, statistic), statistic)
-        log_clb, log_clsb = jnp.logaddexp(statistic.log_total + log_phi(z), jnp.log(sunk + 1e-300))
+        log_clb, log_clsb = jnp.logaddexp(
+            statistic.log_total + log_phi(z), jnp.log(p_certain_tail + 1e-300)
+        )
 
         # No outcome has a Q below the smallest, so neither has CLs. A quantile just above the
         # probability of that outcome is still mostly made of it, and blends into it smoothly.
@@ -45,7 +47,9 @@ class Approximation:
             jnp.clip(log_clsb - log_clb, lowest, 0) - lowest
         )
         below = jnp.exp(statistic.log_quantile)
-        mostly_sunk = statistic.expected & ~(below - sunk[0] > _LEAST_LEFT * below * (1 - sunk[0]))
+        mostly_sunk = statistic.expected & ~(
+            below - p_certain_tail[0] > _LEAST_LEFT * below * (1 - p_certain_tail[0])
+        )
         error = jnp.where(found & ~mostly_sunk, 0.0, jnp.inf)
         return Sum(jnp.stack([log_clb, log_clb + log_cls]), jnp.zeros(2), error=error)
 
@@ -65,9 +69,9 @@ def _without_plunge(statistic: Statistic) -> tuple[Statistic, Array]:
     log_kept = jnp.where(statistic.sign > 0, -jax.nn.softplus(-_SHARPNESS * height), 0.0)
     lost = jnp.sum(jnp.exp(statistic.log_p) * -jnp.expm1(log_kept), axis=2)
     log_rest = jnp.sum(jnp.log1p(-jnp.minimum(lost, 1 - 1e-12)), axis=1)
-    sunk = jnp.exp(statistic.log_total) * -jnp.expm1(log_rest)
+    p_certain_tail = jnp.exp(statistic.log_total) * -jnp.expm1(log_rest)
     log_weight, log_norm = tilt(y, statistic.log_weight + log_kept, jnp.zeros(()))
-    left = jnp.maximum(1 - sunk[0] * jnp.exp(-statistic.log_quantile), 1e-3)
+    left = jnp.maximum(1 - p_certain_tail[0] * jnp.exp(-statistic.log_quantile), 1e-3)
     log_quantile = jnp.minimum(statistic.log_quantile + jnp.log(left) - log_rest[0], -1e-300)
     rest = statistic._replace(
         log_weight=log_weight,
@@ -75,7 +79,7 @@ def _without_plunge(statistic: Statistic) -> tuple[Statistic, Array]:
         log_total=statistic.log_total + log_rest,
         sigma=-deviate(log_quantile),
     )
-    return rest, sunk
+    return rest, p_certain_tail
 
 
 def _logit(log_p: Array) -> Array:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpjax._likelihood.groups import Drawer
-from gpjax._likelihood.tables import NEVER
+from gpjax._likelihood.groups import CellSampler
+from gpjax._likelihood.tables import LOG_ZERO
 from gpjax._methods.independent.outcomes import Outcomes, Searchable, meet, of_channel
 from gpjax._methods.independent.statistic import Statistic, Sum
 from gpjax._methods.independent.tilting import moments
@@ -40,12 +40,12 @@ class Sampling:
     """`points` outcomes in each replicate.
 
     One tilt cannot reach both a plunge of log Q and the tail of its gentle part. So where counts
-    are grouped, `strays` channels of an outcome, on average, are drawn from anywhere in the tail.
+    are grouped, `defensive_draws` channels, on average, are drawn from anywhere in the tail.
     """
 
     points: int
-    strays: float = 0.0
-    sink = True
+    defensive_draws: float = 0.0
+    set_aside = True
     precision = 0.1
 
     def __call__(self, statistic: Statistic) -> Sum:
@@ -85,7 +85,7 @@ class Sampling:
         shifts = random_bits(seed, jnp.arange(np.prod(shape)).reshape(shape))
         lattice = quasi.points(jnp.arange(self.points), shifts)
         toys = jnp.arange(_REPLICATES * self.points).reshape(_REPLICATES, -1)
-        draw = _drawing(statistic, self.strays / len(channels))
+        draw = _drawing(statistic, self.defensive_draws / len(channels))
 
         def add(total: tuple[Array, Array], rank: Array) -> Any:
             u = lattice[jnp.minimum(rank, len(lattice) - 1)]
@@ -98,7 +98,7 @@ class Sampling:
         y, log_weight = lax.scan(add, (zero, zero), jnp.arange(len(channels)))[0]
         # Even equal weights carry the derivatives of the outcomes' probabilities.
         equal = 1 + log_weight - lax.stop_gradient(log_weight)
-        weight = jnp.exp(log_weight) if self.strays else equal
+        weight = jnp.exp(log_weight) if self.defensive_draws else equal
         return Outcomes(y, weight / self.points), log_weight
 
 
@@ -117,18 +117,18 @@ def _drawing(statistic: Statistic, stray: float) -> Callable[[Array, Array], tup
             return take(y[i], index), take(log_weight[i], index)
 
         return count
-    drawers, pairs = Drawer.of(statistic.cells, log_weight), (len(y), -1, 2)
+    samplers, pairs = CellSampler.of(statistic.cells, log_weight), (len(y), -1, 2)
     log_cell = jax.nn.logsumexp(log_weight.reshape(pairs), axis=2)
     if stray:
-        tails = _tail_shares(statistic, log_cell > NEVER / 2)
+        tails = _tail_shares(statistic, log_cell > LOG_ZERO / 2)
         drawn = lax.stop_gradient((1 - stray) * jnp.exp(log_cell) + stray * tails)
-        drawers = drawers._replace(cumulative=running_sum(drawn))
+        samplers = samplers._replace(cumulative=running_sum(drawn))
         log_cell -= jnp.log(drawn + 1e-300)
     first = statistic.cells.along(y.reshape(pairs), jnp.zeros(()))
     slope = statistic.cells.slope(y.reshape(pairs))
 
     def in_cell(i: Array, u: Array) -> tuple[Array, Array]:
-        index, _, offset = jax.tree.map(lambda x: x[i], drawers).draw(u)
+        index, _, offset = jax.tree.map(lambda x: x[i], samplers).draw(u)
         return take(first[i], index) + offset * take(slope[i], index), take(log_cell[i], index)
 
     return in_cell
@@ -160,8 +160,8 @@ def _likeliest(statistic: Statistic, channels: Array) -> tuple[Outcomes, Array]:
         passed = running_sum((log_p > cut).astype(float))
         index = count_up_to(passed, jnp.arange(_LISTED) + 0.5)
         found = jnp.minimum(index, len(y) - 1)
-        return (take(y, found), jnp.where(index == found, take(log_p, found), NEVER)), None
+        return (take(y, found), jnp.where(index == found, take(log_p, found), LOG_ZERO)), None
 
-    nothing = jnp.zeros(_LISTED), jnp.where(np.arange(_LISTED) == 0, top, NEVER)
+    nothing = jnp.zeros(_LISTED), jnp.where(np.arange(_LISTED) == 0, top, LOG_ZERO)
     y, log_p = lax.scan(add, nothing, (y[:, :-1], (log_weight - fixed[:, :1])[:, :-1]))[0]
     return Outcomes(y, jnp.exp(log_p)), cut

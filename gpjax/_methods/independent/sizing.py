@@ -22,7 +22,7 @@ class Sized(NamedTuple):
     channels: Channels
     picked: np.ndarray
     layout: Layout
-    bare: bool
+    zero_background: bool
 
 
 def width(model: Model, observed: Any) -> int:
@@ -47,27 +47,27 @@ def widened(model: Model, observed: Any) -> Model | None:
 
 def sized(model: Model, observed: Any, reorder: bool) -> Sized:
     """If `reorder`, channels without signal are left out, and others added to round the number."""
-    channels, needed = model._channels().pinned(), width(model, observed)
-    silent, b, sigma = map(known, (channels.silent, model.background, model.background_sigma))
-    heard = np.ones(len(channels.signal), bool) if silent is None else silent == 0
-    stable, bare = model.prior == "normal", True
+    channels, needed = model._channels().for_tails(), width(model, observed)
+    no_signal, b, sigma = map(known, (channels.no_signal, model.background, model.background_sigma))
+    has_signal = np.ones(len(channels.signal), bool) if no_signal is None else no_signal == 0
+    stable, zero_background = model.prior == "normal", True
     if b is not None and sigma is not None:
-        stable = stable or bool(np.all((b >= sigma**2)[heard]))
-        bare = bool(np.any((b + sigma < 1e-40)[heard]))
+        stable = stable or bool(np.all((b >= sigma**2)[has_signal]))
+        zero_background = bool(np.any((b + sigma < 1e-40)[has_signal]))
 
     def layout(size: int) -> Layout:
         fixed = model.max_count is not None
         return Layout.of(size, needed, channels.convolved, fixed, recursive=stable)
 
     if not reorder:
-        return Sized(channels, np.arange(len(heard)), layout(len(heard)), bare)
+        return Sized(channels, np.arange(len(has_signal)), layout(len(has_signal)), zero_background)
     # Three narrow channels cost little more than one, and then serve a whole mass scan.
-    active = np.flatnonzero(heard)
-    least = max(len(active), min(len(heard), 3) if needed <= 128 else 1)
+    active = np.flatnonzero(has_signal)
+    least = max(len(active), min(len(has_signal), 3) if needed <= 128 else 1)
     size = _rounded(least, layout(_rounded(least, grouped=False)).grouped)
     picked = np.resize(active, size)
     channels = jax.tree.map(lambda x: x[picked] * (np.arange(size) < len(active)), channels)
-    return Sized(channels, picked, layout(size), bare)
+    return Sized(channels, picked, layout(size), zero_background)
 
 
 def _rounded(least: int, grouped: bool) -> int:

@@ -14,14 +14,14 @@ from jax import Array, lax
 from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.groups import Cells
 from gpjax._likelihood.priors import LARGEST_COUNT, poisson
-from gpjax._likelihood.tables import NEVER, Tables
+from gpjax._likelihood.tables import LOG_ZERO, Tables
 from gpjax._methods.independent import flat
 from gpjax._methods.independent.tilting import (
     Tail,
     among_the_rest,
+    certain_tail_bound,
     moments,
     solve_tilt,
-    sunk_below,
     tilt,
 )
 from gpjax._numerics.loops import first_true, largest, maybe_true, running_sum
@@ -44,13 +44,15 @@ class Statistic(NamedTuple):
     rate: Array  # [2]
     log_scale: Array  # [2]
     log_total: Array  # [2]: the probability of all outcomes with a finite Q
-    sunk: Array  # [2]: that of the outcomes left out of the tilted tables, for their low Q
+    p_certain_tail: (
+        Array  # [2]: that of the outcomes left out of the tilted tables, for their low Q
+    )
     sign: Array
     expected: Array  # otherwise the threshold is y = 0
     sigma: Array
     log_quantile: Array  # log Φ(sigma)
     tie: Array  # values of y this close are equal
-    doubt: Array  # how far y may have been moved to order a flat Q by its count
+    tie_break_shift: Array  # how far y may have been moved to order a flat Q by its count
     log_floor: Array  # [2]: the probability of the smallest Q
     on_floor: Array  # whether the threshold is the smallest Q
     missing: Array  # the tilted probability at the tables' ends, or inf if they do not serve
@@ -64,8 +66,8 @@ class Statistic(NamedTuple):
         log_unit = self.log_scale + self.rate * threshold
         part = log_unit + jnp.log(jnp.maximum(sums, 1e-300))
         low_side = (self.rate >= 0) == (self.sign > 0)
-        log_sunk = jnp.log(jnp.maximum(self.sunk, 1e-300))
-        part = jnp.where(low_side & (self.sunk > 0), jnp.logaddexp(part, log_sunk), part)
+        log_sunk = jnp.log(jnp.maximum(self.p_certain_tail, 1e-300))
+        part = jnp.where(low_side & (self.p_certain_tail > 0), jnp.logaddexp(part, log_sunk), part)
         other = jnp.where(self.rate < 0, jnp.minimum(part - self.log_total, -1e-15), -1.0)
         logs = jnp.where(self.rate < 0, self.log_total + jnp.log1p(-jnp.exp(other)), part)
         return jnp.minimum(logs, 0.0), jnp.exp(jnp.minimum(log_unit - logs, 700.0))
@@ -98,31 +100,33 @@ def _without_background(
     above the threshold and are dropped. Otherwise b is set small enough to act as the limit,
     and no smaller, since it stretches the range of log Q.
     """
-    n, empty = tables.counts, channels.empty & ~channels.silent
-    seen = jnp.any(empty & (_at(n, index)[:, 0] > 0))
+    n, no_background = tables.counts, channels.no_background & ~channels.no_signal
+    seen = jnp.any(no_background & (_at(n, index)[:, 0] > 0))
     signal = lax.stop_gradient(s * (channels.signal + channels.signal_sigma))
-    rare = n * jnp.log(jnp.max(signal * empty) + 1e-300) + poisson(n, 1.0) + 1
+    rare = n * jnp.log(jnp.max(signal * no_background) + 1e-300) + poisson(n, 1.0) + 1
     if tables.cells is not None:
         rare += tables.cells.log_weight
-    rare = jnp.where(tables.signal > NEVER, rare, NEVER)
-    x = lax.stop_gradient(tables.signal - jnp.where(empty[:, None], rare, tables.null))
+    rare = jnp.where(tables.signal > LOG_ZERO, rare, LOG_ZERO)
+    x = lax.stop_gradient(tables.signal - jnp.where(no_background[:, None], rare, tables.null))
     means, variances = moments(x - _at(x, index), jnp.exp(lax.stop_gradient(tables.signal)))
     spread = jnp.abs(jnp.sum(means)) + 10 * jnp.sqrt(jnp.sum(variances))
     # The signal's counts may lie beyond the tables, and then this bounds what they add to log Q.
     rate = lax.stop_gradient(channels.background + channels.background_sigma)
-    spread += jnp.sum(jnp.where(channels.empty, 0.0, signal * jnp.log1p(signal / rate)))
-    null = jnp.where(empty[:, None], rare - n * (40 + spread), tables.null)
-    log_total = jnp.sum(jnp.where(empty & ~seen, tables.signal[:, 0], 0.0))
-    log_p = jnp.where(empty[:, None] & (n > 0) & ~seen, NEVER, jnp.stack([null, tables.signal]))
+    spread += jnp.sum(jnp.where(channels.no_background, 0.0, signal * jnp.log1p(signal / rate)))
+    null = jnp.where(no_background[:, None], rare - n * (40 + spread), tables.null)
+    log_total = jnp.sum(jnp.where(no_background & ~seen, tables.signal[:, 0], 0.0))
+    log_p = jnp.where(
+        no_background[:, None] & (n > 0) & ~seen, LOG_ZERO, jnp.stack([null, tables.signal])
+    )
     return log_p, jnp.array([0, log_total])
 
 
 def statistic(
-    channels: Channels, s: Array, tables: Tables, tail: Tail, sink: bool, bare: bool
+    channels: Channels, s: Array, tables: Tables, tail: Tail, set_aside: bool, zero_background: bool
 ) -> Statistic:
-    """Build the statistic, with the outcomes that are certainly low set aside if `sink`.
+    """Build the statistic, with the outcomes that are certainly low set aside if `set_aside`.
 
-    `bare` says that a channel with signal may have no background.
+    `zero_background` says that a channel with signal may have no background.
     """
     counts, width = tables.counts, tables.counts.shape[1]
 
@@ -135,13 +139,15 @@ def statistic(
     usable &= ~jnp.any(jnp.isnan(tables.null + tables.signal))
     usable &= jnp.all(s * channels.signal < LARGEST_COUNT / 10)
     log_p, log_total = jnp.stack([tables.null, tables.signal]), jnp.zeros(2)
-    if bare:
+    if zero_background:
         log_p, log_total = _without_background(channels, s, tables, index)
-    log_p = jnp.where(jnp.isnan(log_p) | (channels.silent[:, None] & (counts > 0)), NEVER, log_p)
+    log_p = jnp.where(
+        jnp.isnan(log_p) | (channels.no_signal[:, None] & (counts > 0)), LOG_ZERO, log_p
+    )
 
     # Q is smallest at n = 0, which also stands in for the dropped entries.
     log_q = log_p[1] - log_p[0]
-    log_q = jnp.where(log_p[0] > NEVER, log_q, log_q[:, :1])
+    log_q = jnp.where(log_p[0] > LOG_ZERO, log_q, log_q[:, :1])
     blur = flat.blur(channels, s, tables)
     log_q, tolerance = flat.untied(channels, s, counts, log_q, blur, tail.expected)
     fixed, null = lax.stop_gradient((log_q, log_p[0]))
@@ -149,38 +155,38 @@ def statistic(
     height = level - jnp.sum(least)
     size = jnp.where(tail.expected, 0.0, jnp.abs(level)) - jnp.sum(_at(null, index))
     tie = 1e-10 + 1e-12 * len(counts) + 1e-14 * size + tolerance
-    ordered, doubt = flat.follows_count(channels), 3 * tie + tables.ripple
+    ordered, tie_break_shift = flat.follows_count(channels), 3 * tie + tables.spline_error
     lowest = fixed - least <= tie
-    log_floor = tilt(fixed, jnp.where(lowest, log_p[0], NEVER), jnp.zeros(()))[1]
+    log_floor = tilt(fixed, jnp.where(lowest, log_p[0], LOG_ZERO), jnp.zeros(()))[1]
     log_quantile = log_phi(tail.sigma)
     on_floor = jnp.where(tail.expected, log_floor >= log_quantile, height <= tie)
     on_floor &= jnp.all((counts[:, 0] == 0) | jnp.all(lowest, axis=1))
 
     clip = jnp.minimum(level, 0.0) - _DEPTH - jnp.abs(tail.sigma) * jnp.sqrt(2 * jnp.abs(level))
-    clipped, kept, sunk = jnp.where(log_q < clip, clip, log_q), log_p[0], jnp.zeros(2)
-    if sink:
+    clipped, kept, p_certain_tail = jnp.where(log_q < clip, clip, log_q), log_p[0], jnp.zeros(2)
+    if set_aside:
         given = lax.stop_gradient((clipped, log_p, level, tail, log_quantile))
-        low = clipped < sunk_below(*given)[:, None]
+        low = clipped < certain_tail_bound(*given)[:, None]
         if tables.cells is not None:
             # A cell goes whole or not at all, unless its two entries are single counts.
             whole = (low[:, ::2] & low[:, 1::2]) | (tables.cells.size == 2)
             low &= jnp.repeat(whole, 2, axis=1)
         lost = jnp.minimum(jnp.sum(jnp.where(low, jnp.exp(log_p), 0.0), axis=2), 1 - 1e-15)
-        sunk = jnp.exp(log_total) * -jnp.expm1(jnp.sum(jnp.log1p(-lost), axis=1))
-        kept = jnp.where(low, NEVER, kept)
+        p_certain_tail = jnp.exp(log_total) * -jnp.expm1(jnp.sum(jnp.log1p(-lost), axis=1))
+        kept = jnp.where(low, LOG_ZERO, kept)
 
     fixed, null, sigma = lax.stop_gradient((clipped, kept, tail.sigma))
-    least = jnp.min(jnp.where(null > NEVER, fixed, jnp.inf), axis=1, keepdims=True)
+    least = jnp.min(jnp.where(null > LOG_ZERO, fixed, jnp.inf), axis=1, keepdims=True)
     x = jnp.maximum(fixed - least, 0.0)
-    if sink:
-        sigma = among_the_rest(*lax.stop_gradient((sigma, log_quantile, sunk[0])))
+    if set_aside:
+        sigma = among_the_rest(*lax.stop_gradient((sigma, log_quantile, p_certain_tail[0])))
     sigma *= ~on_floor
     null = tilt(x, null, jnp.zeros(()))[0]
     theta, found = solve_tilt(x, null, level - jnp.sum(least) + tie, tail.expected, sigma)
     # No tilt reaches a quantile that lies among the lowest entries.
     untilted = on_floor | (~found & tail.expected & (sigma < 0))
     # On a flat top of Q, a steeper one would part values that are equal but for rounding.
-    steepest = lax.stop_gradient(0.25 / jnp.where(ordered, doubt, jnp.maximum(tie, blur)))
+    steepest = lax.stop_gradient(0.25 / jnp.where(ordered, tie_break_shift, jnp.maximum(tie, blur)))
     theta = jnp.where(untilted, 0.0, jnp.fmin(theta, steepest))
     # Only single counts can end short of the threshold.
     found |= tables.cells is not None
@@ -193,7 +199,7 @@ def statistic(
     anchor = jnp.where(tail.expected, _at(clipped, near), _at(log_q, index))
     y = clipped - anchor
     if maybe_true(ordered):
-        rising = flat.by_count(channels, y, jnp.where(tail.expected, near, index), doubt)
+        rising = flat.by_count(channels, y, jnp.where(tail.expected, near, index), tie_break_shift)
         y = jnp.where(ordered, rising, y)
     log_weight, log_norm = tilt(y, kept, theta)
 
@@ -202,7 +208,7 @@ def statistic(
         # Clipped entries could outweigh the end of a table that the signal has left far behind.
         true = lax.stop_gradient(jnp.where(theta > 0, log_q, clipped) - anchor)
         # No tilt can single out the upper tail of a flat Q.
-        within = jnp.where(ordered & (tail.sign < 0) & (y < 0), NEVER, lax.stop_gradient(kept))
+        within = jnp.where(ordered & (tail.sign < 0) & (y < 0), LOG_ZERO, lax.stop_gradient(kept))
         rim, weight = max(1, width // 16), jnp.exp(tilt(true, within, theta)[0])
         missing = jnp.sum(weight[:, -rim:]) + jnp.sum(weight[:, :rim] * (counts[:, :1] > 0))
     return Statistic(
@@ -213,13 +219,13 @@ def statistic(
         rate=tail.sign * (jnp.arange(2.0) - theta),
         log_scale=log_norm + jnp.arange(2.0) * jnp.sum(anchor),
         log_total=log_total,
-        sunk=sunk,
+        p_certain_tail=p_certain_tail,
         sign=tail.sign,
         expected=tail.expected,
         sigma=tail.sigma,
         log_quantile=log_quantile,
         tie=tie,
-        doubt=ordered * doubt,
+        tie_break_shift=ordered * tie_break_shift,
         log_floor=log_floor + jnp.arange(2.0) * jnp.sum(log_q[:, 0]),
         on_floor=on_floor,
         missing=jnp.where(usable & (found | untilted), missing, jnp.inf),

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpjax._likelihood.tables import NEVER
+from gpjax._likelihood.tables import LOG_ZERO
 from gpjax._numerics.roots import MAX_STEPS, Bracket
 
 # A sum of channels seldom passes its mean by this many deviations, or by an entry this rare.
-# Only that share of the outcomes just under `sunk_below` is misplaced.
+# Only that share of the outcomes just under `certain_tail_bound` is misplaced.
 _REACH, _RARE = 4.5, 1e-5
 
 
@@ -74,7 +74,7 @@ def solve_tilt(
         return ~(state.bracket.residual < tolerance) & (state.steps < MAX_STEPS / 2)
 
     # No entry changes x by more than the steepest step, which makes it the natural unit of 1/θ.
-    steps = jnp.where(log_p[:, 1:] > NEVER / 2, jnp.abs(jnp.diff(x, axis=1)), 0.0)
+    steps = jnp.where(log_p[:, 1:] > LOG_ZERO / 2, jnp.abs(jnp.diff(x, axis=1)), 0.0)
     steepest = jnp.max(steps) + 1e-300
     zero = jnp.zeros(())
     last = lax.while_loop(
@@ -87,7 +87,9 @@ def solve_tilt(
     return theta, last.bracket.residual < tolerance
 
 
-def sunk_below(log_q: Array, log_p: Array, level: Array, tail: Tail, log_quantile: Array) -> Array:
+def certain_tail_bound(
+    log_q: Array, log_p: Array, level: Array, tail: Tail, log_quantile: Array
+) -> Array:
     """For each channel, the log Q under which an outcome is below the threshold for certain.
 
     Counts that the signal excludes make log Q plunge. Left in, they would stretch any lattice
@@ -110,10 +112,10 @@ def sunk_below(log_q: Array, log_p: Array, level: Array, tail: Tail, log_quantil
     return means + jnp.where(tail.expected, quantile, jnp.minimum(level, jnp.sum(means))) - highest
 
 
-def among_the_rest(sigma: Array, log_quantile: Array, sunk: Array) -> Array:
-    """Roughly, a quantile's deviations among the outcomes that are left once `sunk` is gone."""
-    below, above, rest = jnp.exp(log_quantile), -jnp.expm1(log_quantile), 1 - sunk
-    lower = jnp.stack([below, jnp.maximum((below - sunk) / rest, 1e-3 * below)])
+def among_the_rest(sigma: Array, log_quantile: Array, p_certain_tail: Array) -> Array:
+    """Roughly, a quantile's deviations among the outcomes that are not set aside."""
+    below, above, rest = jnp.exp(log_quantile), -jnp.expm1(log_quantile), 1 - p_certain_tail
+    lower = jnp.stack([below, jnp.maximum((below - p_certain_tail) / rest, 1e-3 * below)])
     upper = jnp.stack([above, jnp.minimum(above / rest, 1.0)])
     # Pólya's approximation of the normal quantile, before and after.
     squares = -np.pi / 2 * jnp.log(jnp.clip(4 * lower * upper, 1e-300, 1.0))

@@ -35,12 +35,12 @@ def counts_for(joint: Joint, observed: Array, expected: Array) -> Array:
     return jnp.where(expected, jnp.maximum(joint.background, 0.0), observed)
 
 
-def parts(joint: Joint, z: Array) -> Parts:
+def yields_at(joint: Joint, z: Array) -> Parts:
     """The yields [..., channels] at z [..., joint.size]. Any further entries of z are idle."""
     return joint.parts(joint.parameters.from_normals(z[..., : joint.size]))
 
 
-def proof(joint: Joint) -> Array:
+def zero_background_weight(joint: Joint) -> Array:
     """What an event adds to log Q, beyond its share, in each channel that has only signal.
 
     As b → 0⁺ the number of such events comes first in the order of outcomes.

@@ -11,7 +11,7 @@ from jax import Array, lax
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.objective import EMPTY, LEAST_RATE, deviance
 from gpjax._methods.shared import laplace
-from gpjax._methods.shared.draws import normals, parts
+from gpjax._methods.shared.draws import normals, yields_at
 from gpjax._methods.shared.laplace import Peaks
 from gpjax._numerics.arrays import dot
 from gpjax._numerics.batching import map_points, pointwise
@@ -37,7 +37,7 @@ class _Given(NamedTuple):
 
 
 def _rates(z: Array, given: _Given) -> Array:
-    return parts(given.joint, z).at(given.s)
+    return yields_at(given.joint, z).at(given.s)
 
 
 def _nll(z: Array, given: _Given) -> Array:

@@ -14,10 +14,18 @@ from jax import Array, lax
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.yields import Parts
 from gpjax._methods.calculator import Thresholds
-from gpjax._methods.shared import cloud
-from gpjax._methods.shared.cloud import Cloud, Frame, Linear, Mean
-from gpjax._methods.shared.draws import aligned, counts_at, distinct, normals, parts, proof, tilted
-from gpjax._methods.shared.sums import REPLICATES, Outcomes, scattered
+from gpjax._methods.shared import prior_sample
+from gpjax._methods.shared.draws import (
+    aligned,
+    counts_at,
+    distinct,
+    normals,
+    tilted,
+    yields_at,
+    zero_background_weight,
+)
+from gpjax._methods.shared.prior_sample import Frame, Linear, Mean, PriorSample
+from gpjax._methods.shared.tail_sums import REPLICATES, WeightedOutcomes, scattered
 from gpjax._numerics.arrays import dot
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import while_loop
@@ -55,7 +63,7 @@ def locate(joint: Joint, probes: Parts, observed: Array, expected: Array | bool)
     def step(_: int, locus: Locus) -> Locus:
         linear = Linear.of(probes, jnp.maximum(locus.s, 0.0))
         counting = linear.rates + jnp.maximum(locus.resolution * jnp.abs(signal), one_event)
-        gradient = cloud.solve(linear.covariance(counting), signal)
+        gradient = prior_sample.solve(linear.covariance(counting), signal)
         information = dot(gradient, signal)
         rates = probes.at(locus.s)[0]
         moving = dot(gradient, jnp.where(rates > 1e-9, signal, 0.0))
@@ -70,7 +78,7 @@ def locate(joint: Joint, probes: Parts, observed: Array, expected: Array | bool)
 
 class Drawn(NamedTuple):
     frame: Frame
-    source: Cloud  # the distribution that they were drawn from
+    source: PriorSample  # the distribution that they were drawn from
     rounds: Array  # of the clouds for the two hypotheses
     counts: Array  # [outcomes, channels]
     live: Array  # how many rows are in use
@@ -81,7 +89,7 @@ class Drawn(NamedTuple):
 
 @jit()
 def _draw(joint: Joint, observed: Array, thresholds: Thresholds, side: Array) -> Drawn:
-    probes, channels = cloud.probe(joint), len(observed)
+    probes, channels = prior_sample.probe(joint), len(observed)
     locus = locate(joint, probes, observed, thresholds.expected)
     sigmas = jnp.where(thresholds.expected, thresholds.sigmas, 0.0)
     middle, reach = (jnp.max(sigmas) + jnp.min(sigmas)) / 2, (jnp.max(sigmas) - jnp.min(sigmas)) / 2
@@ -101,8 +109,8 @@ def _draw(joint: Joint, observed: Array, thresholds: Thresholds, side: Array) ->
     # A deficit or a faint background would leave a channel empty in every draw. One event in all
     # keeps such outcomes in the list, and costs the others a factor of e at most.
     heard = joint.signal != 0
-    source = Cloud(s, width, jnp.zeros(()), None, heard / jnp.maximum(jnp.sum(heard), 2.0))
-    rates = source.rates(parts(joint, dot(x[:, 1 + channels :], frame.axes)), x[:, :1])
+    source = PriorSample(s, width, jnp.zeros(()), None, heard / jnp.maximum(jnp.sum(heard), 2.0))
+    rates = source.rates(yields_at(joint, dot(x[:, 1 + channels :], frame.axes)), x[:, :1])
     counts = counts_at(rates, x[:, 1 : 1 + channels])
     # The last draw gives way to the observed outcome, whose Q is the threshold.
     counts = counts.at[-1].set(jnp.where(thresholds.expected, counts[-1], observed))
@@ -119,7 +127,9 @@ def _draw(joint: Joint, observed: Array, thresholds: Thresholds, side: Array) ->
 def affordable(outcomes: Array) -> Array:
     """The rounds of a cloud for so many outcomes: a power of two, as a lattice needs."""
     rounds = 2 ** jnp.arange(_MOST_ROUNDS.bit_length())
-    return jnp.max(jnp.where(rounds * REPLICATES * cloud.ROUND * outcomes <= _BUDGET, rounds, 1))
+    return jnp.max(
+        jnp.where(rounds * REPLICATES * prior_sample.ROUND * outcomes <= _BUDGET, rounds, 1)
+    )
 
 
 class Listing(NamedTuple):
@@ -130,14 +140,14 @@ class Listing(NamedTuple):
 
 
 def _mean(joint: Joint, drawn: Drawn, s: Any) -> Mean:
-    at = Cloud(s, np.float64(0), np.float64(1), drawn.rounds, np.zeros(len(joint.signal)))
-    return cloud.mean(joint, drawn.frame, at, drawn.counts, drawn.live)
+    at = PriorSample(s, np.float64(0), np.float64(1), drawn.rounds, np.zeros(len(joint.signal)))
+    return prior_sample.mean(joint, drawn.frame, at, drawn.counts, drawn.live)
 
 
 def prepare(joint: Joint, observed: Array, thresholds: Thresholds, side: Array) -> Listing:
     def attempt(state: tuple[Drawn, Mean, Array, Array]) -> tuple[Drawn, Mean, Array, Array]:
         drawn, _, left, _ = state
-        source = cloud.mean(joint, drawn.frame, drawn.source, drawn.counts, drawn.live)
+        source = prior_sample.mean(joint, drawn.frame, drawn.source, drawn.counts, drawn.live)
         return _judged(drawn, source, left)
 
     drawn = _draw(joint, observed, thresholds, side)
@@ -162,7 +172,7 @@ def _noise(drawn: Drawn, mean: Mean) -> Array:
     return jnp.sqrt(jnp.sum(drawn.draws * squares[None, :]) / _DRAWS)
 
 
-def outcomes(joint: Joint, listing: Listing, s: Array) -> Outcomes:
+def outcomes(joint: Joint, listing: Listing, s: Array) -> WeightedOutcomes:
     return _weigh(joint, listing, _mean(joint, listing.drawn, s), s)
 
 
@@ -172,18 +182,18 @@ def _covered(joint: Joint, drawn: Drawn, s: Array) -> Array:
     A channel with next to no background can hold Q down while the others fill with signal.
     """
     strengths, frame = jnp.stack([0 * s, s]), drawn.frame
-    rates = parts(joint, lax.map(frame.pull, strengths)).at(strengths[:, None])
-    gradient = jnp.log(rates[1] / rates[0]) + proof(joint)
+    rates = yields_at(joint, lax.map(frame.pull, strengths)).at(strengths[:, None])
+    gradient = jnp.log(rates[1] / rates[0]) + zero_background_weight(joint)
     likeliest = tilted(rates[1], gradient, dot(gradient, drawn.farthest))
     share = jnp.sum(drawn.draws, axis=0) / _DRAWS
     offsets = drawn.counts - frame.centre[None, :]
     spread = dot(offsets.T, share[:, None] * offsets) + jnp.eye(len(frame.centre)) / 4
     offset = likeliest - frame.centre
-    return dot(offset, cloud.solve(spread, offset)) < _REACH**2
+    return dot(offset, prior_sample.solve(spread, offset)) < _REACH**2
 
 
 @jit()
-def _weigh(joint: Joint, listing: Listing, signal: Mean, s: Array) -> Outcomes:
+def _weigh(joint: Joint, listing: Listing, signal: Mean, s: Array) -> WeightedOutcomes:
     drawn, source, background, side = listing
     draws = jnp.sum(drawn.draws, axis=0)
     live, log_scale = draws > 0, -jnp.sum(lax.lgamma(drawn.counts + 1), axis=1)
@@ -196,14 +206,14 @@ def _weigh(joint: Joint, listing: Listing, signal: Mean, s: Array) -> Outcomes:
     sound = _covered(joint, drawn, s) & (_noise(drawn, source) <= _QUIET)
     log_share = jnp.where(sound, log_share, jnp.nan)
     factors = scattered(jnp.stack([background.ratios, signal.ratios]))
-    y = side * (log_p[1] - log_p[0] + dot(drawn.counts, proof(joint)))
+    y = side * (log_p[1] - log_p[0] + dot(drawn.counts, zero_background_weight(joint)))
     doubts = factors[1] - factors[0]
-    return Outcomes(
+    return WeightedOutcomes(
         y=jnp.where(live, y - y[drawn.observed], jnp.inf),
         log_weight=jnp.where(live[None, :], log_p + log_share[None, :], -jnp.inf),
         factors=factors * luck[None],
         doubts=doubts - doubts[:, drawn.observed, None],
         draws=draws,
-        tie=jnp.float64(cloud.TIE),
+        tie=jnp.float64(prior_sample.TIE),
         failed=jnp.zeros_like(live),
     )

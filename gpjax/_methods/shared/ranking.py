@@ -13,7 +13,7 @@ from jax import Array, lax
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.objective import EMPTY, LEAST_RATE
 from gpjax._methods.shared import laplace
-from gpjax._methods.shared.draws import chunk_size, parts, proof
+from gpjax._methods.shared.draws import chunk_size, yields_at, zero_background_weight
 from gpjax._methods.shared.laplace import Peaks
 from gpjax._numerics.arrays import dot
 from gpjax._numerics.compilation import jit
@@ -26,7 +26,7 @@ _TIE = 2e-3
 _MOST_STEPS = 24
 
 
-class Guide(NamedTuple):
+class Preconditioner(NamedTuple):
     """At 0 and at s: a start, and there the inverse curvature, which is 1 - factorᵀ factor."""
 
     s: Array  # [2]
@@ -36,13 +36,13 @@ class Guide(NamedTuple):
 
 
 @jit()
-def guide(joint: Joint, s: Array, z: Any) -> Guide:
+def guide(joint: Joint, s: Array, z: Any) -> Preconditioner:
     """From some typical z [2, any, joint.size] under each hypothesis."""
     z = jnp.mean(z, axis=1)
     strengths, channels = jnp.stack([0 * s, s]), len(joint.signal)
 
     def one(at: tuple[Array, Array]) -> tuple[Array, Array]:
-        rates, pull_back = jax.vjp(lambda z: parts(joint, z).at(at[0]), at[1])
+        rates, pull_back = jax.vjp(lambda z: yields_at(joint, z).at(at[0]), at[1])
         rows = jax.vmap(lambda row: pull_back(row)[0])
         slopes = in_blocks(rows, jnp.eye(channels), block=chunk_size(joint))
         # A channel that expects no events will not have none in every toy.
@@ -52,7 +52,7 @@ def guide(joint: Joint, s: Array, z: Any) -> Guide:
         return solved[:, 1:], jnp.linalg.norm(solved[:, 0])
 
     factor, separation = lax.map(one, (strengths, z))
-    return Guide(strengths, z, factor, _TIE * jnp.minimum(separation[0], 1.0))
+    return Preconditioner(strengths, z, factor, _TIE * jnp.minimum(separation[0], 1.0))
 
 
 class _Descent(NamedTuple):
@@ -79,7 +79,7 @@ def _descend(
 
     def advance(old: _Descent) -> _Descent:
         z = old.z + old.step
-        rates, pull_back = jax.vjp(lambda z: parts(joint, z.T).at(s).T + LEAST_RATE, z)
+        rates, pull_back = jax.vjp(lambda z: yields_at(joint, z.T).at(s).T + LEAST_RATE, z)
         ratio = jnp.where(some, n / rates, 1.0)
         nll = jnp.sum(n * log(ratio) + (rates - n), axis=0, keepdims=True) + inner(z, z) / 2
         gradient = z + pull_back(1 - n / rates)[0]
@@ -112,7 +112,7 @@ def _descend(
 
 
 @jit(quick=False)
-def _descents(joint: Joint, guide: Guide, counts: Array) -> Peaks:
+def _descents(joint: Joint, guide: Preconditioner, counts: Array) -> Peaks:
     def one(at: tuple[Array, Array, Array]) -> Peaks:
         block = min(chunk_size(joint) // 4, 256)
         return in_blocks(lambda n: _descend(joint, n, *at, guide.tie), counts, block=block)
@@ -129,9 +129,13 @@ class Ranks(NamedTuple):
 @jit()
 def _ranks(joint: Joint, counts: Array, peaks: Peaks) -> Ranks:
     height, found, z = (jnp.stack(jnp.split(x, 2)) for x in (peaks.height, peaks.found, peaks.z))
-    return Ranks(height[1] - height[0] + dot(counts, proof(joint)), ~(found[0] & found[1]), z)
+    return Ranks(
+        height[1] - height[0] + dot(counts, zero_background_weight(joint)),
+        ~(found[0] & found[1]),
+        z,
+    )
 
 
-def rank(joint: Joint, guide: Guide, counts: Array) -> Ranks:
+def rank(joint: Joint, guide: Preconditioner, counts: Array) -> Ranks:
     """For counts [rows, channels]. Equal counts get equal values."""
     return _ranks(joint, counts, laplace.climbed(joint, _descents(joint, guide, counts), guide.tie))

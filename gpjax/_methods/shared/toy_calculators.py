@@ -12,13 +12,13 @@ from gpjax._likelihood.joint.joint import Joint
 from gpjax._methods import counting
 from gpjax._methods.calculator import Calculator, Estimate, Tails
 from gpjax._methods.counting import Stream
-from gpjax._methods.shared import cloud, ranking
+from gpjax._methods.shared import prior_sample, ranking
 from gpjax._methods.shared.best_fit import estimate
-from gpjax._methods.shared.cloud import Cloud, Frame
-from gpjax._methods.shared.draws import chunk_size, distinct, parts, proof
+from gpjax._methods.shared.draws import chunk_size, distinct, yields_at, zero_background_weight
+from gpjax._methods.shared.exact_calculators import Shared
 from gpjax._methods.shared.listing import affordable
-from gpjax._methods.shared.summed import Shared
-from gpjax._methods.shared.sums import REPLICATES
+from gpjax._methods.shared.prior_sample import Frame, PriorSample
+from gpjax._methods.shared.tail_sums import REPLICATES
 from gpjax._numerics.arrays import dot
 from gpjax._numerics.compilation import jit, tracing
 from gpjax._numerics.loops import in_blocks
@@ -37,7 +37,7 @@ def _counts(joint: Joint, strengths: Array, seed: Array, start: Array, toys: Arr
         return uniform(seed, first + jnp.arange(count)[:, None], start, toys[None, :])
 
     channels = len(joint.signal)
-    yields = parts(joint, normal(uniforms(channels, joint.size)).T)
+    yields = yields_at(joint, normal(uniforms(channels, joint.size)).T)
     rates = jnp.stack([yields.at(s).T for s in strengths])
     return poisson(rates, uniforms(0, channels)[None]).swapaxes(1, 2)
 
@@ -83,7 +83,7 @@ class _Nominal(NamedTuple):
     def values(self, seed: Array, start: Array) -> tuple[Array, Array]:
         joint, observed, s, side = self.question
         nominal = joint.parts(joint.parameters.start)
-        weights = side * (jnp.log(nominal.at(s) / nominal.at(0.0)) + proof(joint))
+        weights = side * (jnp.log(nominal.at(s) / nominal.at(0.0)) + zero_background_weight(joint))
         toys = _counts(joint, jnp.stack([0 * s, s]), seed, start, jnp.arange(self.chunk))
         background, signal = jnp.sum((toys - observed[None, None]) * weights[None, None], axis=2)
         return background, signal
@@ -100,7 +100,7 @@ class _Fitted(NamedTuple):
     """Q by Laplace's approximation."""
 
     question: _Question
-    guide: ranking.Guide
+    guide: ranking.Preconditioner
 
     @property
     def chunk(self) -> int:
@@ -130,21 +130,25 @@ class _Averaged(NamedTuple):
         """For each outcome log Q and its variance, and the number of distinct outcomes."""
         joint, _, s, _ = self.question
         counts, live, place = distinct(self.question.outcomes(seed, start, self.chunk))
-        counts = jnp.pad(counts, ((0, -len(counts) % cloud.BLOCK), (0, 0)))
+        counts = jnp.pad(counts, ((0, -len(counts) % prior_sample.BLOCK), (0, 0)))
 
-        def at(s: Array) -> cloud.Mean:
-            at = Cloud(s, 0.0, 0.0, self.rounds, jnp.zeros(len(joint.signal)))
-            return cloud.mean(joint, self.frame, at, counts, live)
+        def at(s: Array) -> prior_sample.Mean:
+            at = PriorSample(s, 0.0, 0.0, self.rounds, jnp.zeros(len(joint.signal)))
+            return prior_sample.mean(joint, self.frame, at, counts, live)
 
         log_p, ratios = lax.map(at, jnp.stack([0 * s, s]))
         variance = jnp.var(ratios[1] - ratios[0], axis=0) / (REPLICATES - 1)
-        return (log_p[1] - log_p[0] + dot(counts, proof(joint)))[place], variance[place], live
+        return (
+            (log_p[1] - log_p[0] + dot(counts, zero_background_weight(joint)))[place],
+            variance[place],
+            live,
+        )
 
 
 @jit()
 def _rehearse(question: _Question) -> tuple[Frame, Array, Array, Array]:
     """A cloud as dense as the distinct outcomes allow, whether it serves, and its tie."""
-    probes = cloud.probe(question.joint)
+    probes = prior_sample.probe(question.joint)
     frame = Frame.of(probes, probes.at(question.s / 2)[0], question.s)
 
     def attempt(rounds: Array, _: None) -> tuple[Array, Array]:
@@ -153,7 +157,7 @@ def _rehearse(question: _Question) -> tuple[Frame, Array, Array, Array]:
         return affordable(live // 2), jnp.sqrt(jnp.maximum(jnp.mean(background), variance[-1]))
 
     rounds, noise = lax.scan(attempt, jnp.int64(0), length=2)
-    return frame, rounds, noise[1] < _QUIET, cloud.TIE + _NOISY_TIE * noise[1]
+    return frame, rounds, noise[1] < _QUIET, prior_sample.TIE + _NOISY_TIE * noise[1]
 
 
 @jax.tree_util.register_dataclass
@@ -195,7 +199,7 @@ class MarginalToys(Shared):
         def averaged() -> Tails:
             return count(_Averaged(question, frame, rounds), tie)
 
-        if not cloud.suits(self.joint):
+        if not prior_sample.suits(self.joint):
             return fitted(), prepared
         frame, rounds, quiet, tie = _rehearse(question)
         if tracing(quiet):

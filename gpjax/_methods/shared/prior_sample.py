@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.yields import Parts
-from gpjax._methods.shared.draws import normals, parts
-from gpjax._methods.shared.sums import REPLICATES
+from gpjax._methods.shared.draws import normals, yields_at
+from gpjax._methods.shared.tail_sums import REPLICATES
 from gpjax._numerics.arrays import dot
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.folds import stored
@@ -71,7 +71,7 @@ class Linear(NamedTuple):
 def probe(joint: Joint) -> Parts:
     """The yields that `Linear` is made from."""
     steps = np.eye(dimensions(joint))
-    return parts(joint, jnp.asarray(np.concatenate([0 * steps[:1], steps, -steps])))
+    return yields_at(joint, jnp.asarray(np.concatenate([0 * steps[:1], steps, -steps])))
 
 
 class Frame(NamedTuple):
@@ -100,7 +100,7 @@ class Frame(NamedTuple):
         return dot(linear.slopes, solve(linear.covariance(linear.rates + 1), excess))
 
 
-class Cloud(NamedTuple):
+class PriorSample(NamedTuple):
     """A cloud for a signal strength that is Gaussian, of this mean and width."""
 
     s: Any
@@ -121,28 +121,28 @@ class Mean(NamedTuple):
 
 
 @jit(quick=False)
-def mean(joint: Joint, frame: Frame, cloud: Cloud, counts: Array, live: Array) -> Mean:
+def mean(joint: Joint, frame: Frame, prior_sample: PriorSample, counts: Array, live: Array) -> Mean:
     """For the first `live` rows of `counts` [outcomes, channels], a whole number of blocks."""
-    pull = cloud.pulled * frame.pull(cloud.s)
+    pull = prior_sample.pulled * frame.pull(prior_sample.s)
     # A column of ones takes each point's own term into the product.
     offsets = jnp.pad(counts - frame.centre[None, :], ((0, 0), (0, 1)), constant_values=1.0)
     offsets = offsets.astype(jnp.float32)
 
-    def add_round(number: Array, sums: _Sums) -> _Sums:
+    def add_round(number: Array, tail_sums: _Sums) -> _Sums:
         x = normals(1, len(pull) + 1, number * ROUND + jnp.arange(ROUND), REPLICATES)
         x = x.reshape(len(x), -1).T
         z = pull[None, :] + dot(x[:, 1:], frame.widths[:, None] * frame.axes)
-        rates = cloud.rates(parts(joint, z), x[:, :1])
+        rates = prior_sample.rates(yields_at(joint, z), x[:, :1])
         log_weight = jnp.sum(x[:, 1:] ** 2 - z**2, axis=1) / 2 + jnp.sum(jnp.log(frame.widths))
         # Relative to typical rates the terms are small enough for float32, which is twice as fast.
-        anchor = jnp.where(number == 0, jnp.mean(rates, axis=0), sums.anchor)
+        anchor = jnp.where(number == 0, jnp.mean(rates, axis=0), tail_sums.anchor)
         logs = log(rates / anchor[None, :])
         base = log_weight + dot(logs, frame.centre) - jnp.sum(rates - anchor[None, :], axis=1)
         logs = jnp.concatenate([stored(logs.T), stored(base[None, :])]).astype(jnp.float32)
 
-        def add_block(block: Array, sums: _Sums) -> _Sums:
+        def add_block(block: Array, tail_sums: _Sums) -> _Sums:
             rows, peak, totals = (
-                lax.dynamic_slice_in_dim(x, block * BLOCK, BLOCK) for x in (offsets, *sums[1:])
+                lax.dynamic_slice_in_dim(x, block * BLOCK, BLOCK) for x in (offsets, *tail_sums[1:])
             )
             terms = lax.dot(rows, logs, precision=lax.Precision.HIGHEST)
             higher = jnp.maximum(peak, jnp.max(terms, axis=1))
@@ -150,17 +150,17 @@ def mean(joint: Joint, frame: Frame, cloud: Cloud, counts: Array, live: Array) -
             totals = totals * jnp.exp(peak - higher)[:, None] + jnp.sum(terms, axis=2)
             return _Sums(
                 anchor,
-                lax.dynamic_update_slice_in_dim(sums.peak, higher, block * BLOCK, 0),
-                lax.dynamic_update_slice_in_dim(sums.totals, totals, block * BLOCK, 0),
+                lax.dynamic_update_slice_in_dim(tail_sums.peak, higher, block * BLOCK, 0),
+                lax.dynamic_update_slice_in_dim(tail_sums.totals, totals, block * BLOCK, 0),
             )
 
-        return lax.fori_loop(0, (live + BLOCK - 1) // BLOCK, add_block, sums)
+        return lax.fori_loop(0, (live + BLOCK - 1) // BLOCK, add_block, tail_sums)
 
     lowest = jnp.full(len(counts), -1e30, jnp.float32)
     nothing = _Sums(frame.centre, lowest, jnp.ones((len(counts), REPLICATES)))
-    anchor, peak, totals = lax.fori_loop(0, cloud.rounds, add_round, nothing)
+    anchor, peak, totals = lax.fori_loop(0, prior_sample.rounds, add_round, nothing)
     total = jnp.mean(totals, axis=1)
-    log_p = peak + jnp.log(total / (cloud.rounds * ROUND)) + dot(counts, jnp.log(anchor))
+    log_p = peak + jnp.log(total / (prior_sample.rounds * ROUND)) + dot(counts, jnp.log(anchor))
     return Mean(log_p - jnp.sum(anchor), totals.T / total[None, :])
 
 

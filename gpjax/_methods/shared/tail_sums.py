@@ -39,7 +39,7 @@ class Audit(NamedTuple):
     noise: Array
 
 
-class Outcomes(NamedTuple):
+class WeightedOutcomes(NamedTuple):
     """A weighted sample of outcomes, under the background and with signal."""
 
     y: Array  # [outcomes]: log Q less the observed one, or the reverse for a p-value
@@ -74,7 +74,7 @@ def _rms(x: Array) -> Array:
     return jnp.sqrt(jnp.mean(x**2, axis=-1))
 
 
-def _parted_by_noise(outcomes: Outcomes, cut: Array, reach: Array) -> Array:
+def _parted_by_noise(outcomes: WeightedOutcomes, cut: Array, reach: Array) -> Array:
     """Whether the outcomes within `reach` of the one at `cut` differ by no more than their errors.
 
     A weak channel parts them by little too, but far more surely.
@@ -87,7 +87,7 @@ def _parted_by_noise(outcomes: Outcomes, cut: Array, reach: Array) -> Array:
 
 
 @jit(quick=False)
-def tails(outcomes: Outcomes, thresholds: Thresholds, side: Array) -> Tails:
+def tails(outcomes: WeightedOutcomes, thresholds: Thresholds, side: Array) -> Tails:
     """Sum the weights up to each threshold, again for each replicate, and compare."""
     size = len(outcomes.y)
     y, order = lax.sort((outcomes.y, jnp.arange(size, dtype=jnp.int32)), num_keys=1)

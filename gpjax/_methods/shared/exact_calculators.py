@@ -10,9 +10,9 @@ from jax import Array
 
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._methods.calculator import WORST_LIMIT, Calculator, Estimate, PValue, Tails, Thresholds
-from gpjax._methods.shared import cloud, listing, sums, tilting
+from gpjax._methods.shared import listing, prior_sample, tail_sums, tilted_toys
 from gpjax._methods.shared.best_fit import estimate
-from gpjax._methods.shared.draws import counts_for, proof
+from gpjax._methods.shared.draws import counts_for, zero_background_weight
 from gpjax._methods.shared.likelihood import log_likelihood
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.status import Status
@@ -60,15 +60,17 @@ class Shared(Calculator):
 def _without_data(joint: Joint) -> Estimate:
     """The resolution by least squares, which sees what control channels measure."""
     resolution = joint.resolution(2 * joint.resolution(0.0))
-    if cloud.suits(joint):
-        resolution = listing.locate(joint, cloud.probe(joint), joint.background, True).resolution
+    if prior_sample.suits(joint):
+        resolution = listing.locate(
+            joint, prior_sample.probe(joint), joint.background, True
+        ).resolution
     return Estimate(jnp.zeros(()), resolution, jnp.int64(Status.OK))
 
 
 @jit()
 def _background_tail(joint: Joint, observed: Array, tails: Tails) -> PValue:
     """An event where there can be no background is proof of signal."""
-    proven = jnp.any(proof(joint) * observed > 0)
+    proven = jnp.any(zero_background_weight(joint) * observed > 0)
     found = PValue(tails.log_clb[0], tails.tail_error[0], tails.status[0])
     return PValue(*(jnp.where(proven, x, y) for x, y in zip((-jnp.inf, 0, 0), found, strict=True)))
 
@@ -81,7 +83,7 @@ class Listed(Shared):
 
     def tails(self, prepared: Any, s: Array) -> tuple[Tails, Any]:
         listed, thresholds = prepared
-        return sums.tails(
+        return tail_sums.tails(
             listing.outcomes(self.joint, listed, s), thresholds, listed.side
         ), prepared
 
@@ -99,10 +101,10 @@ class Tilted(Shared):
 
     def tails(self, prepared: Any, s: Array) -> tuple[Tails, Any]:
         observed, thresholds, side = prepared
-        outcomes = tilting.outcomes(self.joint, observed, thresholds, s, side)
-        return sums.tails(outcomes, thresholds, side), prepared
+        outcomes = tilted_toys.outcomes(self.joint, observed, thresholds, s, side)
+        return tail_sums.tails(outcomes, thresholds, side), prepared
 
 
 def exact(joint: Joint) -> tuple[Calculator, ...]:
     """The calculators to try in turn. No size depends on a value, so `jit` changes no answer."""
-    return (Listed(joint), Tilted(joint)) if cloud.suits(joint) else (Tilted(joint),)
+    return (Listed(joint), Tilted(joint)) if prior_sample.suits(joint) else (Tilted(joint),)

@@ -10,8 +10,8 @@ from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.objective import LEAST_RATE
 from gpjax._methods.calculator import Thresholds
 from gpjax._methods.shared import ranking
-from gpjax._methods.shared.draws import parts, proof, tilted
-from gpjax._methods.shared.ranking import Guide, Ranks
+from gpjax._methods.shared.draws import tilted, yields_at, zero_background_weight
+from gpjax._methods.shared.ranking import Preconditioner, Ranks
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import while_loop
 
@@ -33,7 +33,9 @@ class Aim(NamedTuple):
     going: Array
 
 
-def aimed(joint: Joint, observed: Array, thresholds: Thresholds, s: Array) -> tuple[Aim, Guide]:
+def aimed(
+    joint: Joint, observed: Array, thresholds: Thresholds, s: Array
+) -> tuple[Aim, Preconditioner]:
     """The aims, and a guide to the fits of toys about them."""
     aim = _begin(joint, thresholds)
     guide = ranking.guide(joint, s, aim.z)
@@ -69,8 +71,8 @@ def _improve(joint: Joint, aim: Aim, ranks: Ranks, thresholds: Thresholds, s: Ar
     """Tilt each hypothesis' rates by Q, and then add or take away signal to meet the threshold."""
     here, z = ranks.log_q[:-1].reshape(aim.target.shape), ranks.z[:, :-1].reshape(2, *aim.z.shape)
     strengths = jnp.stack([0 * s, s])[:, None, None, None]
-    fitted, pull_back = jax.vjp(lambda z: parts(joint, z).at(strengths) + LEAST_RATE, z)
-    gradient = jnp.log(fitted[1] / fitted[0]) + proof(joint)[None, None]
+    fitted, pull_back = jax.vjp(lambda z: yields_at(joint, z).at(strengths) + LEAST_RATE, z)
+    gradient = jnp.log(fitted[1] / fitted[0]) + zero_background_weight(joint)[None, None]
     rates, slopes = _own(fitted), _own(pull_back(jnp.stack([gradient, gradient]))[0])
     direction = jnp.concatenate([jnp.sqrt(rates) * gradient, slopes], axis=-1)
 
@@ -89,7 +91,7 @@ def _improve(joint: Joint, aim: Aim, ranks: Ranks, thresholds: Thresholds, s: Ar
     # The first step sets an expected threshold: so many deviations up the background's gradient.
     reach = thresholds.sigmas[:, None] / (jnp.linalg.norm(direction[0], axis=1)[:, None] + 1e-300)
     tilt = jnp.minimum(jnp.exp(reach * gradient[0]), _LARGEST_FACTOR)
-    quantiles = parts(joint, reach * slopes[0]).at(0.0) * tilt
+    quantiles = yields_at(joint, reach * slopes[0]).at(0.0) * tilt
     counts = jnp.where(thresholds.expected & (aim.steps == 0), quantiles[None], counts)
     steps = aim.steps + 1
     going = (steps < _FEWEST_STEPS) | (~near & (steps < _MOST_STEPS))

@@ -15,11 +15,11 @@ from jax import Array, lax
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._methods.calculator import Thresholds
 from gpjax._methods.shared import ranking
-from gpjax._methods.shared.aiming import Aim, aimed
-from gpjax._methods.shared.draws import aligned, counts_at, normals, parts
+from gpjax._methods.shared.design_points import Aim, aimed
+from gpjax._methods.shared.draws import aligned, counts_at, normals, yields_at
 from gpjax._methods.shared.likelihood import log_likelihood
 from gpjax._methods.shared.ranking import Ranks
-from gpjax._methods.shared.sums import REPLICATES, Audit, Outcomes, nearby, scattered
+from gpjax._methods.shared.tail_sums import REPLICATES, Audit, WeightedOutcomes, nearby, scattered
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import while_loop
 from gpjax._numerics.poisson import log
@@ -49,7 +49,7 @@ def _effort(joint: Joint) -> _Effort:
 
 def _rates(joint: Joint, z: Array, s: Array) -> Array:
     """For z [2, toys, size]: at 0 and at s."""
-    return parts(joint, z).at(jnp.stack([0 * s, s])[:, None, None])
+    return yields_at(joint, z).at(jnp.stack([0 * s, s])[:, None, None])
 
 
 def _tilts(joint: Joint, aim: Aim) -> tuple[Array, Array]:
@@ -128,7 +128,9 @@ def _to_audit(toys: _Toys, s: Array, *, audits: int) -> tuple[Array, Array, Arra
 
 
 @jit()
-def _outcomes(toys: _Toys, picked: Array, log_p: Array, tie: Array, side: Array) -> Outcomes:
+def _outcomes(
+    toys: _Toys, picked: Array, log_p: Array, tie: Array, side: Array
+) -> WeightedOutcomes:
     """The audit moves the observed outcome to its true place among the toys."""
     background, signal = jnp.split(log_p, 2)
     log_q, audited = signal - background, toys.y[-1, picked]
@@ -142,7 +144,7 @@ def _outcomes(toys: _Toys, picked: Array, log_p: Array, tie: Array, side: Array)
     y = side * jnp.where(jnp.abs(y) > tie, y + shift[0], y)
     replicate = jnp.indices(toys.y.shape)[0].ravel()
     luck = scattered(REPLICATES * (replicate[None, :] == jnp.arange(REPLICATES)[:, None]))
-    return Outcomes(
+    return WeightedOutcomes(
         y=jnp.where(jnp.isnan(y), jnp.inf, y),
         log_weight=toys.log_weight.swapaxes(0, 1).reshape(2, -1),
         factors=jnp.stack([luck, luck]),
@@ -155,7 +157,7 @@ def _outcomes(toys: _Toys, picked: Array, log_p: Array, tie: Array, side: Array)
 
 def outcomes(
     joint: Joint, observed: Array, thresholds: Thresholds, s: Array, side: Array
-) -> Outcomes:
+) -> WeightedOutcomes:
     aim, guide = aimed(joint, observed, thresholds, s)
 
     def add(toys: _Toys) -> _Toys:

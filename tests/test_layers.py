@@ -7,8 +7,11 @@ from oracle import ROOT
 
 LAYERS = [
     {"__init__", "__main__"},
-    {"_command", "plot"},
+    {"_command"},
+    {"plot"},
+    {"_figures"},
     {"_api"},
+    {"_diagnostics"},
     {"_inference"},
     {"_methods", "_formats"},
     {"_model", "nuisances"},
@@ -35,8 +38,8 @@ def imported(path):
 def test_imports_run_downward(path):
     home = path.relative_to(ROOT / "gpjax").parts[0].removesuffix(".py")
     allowed = {name for name in DEPTH if DEPTH[name] > DEPTH[home]} | {home}
-    if home in ("_command", "plot"):
-        allowed |= {"__init__", "plot"}
+    if home in ("_command", "_figures"):
+        allowed |= {"__init__"}
     if home in ("_model", "nuisances"):
         allowed |= {"_model", "nuisances"}
     assert set(imported(path)) <= allowed

@@ -11,6 +11,7 @@ import numpy as np
 
 import gpjax
 from gpjax._command.messages import say
+from gpjax._figures import style
 from gpjax._formats.band import Band
 
 # Limits that span more than this factor get a logarithmic axis.
@@ -21,7 +22,7 @@ _REACH = 1000
 
 def prepare(path: Path, inputs: Sequence[str]) -> Any:
     """A figure for `path`. What would stop it being saved is raised now."""
-    figure = gpjax.plot._matplotlib("figure").Figure(layout="constrained")
+    figure = style.matplotlib_module("figure").Figure(layout="constrained")
     about, kind = f"--plot is {str(path)!r}", path.suffix[1:].lower()
     if kind not in figure.canvas.get_supported_filetypes():
         raise ValueError(f"{about}; give a name that ends in .png, .pdf or .svg")
@@ -31,7 +32,7 @@ def prepare(path: Path, inputs: Sequence[str]) -> Any:
         raise ValueError(f"{about}, which cannot be written as a file")
     if path.exists() and any(os.path.exists(x) and path.samefile(x) for x in inputs):
         raise ValueError(f"{about}, which would overwrite the table or another input")
-    tex = gpjax.plot._matplotlib().rcParams["pgf.texsystem"]
+    tex = style.matplotlib_module().rcParams["pgf.texsystem"]
     if kind == "pgf" and not shutil.which(tex):
         raise ValueError(f"{about}, which needs LaTeX's {tex}; install it, or use .pdf or .svg")
     return figure
@@ -83,16 +84,16 @@ def _band(ax: Any, band: Band) -> None:
     if band.x.min() > 0 and band.x.max() > _WIDE**2 * band.x.min():
         ax.set_xscale("log")
     gpjax.plot.brazil(band.x, band.expected, band.observed, ax=ax)
-    ax.axhline(1, color=gpjax.plot._RED, lw=1.5, label="$s = 1$" if near else None)
+    ax.axhline(1, color=style.RED, lw=1.5, label="$s = 1$" if near else None)
     ax.set_ylim(shown.min() / 1.5, 1.05 * shown.max())
-    gpjax.plot._make_room(ax)
-    ax.set_ylabel(gpjax.plot._percent(f"{band.level}upper limit on $s$"))
-    ax.legend(fontsize=gpjax.plot._size(12), frameon=False, ncols=2, loc="upper center")
+    style.make_room(ax)
+    ax.set_ylabel(style.escape_percent(f"{band.level}upper limit on $s$"))
+    ax.legend(fontsize=style.font_size(12), frameon=False, ncols=2, loc="upper center")
 
 
 def _map(ax: Any, x: np.ndarray, y: np.ndarray, band: Band) -> None:
     """The limit in colour, and its contours at s = 1. Its logarithm is what is interpolated."""
-    gpjax.plot._axes(ax, "", "")
+    style.labelled_axes(ax, "", "")
     kind, coloured = "expected", band.expected[:, 2]
     curves = [
         ("expected", band.expected[:, 2], "k", "--", 1.8),
@@ -101,26 +102,26 @@ def _map(ax: Any, x: np.ndarray, y: np.ndarray, band: Band) -> None:
     ]
     if band.observed is not None:
         kind, coloured = "observed", band.observed
-        curves.insert(0, ("observed", band.observed, gpjax.plot._RED, "-", 2.5))
+        curves.insert(0, ("observed", band.observed, style.RED, "-", 2.5))
     limits = coloured[coloured > 0]
-    norm = gpjax.plot._matplotlib("colors").LogNorm(limits.min() / 1.1, limits.max() * 1.1)
-    shades = gpjax.plot._matplotlib().colormaps["YlGnBu_r"](np.linspace(0.25, 1, 256))
-    scale = {"norm": norm, "cmap": gpjax.plot._matplotlib("colors").ListedColormap(shades)}
+    norm = style.matplotlib_module("colors").LogNorm(limits.min() / 1.1, limits.max() * 1.1)
+    shades = style.matplotlib_module().colormaps["YlGnBu_r"](np.linspace(0.25, 1, 256))
+    scale = {"norm": norm, "cmap": style.matplotlib_module("colors").ListedColormap(shades)}
     if mesh := _mesh(x, y, coloured):
         levels = np.log(np.geomspace(norm.vmin, norm.vmax, 64))
         ax.tricontourf(*mesh, levels=levels, cmap=scale["cmap"], zorder=-1).set_edgecolor("face")
     dots = ax.scatter(x, y, 14, coloured, edgecolors="0.25", lw=0.5, clip_on=False, **scale)
     bar = ax.figure.colorbar(dots, ax=ax, pad=0.02)
-    title = gpjax.plot._percent(f"{kind} {band.level}upper limit on $s$")
-    bar.set_label(title, fontsize=gpjax.plot._size(14))
-    bar.ax.tick_params(which="both", labelsize=gpjax.plot._size(12))
-    for label, values, colour, style, width in curves:
+    title = style.escape_percent(f"{kind} {band.level}upper limit on $s$")
+    bar.set_label(title, fontsize=style.font_size(14))
+    bar.ax.tick_params(which="both", labelsize=style.font_size(12))
+    for label, values, colour, dashes, width in curves:
         mesh = _mesh(x, y, values)
         if mesh and mesh[1].min() < 0 < mesh[1].max():
-            ax.tricontour(*mesh, levels=[0], colors=colour, linestyles=style, linewidths=width)
-        ax.plot([], [], color=colour, ls=style, lw=width, label=label)
+            ax.tricontour(*mesh, levels=[0], colors=colour, linestyles=dashes, linewidths=width)
+        ax.plot([], [], color=colour, ls=dashes, lw=width, label=label)
     ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max() + 0.3 * np.ptp(y)))
-    size = gpjax.plot._size(11)
+    size = style.font_size(11)
     heading = "contours of $s = 1$"
     ax.legend(
         title=heading,
@@ -136,7 +137,7 @@ def _map(ax: Any, x: np.ndarray, y: np.ndarray, band: Band) -> None:
 def _mesh(x: np.ndarray, y: np.ndarray, limits: np.ndarray) -> tuple[Any, np.ndarray] | None:
     """Triangles between the points that have a limit, and its logarithm at their corners."""
     good = limits > 0
-    triangulation = gpjax.plot._matplotlib("tri").Triangulation
+    triangulation = style.matplotlib_module("tri").Triangulation
     try:
         # Axes of unlike size would make slivers.
         even = triangulation(x[good] / np.ptp(x), y[good] / np.ptp(y))

@@ -1,0 +1,226 @@
+"""Figures of limits: the test statistic, CLs, and limits against a mass."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+import gpjax
+from gpjax._figures import style
+from gpjax._formats.band import band_from
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from gpjax import ExpectedLimit, Limit, Model
+    from gpjax._methods.method import Method
+    from gpjax._model.model import Numbers
+
+_EXACT = gpjax.Exact()
+_STATISTIC = r"$-2\,\log Q$"
+
+
+def neg2logq(
+    model: Model,
+    observed: Numbers,
+    s: Numbers | None = None,
+    *,
+    without_uncertainty: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """The paper's first figure: -2 log Q against s, with the best fit marked.
+
+    `without_uncertainty` overlays the curve for a model whose errors are all zero.
+    """
+    best = gpjax.fit(model, observed)
+    if np.isneginf(np.asarray(best.neg2logq)):
+        raise ValueError(
+            "-2 log Q is infinite, as an event was seen on no background; use plot.cls"
+        )
+    value, upper = float(best.value), float(best.upper)
+    s = _grid(s, upper + 2 * (upper - value), ax)
+    ax = style.labelled_axes(ax, "$s$", _STATISTIC, model)
+    label = "with uncertainty" if without_uncertainty else "observed"
+    ax.plot(s, np.asarray(gpjax.neg2logq(model, observed, s)), "k", lw=2.5, label=label)
+    if without_uncertainty:
+        plain = np.asarray(gpjax.neg2logq(_certain(model), observed, s))
+        ax.plot(s, plain, "-.", color=style.BLUE, lw=2, label="without uncertainty")
+    ax.plot(
+        value,
+        float(best.neg2logq),
+        "o",
+        color=style.RED,
+        clip_on=False,
+        label=f"best fit {style.number(value)}",
+    )
+    return style.finish(ax, s)
+
+
+def cls(
+    model: Model,
+    observed: Numbers | None,
+    s: Numbers | None = None,
+    *,
+    cl: float = 0.95,
+    method: Method = _EXACT,
+    band: bool = True,
+    without_uncertainty: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """CLs against s, with the expected band and the limit. `observed` may be None.
+
+    The paper's second figure is `band=False, without_uncertainty=True`.
+    """
+    if observed is None and (without_uncertainty or not band):
+        raise ValueError("observed is None, which leaves only the band to draw")
+    limit, expected = None, np.zeros(5)
+    if observed is not None:
+        limit = float(gpjax.upper_limit(model, observed, cl=cl, method=method).value)
+    if band and (s is None or limit is None):
+        result = gpjax.expected_limit(model, cl=cl, observed=observed, method=method)
+        expected = np.asarray(result.value)
+    # Where a result has failed, the others still set the axis.
+    end = np.fmax.reduce([1.5 * (limit or 0), *1.1 * expected])
+    costly = isinstance(method, gpjax.Toys) or model._shared
+    chosen, s = s is not None, _grid(s, end, ax, 31 if costly else 61)
+    curves = {}
+    with warnings.catch_warnings():
+        if not chosen:
+            # This grid runs on into tails that toys cannot reach, where the curves just end.
+            warnings.filterwarnings("ignore", gpjax.Status.TOO_FEW_TOYS.name, RuntimeWarning)
+        if observed is not None:
+            curves["observed"] = gpjax.cls(model, observed, s, method=method)
+        if observed is not None and without_uncertainty:
+            curves["certain"] = gpjax.cls(_certain(model), observed, s, method=method)
+        if band:
+            curves["band"] = gpjax.expected_cls(model, s, observed=observed, method=method)
+    values = {name: np.asarray(curve.value) for name, curve in curves.items()}
+
+    ax = style.labelled_axes(ax, "$s$", r"$\mathrm{CL}_s$", model)
+    if observed is not None:
+        label = "with uncertainty" if without_uncertainty else "observed"
+        ax.plot(s, values["observed"], "k", lw=2.5, label=label, zorder=3)
+    if without_uncertainty:
+        ax.plot(s, values["certain"], "-.", color=style.BLUE, lw=2, label="without uncertainty")
+    if band:
+        _band(ax, s, values["band"])
+    floor, top = ((1 - cl) / 100, 2.0) if ax.get_yscale() == "log" else (0.0, 1.02)
+    ax.axhline(1 - cl, color=style.RED, lw=1.2)
+    marked, kind = (expected[2], "expected") if limit is None else (limit, "limit")
+    if np.isfinite(marked):
+        label = style.escape_percent(f"{100 * cl:g}% CL {kind}: {style.number(marked)}")
+        ax.plot(
+            [marked] * 2,
+            [floor, 1 - cl],
+            "o-",
+            color=style.RED,
+            markevery=[1],
+            label=label,
+            zorder=4,
+        )
+    ax.set_ylim(floor, top)
+    return style.finish(ax, s)
+
+
+def distributions(
+    model: Model,
+    observed: Numbers | None,
+    s: float,
+    *,
+    n: int | None = None,
+    key: Any = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """-2 log Q at `s` in `n` toys of each hypothesis, with the observed value marked.
+
+    By default there are 100,000, or 2,000 with shared uncertainties, where each takes an integral.
+    """
+    if n is None:
+        n = 2000 if model._shared else 100_000
+    counts = np.concatenate([gpjax.sample(model, true, key, n) for true in (0, s)])
+    place: Any = slice(None)
+    if model._shared:
+        counts, place = np.unique(counts, axis=0, return_inverse=True)
+    toys = np.asarray(gpjax.neg2logq(model, counts, s))[place].reshape(2, n)
+    seen = [] if observed is None else [float(gpjax.neg2logq(model, observed, s))]
+    finite = toys[np.isfinite(toys)]
+    ends = [*np.quantile(finite, [2e-4, 1 - 2e-4]), *filter(np.isfinite, seen)]
+    margin = 0.04 * np.ptp(ends) or 1.0
+    edges = np.linspace(min(ends) - margin, max(ends) + margin, 61)
+    ax = style.labelled_axes(
+        ax, f"{_STATISTIC} at $s$ = {style.number(s)}", "fraction of toys", model
+    )
+    labels = "background only", "signal + background"
+    for values, colour, label in zip(toys, (style.BLUE, style.RED), labels, strict=True):
+        # Toys beyond the axis, infinite ones too, stand in its end bins.
+        heights = np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0] / n
+        ax.stairs(
+            heights,
+            edges,
+            fill=True,
+            facecolor=(colour, 0.25),
+            edgecolor=colour,
+            lw=1.8,
+            label=label,
+        )
+    for value in seen:
+        ax.axvline(max(value, edges[1]), ymax=0.75, color="k", lw=2.5, label="observed")
+    style.make_room(ax)
+    return style.finish(ax, edges)
+
+
+def brazil(
+    mass: Numbers,
+    expected: ExpectedLimit | Numbers,
+    observed: Limit | Numbers | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Limits against a mass. `expected` is [masses, 5], from -2σ to 2σ; `observed` is [masses].
+
+    Each may be an array, the result of a `vmap`, or a list of results.
+    """
+    band = band_from(mass, expected, observed)
+    ax = style.labelled_axes(ax, "mass", style.escape_percent(f"{band.level}upper limit on $s$"))
+    order = np.argsort(band.x)
+    x = band.x[order]
+    if x.size == 1:
+        # One point has no width, and would draw nothing.
+        order, x = np.zeros(2, int), x + np.array([-0.05, 0.05]) * (abs(x) or 1)
+    if band.observed is not None:
+        ax.plot(x, band.observed[order], "k", lw=2.5, label="observed", zorder=3)
+    _band(ax, x, band.expected[order])
+    style.make_room(ax)
+    return style.finish(ax, x)
+
+
+def _certain(model: Model) -> Model:
+    if model.background_sigma is None:
+        return gpjax.Model(model.signal, model.background)
+    # A copy keeps the bins that an observed histogram is matched to.
+    return jax.tree.map_with_path(
+        lambda path, x: np.zeros(x.shape) if str(path[0]).endswith("_sigma") else x, model
+    )
+
+
+def _grid(s: Any, end: float, ax: Axes | None, points: int = 61) -> np.ndarray:
+    if s is not None:
+        return np.sort(np.ravel(np.asarray(s, float)))
+    if not 0 < end < np.inf:
+        raise ValueError("the result that sets the axis failed, as the warning says; pass s")
+    if ax is not None and ax.get_xscale() == "log":
+        return np.geomspace(end / 100, end, points)
+    # The curves bend most near zero.
+    return end * np.linspace(0, 1, points) ** 1.5
+
+
+def _band(ax: Axes, x: np.ndarray, values: np.ndarray) -> None:
+    ax.plot(x, values[:, 2], "k--", lw=1.8, label="expected")
+    for k, colour in ((1, style.GREEN), (2, style.YELLOW)):
+        label = rf"expected $\pm{k}\sigma$"
+        ax.fill_between(
+            x, values[:, 2 - k], values[:, 2 + k], color=colour, lw=0, label=label, zorder=-k
+        )

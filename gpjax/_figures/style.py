@@ -1,0 +1,93 @@
+"""What all the figures share: colours, fonts, axes and legends."""
+
+from __future__ import annotations
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from gpjax import Model
+
+GREEN, YELLOW, BLUE, RED = "#3fb950", "#ffd83d", "#1f63b5", "#c8252c"
+
+
+def matplotlib_module(module: str = "") -> ModuleType:
+    """matplotlib or a module of it, which is imported only when a figure is drawn."""
+    try:
+        return importlib.import_module(f"matplotlib.{module}".rstrip("."))
+    except ImportError:
+        raise ImportError(
+            "plots need matplotlib, from the extra gpjax-limits[plot]: pip install matplotlib"
+        ) from None
+
+
+def number(value: float) -> str:
+    """Three digits, with any power of ten as mathematics."""
+    digits, _, power = f"{float(value):.3g}".partition("e")
+    return rf"${digits}\times10^{{{int(power)}}}$" if power else digits
+
+
+def escape_percent(text: str) -> str:
+    """For TeX, a bare per cent sign starts a comment."""
+    return text.replace("%", r"\%") if matplotlib_module().rcParams["text.usetex"] else text
+
+
+def font_size(points: int) -> int | None:
+    """A font size, unless a style such as mplhep's has set its own."""
+    matplotlib = matplotlib_module()
+    keys = ("font.size", "axes.labelsize")
+    return (
+        points
+        if all(matplotlib.rcParams[k] == matplotlib.rcParamsDefault[k] for k in keys)
+        else None
+    )
+
+
+def labelled_axes(ax: Axes | None, x: str, y: str, model: Model | None = None) -> Axes:
+    """`ax` or new axes, with these labels, and the channels of `model` as the title."""
+    if ax is None:
+        ax = matplotlib_module("pyplot").subplots(layout="constrained")[1]
+    ax.set_xlabel(x)
+    ax.set_ylabel(y)
+    if font_size(15):
+        ax.tick_params(which="both", direction="in", top=True, right=True, labelsize=12, pad=6)
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.label.set_fontsize(15)
+            if axis.isDefault_minloc and axis.isDefault_majloc:
+                axis.minorticks_on()
+    # An experiment's label stands where the title would.
+    if model is not None and model.names and not (ax.get_title() or ax.texts):
+        title = " + ".join(model.names)
+        title = title if len(title) <= 50 else f"{len(model.names)} channels"
+        ax.set_title(title, {"fontsize": font_size(14) or "medium"}, parse_math=False, usetex=False)
+    return ax
+
+
+def make_room(ax: Axes) -> None:
+    """Leave the top of the axes to the legend."""
+    low, high = ax.get_ylim()
+    if ax.get_yscale() == "log":
+        ax.set_ylim(low, high * (high / low) ** 0.4)
+    else:
+        ax.set_ylim(0, 1.4 * high)
+
+
+def finish(ax: Axes, x: np.ndarray) -> Axes:
+    """Fit the horizontal axis to `x`, format the ticks and add the legend."""
+    from matplotlib.ticker import ScalarFormatter
+
+    x = x[x > 0] if ax.get_xscale() == "log" else x
+    if x.size and np.ptp(x) > 0:
+        ax.set_xlim(x.min(), x.max())
+    for axis in (ax.xaxis, ax.yaxis):
+        formatter = axis.get_major_formatter()
+        if axis.isDefault_majfmt and type(formatter) is ScalarFormatter:
+            formatter.set_useMathText(True)
+            formatter.set_powerlimits((-3, 5))
+    ax.legend(fontsize=font_size(12), frameon=False)
+    return ax

@@ -17,7 +17,7 @@ from timing import COMPILED
 import gpjax
 from gpjax._methods.independent.sizing import sized
 from gpjax._model.model import ARRAYS
-from gpjax._numerics import compilation, tiers
+from gpjax._numerics import compilation
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 import oracle
@@ -122,8 +122,7 @@ def shape(seed: int) -> tuple:
 
 def main(models: int = 2000, first: int = 0) -> None:
     # No model runs for long enough to earn its optimised code, so all get it from the start.
-    tiers._QUICK.clear()
-    compilation._PATIENCE = compilation._SEQUENCE_PATIENCE = np.inf
+    compilation._QUICK.clear()
     outcomes = []
     for seed in sorted(range(first, first + models), key=shape):
         outcomes.append(run(seed))

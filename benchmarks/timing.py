@@ -14,15 +14,8 @@ from typing import Any
 
 import jax
 
-from gpjax._numerics import compilation
-
 HERE = Path(__file__).parent
 Timer = Callable[[], float]
-# What has been compiled so far, for telling a warm call from one that is not.
-COMPILED: list[str] = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, *_, **__: COMPILED.append(event) if "compile" in event else None
-)
 
 
 class Peers:
@@ -75,18 +68,20 @@ def process_timer(command: list[Any], cache: Callable[[], str]) -> Timer:
     return timer(run)
 
 
-def compiling() -> bool:
-    """Whether optimised code is being compiled in the background."""
-    return any(x.thorough and not x.thorough.ready for x in compilation._COMPILED.values())
+def warm_up(work: Callable[[], Any]) -> None:
+    """Compile what `work` needs."""
+    jax.block_until_ready(work())
 
 
-def warm_up(work: Callable[[], Any], seconds: float = 4.0) -> None:
-    """Repeat `work` until it has gone this long without compiling. Its hot code is then final."""
-    count, start = -1, 0.0
-    while count < len(COMPILED) or compiling() or time.perf_counter() - start < seconds:
-        if count < len(COMPILED) or compiling():
-            count, start = len(COMPILED), time.perf_counter()
-        jax.block_until_ready(work())
+def jit_timer(call: Callable[..., Any], *arguments: Any, repeats: int = 1) -> Timer:
+    """A timer of `jax.jit(call)(*arguments)`, which is compiled here.
+
+    Pass the model and the counts as arguments: XLA would work out constants while it compiles.
+    """
+    compiled = jax.jit(call)
+    arguments = jax.device_put(arguments)
+    warm_up(lambda: compiled(*arguments))
+    return timer(lambda: compiled(*arguments), repeats)
 
 
 def medians(*timers: Timer, rounds: int = 5) -> list[float]:

@@ -1,20 +1,15 @@
 import gc
-import math
 import os
 
 import jax
 import pytest
-
-from gpjax._numerics import compilation
 
 # Nearly all of the tests' time is compilation, and these flags cut most of it. The second is gone
 # after JAX 0.10. Setting XLA_FLAGS, even to nothing, turns them off.
 QUICK = "--xla_backend_optimization_level=0"
 if jax.__version__.startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
-if os.environ.setdefault("XLA_FLAGS", QUICK) == QUICK:
-    # Every program is then quick already, and compiling it a second time would gain nothing.
-    compilation._PATIENCE = compilation._SEQUENCE_PATIENCE = math.inf
+os.environ.setdefault("XLA_FLAGS", QUICK)
 # Tracing makes many objects and little garbage.
 gc.set_threshold(200_000)
 

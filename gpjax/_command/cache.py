@@ -6,7 +6,9 @@ JAX's own cache holds compiled code. Beside it lie exported programs, which spar
 import contextlib
 import functools
 import hashlib
+import io
 import os
+import pickle
 import re
 import sys
 import tempfile
@@ -16,7 +18,11 @@ from typing import Any
 
 import jax
 
-from gpjax._numerics.tiers import store
+from gpjax._numerics.compilation import Signature, store
+
+# Room for some hundreds of shapes of model. Past it, the entries used longest ago are removed.
+MOST_BYTES = 2**29
+_ENTRY = re.compile(r"program-[0-9a-f]+|.+-[0-9a-f]{64}-cache")
 
 
 def folder() -> Path | None:
@@ -37,11 +43,30 @@ def folder() -> Path | None:
 def keep_compiled_code() -> None:
     """Turn the caches on for this process. The user's own settings of JAX's win."""
     if path := folder():
-        store.set(functools.partial(_kept, path))
+        trim(path)
+        store.set(functools.partial(_stored, path))
         settings = {"compilation_cache_dir": str(path), "persistent_cache_min_compile_time_secs": 0}
         for name, value in settings.items():
             if f"JAX_{name.upper()}" not in os.environ:
                 jax.config.update(f"jax_{name}", value)
+
+
+def trim(path: Path) -> None:
+    """Remove the entries used longest ago, until the rest fit in `MOST_BYTES`."""
+    entries = []
+    with contextlib.suppress(OSError):
+        for entry in os.scandir(path):
+            # Another run may be removing entries too.
+            with contextlib.suppress(OSError):
+                if _ENTRY.fullmatch(entry.name):
+                    about = entry.stat()
+                    entries.append((max(about.st_atime, about.st_mtime), about.st_size, entry.path))
+    room = MOST_BYTES
+    for _, size, name in sorted(entries, reverse=True):
+        room -= size
+        if room < 0:
+            with contextlib.suppress(OSError):
+                os.unlink(name)
 
 
 def mended(warning: object) -> bool:
@@ -65,16 +90,48 @@ def _edition() -> str:
     return digest.hexdigest()
 
 
-def _kept(path: Path, description: str, export: Callable[[], Any]) -> Any:
-    """The exported program, from an earlier run if it can be. None if it cannot be exported."""
-    path /= f"program-{hashlib.sha256((_edition() + description).encode()).hexdigest()[:32]}"
+def _key(signature: Signature) -> str | None:
+    """A name for the signature that holds between runs, or None if it can have none.
+
+    Pickle writes all the state of static values, and refuses a lambda or a closure, whose name
+    does not say what it computes. The bytes are only hashed, and never loaded.
+    """
+    function, *arguments = signature
+    written = io.BytesIO(f"{_edition()} {function.__module__}.{function.__qualname__}".encode())
+    written.seek(0, os.SEEK_END)
+    pickler = pickle.Pickler(written)
+    pickler.fast = True  # Otherwise the bytes depend on which equal values are one object.
+    try:
+        pickler.dump(arguments)
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
+        return None
+    return hashlib.sha256(written.getvalue()).hexdigest()[:32]
+
+
+def _stored(
+    path: Path, signature: Signature, function: Callable[..., Any], leaves: list[Any]
+) -> Callable[..., Any]:
+    """`function`, as an earlier run traced it if one did."""
+    key = _key(signature)
+    exported = key and _exported(path / f"program-{key}", function, leaves)
+    if not exported:
+        return function
+    return functools.wraps(function)(lambda *leaves: exported.call(*leaves))
+
+
+def _exported(
+    path: Path, function: Callable[..., Any], leaves: list[Any]
+) -> jax.export.Exported | None:
+    """The program in the file, which is written if need be. None if it cannot be exported."""
     _name_tuples()
     with contextlib.suppress(OSError, ValueError):
         data = path.read_bytes()
         if hashlib.sha256(data[32:]).digest() == data[:32]:
             return jax.export.deserialize(bytearray(data[32:]))
+    types = map(jax.typeof, leaves)
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
     try:
-        data = bytes(export().serialize())
+        data = bytes(jax.export.export(jax.jit(function))(*shapes).serialize())
     except (ValueError, NotImplementedError):
         return None
     with contextlib.suppress(OSError):

@@ -11,7 +11,6 @@ from gpjax._inference.tasks import Request, Result
 from gpjax._methods.calculator import Calculator
 from gpjax._numerics.arrays import namespace, to_numpy_if_concrete
 from gpjax._numerics.batching import pointwise
-from gpjax._numerics.compilation import sequence
 from gpjax._numerics.loops import cond
 from gpjax._numerics.status import Status
 
@@ -23,36 +22,30 @@ class Task(NamedTuple):
     aim: float
 
     def at(self, shared: tuple[tuple[Calculator, ...], Request], point: tuple[Any, Any]) -> Result:
-        """The answer with the point's s and sigmas in the question."""
+        """The result with the point's s and sigmas in the request."""
         ((first, *rest), request), (s, sigmas) = shared, point
         request = request._replace(s=s, sigmas=sigmas)
-        result = Result(*pointwise(self._attempt, first.batch)((first, request)))
+        result = pointwise(self._attempt, first.batch)((first, request, None))
         for calculator in rest:
-            result = Result(*pointwise(self._improve, None)((calculator, request, result)))
+            result = pointwise(self._improve, None)((calculator, request, result))
         return result
 
-    def _attempt(self, given: tuple[Calculator, Request], before: Result | None = None) -> Any:
-        fusible = given[0].fusible and before is None
-        return to_numpy_if_concrete(sequence(_run, self.run, (*given, before), fusible))
+    def _attempt(self, given: tuple[Calculator, Request, Result | None]) -> Result:
+        return to_numpy_if_concrete(self.run(*given))
 
-    def _improve(self, given: tuple[Calculator, Request, Result]) -> Any:
+    def _improve(self, given: tuple[Calculator, Request, Result]) -> Result:
         calculator, request, result = given
 
         def again(before: Result) -> Result:
-            new = Result(*self._attempt((calculator, request), before))
+            new = self._attempt((calculator, request, before))
             better = _score(new) < _score(before)
             return jax.tree.map(partial(namespace(better).where, better), new, before)
 
         is_limit, tail_error = request.cl is not None, result.quality.tail_error
         aim = calculator.aim(self.aim, is_limit, request.sigmas, tail_error)
-        # Another way of summing cannot mend tables that are too small.
+        # Another way of summing is no help if the tables are too small.
         missed = (_score(result) > aim) & (result.quality.status != Status.TABLE_TOO_SMALL.value)
-        return tuple(cond(missed.any(), again, result))
-
-
-def _run(run: Callable[..., Result], *given: Any) -> Any:
-    # A plain tuple, since `pointwise` builds another for derivatives.
-    return tuple(run(*given))
+        return cond(missed.any(), again, result)
 
 
 def _score(result: Result) -> Any:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from gpjax._inference.search import Crossing, search
 from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
 from gpjax._numerics.arrays import constant
-from gpjax._numerics.compilation import jit, transformed
+from gpjax._numerics.compilation import jit, tracing
 from gpjax._numerics.quadrature import deviate
 from gpjax._numerics.roots import implicit
 from gpjax._numerics.status import Status
@@ -114,7 +114,7 @@ def limit(calculator: Calculator, request: Request, before: Result | None) -> Re
     def differentiable(i: Array) -> Array:
         return implicit(_residual, found.s[i], (calculator, request, i, found.at_jump[i]))
 
-    s = lax.map(differentiable, jnp.arange(wanted)) if transformed(found) else found.s
+    s = lax.map(differentiable, jnp.arange(wanted)) if tracing(found) else found.s
     return _bound(found, s, estimate, thresholds.expected)
 
 

@@ -88,8 +88,6 @@ class Calculator:
 
     # How many thresholds one call of `tails` takes.
     together: ClassVar[int] = 1
-    # Whether a whole task compiles as one program within seconds, and draws no progress bar.
-    fusible: ClassVar[bool] = False
 
     @property
     def batch(self) -> int | None:

@@ -1,6 +1,5 @@
 """Count toy experiments of any statistic, in chunks and across devices."""
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
@@ -12,6 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from gpjax._methods.calculator import FEWEST_TOYS, PValue, Tails, Thresholds
+from gpjax._numerics import progress
 from gpjax._numerics.compilation import jit, tracing
 from gpjax._numerics.loops import maybe_true, while_loop
 from gpjax._numerics.quadrature import log_phi
@@ -186,19 +186,14 @@ def _total(tally: Callable[..., Any], source: Source, marks: Any, stream: Stream
     n, turn = int(stream.stop), source.chunk * (stream.mesh.size if stream.mesh else 1)
     block = turn * (min(n // 30, _MOST_BETWEEN_REDRAWS) // turn + 1)
     total = None
-    for start in range(0, n, block):
-        stop = min(start + block, n)
-        part = replace(stream, start=np.int64(start), stop=np.int64(stop))
-        more = jax.device_get(_spread(source, marks, part, tally=tally))
-        total = more if total is None else jax.tree.map(np.add, total, more)
-        _show(f"toys [{'#' * (30 * stop // n):<30}] {100 * stop // n:3d}% of {n:,}")
-    _show("")
+    with progress.stage("toys", n, shown=jax.process_index() == 0) as stage:
+        for start in range(0, n, block):
+            stop = min(start + block, n)
+            part = replace(stream, start=np.int64(start), stop=np.int64(stop))
+            more = jax.device_get(_spread(source, marks, part, tally=tally))
+            total = more if total is None else jax.tree.map(np.add, total, more)
+            stage.update(stop)
     return total
-
-
-def _show(line: str) -> None:
-    if jax.process_index() == 0:
-        print(f"\r{line:<70}\r", end="", file=sys.stderr, flush=True)
 
 
 @jit("tally", quick=False)

@@ -15,6 +15,7 @@ from gpjax._numerics.compilation import tracing
 from gpjax._numerics.settings import own_settings
 
 T = TypeVar("T")
+Pair = TypeVar("Pair", bound=tuple[Any, Any])
 
 
 class Moving:
@@ -36,11 +37,11 @@ class Moving:
         return sum(parts, jnp.zeros(()))
 
 
-def pointwise(f: Callable[[Any], tuple[Any, Any]], batch: int | None) -> Callable[[Any], Any]:
+def pointwise(f: Callable[[Any], Pair], batch: int | None) -> Callable[[Any], Pair]:
     """Make `vmap(f)` a loop over single points, or over `batch` points at a time.
 
     A plain `vmap` runs every branch of a `cond` and holds all points in memory at once.
-    `f` returns `(values, extras)`; only `values` have derivatives.
+    `f` returns a pair `(values, extras)`, named or not; only `values` have derivatives.
     """
     return lambda point: _transformable(jax.jit(f), batch)(point) if tracing(point) else f(point)
 
@@ -80,11 +81,13 @@ def _transformable(f: Callable[[Any], tuple[Any, Any]], batch: int | None) -> Ca
                 return out[0], out
 
             jacobian, out = jax.jacrev(of_moving, has_aux=True)(moving.get(point))
-            return (out[0], jacobian), out[1]
+            return (out[0], jacobian), out
 
-        (values, jacobian), extras = pointwise(with_jacobian, batch)(primals[0])
+        (values, jacobian), out = pointwise(with_jacobian, batch)(primals[0])
         change = jax.tree.map(lambda _, rows: moving.change(rows), values, jacobian)
-        return (values, extras), (change, jax.tree.map(_zero, extras))
+        pairs = (values, out[1]), (change, jax.tree.map(_zero, out[1]))
+        structure = jax.tree.structure(out)
+        return tuple(jax.tree.unflatten(structure, jax.tree.leaves(pair)) for pair in pairs)
 
     differentiable.defjvp(tangent, symbolic_zeros=True)
     return differentiable

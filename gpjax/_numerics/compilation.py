@@ -1,93 +1,65 @@
-"""Programs, which are compiled apart, and the sequences of them that Python runs."""
+"""`jax.jit` with compiler options that shorten the first call on a CPU.
 
-import contextlib
+Small work is compiled with XLA's optimiser off, and large work with it on. Only the function and
+the shapes of its arguments decide which, so the same call always runs the same code. Under the
+caller's own `jit` no option applies, and everything is optimised.
+"""
+
 import functools
-import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable
 from contextvars import ContextVar
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 
-from gpjax._numerics.tiers import Code, Tiers, abstract, store
-
 F = TypeVar("F", bound=Callable[..., Any])
+Options = dict[str, bool | int | str]
 
-# The seconds of running that repay a program's thorough compilation, and a whole sequence's.
-_PATIENCE, _SEQUENCE_PATIENCE = 1.0, 3.0
-# Past this many seconds a call, Python's steps between the programs no longer matter.
-_BRIEF = 0.05
+# XLA's older CPU emitters compile in half the time; JAX 0.10 is the last to have them.
+# Unless asked, XLA uses half the width of a processor's 512-bit vectors.
+_ALWAYS: Options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+# Half the time to compile, for code that runs about three times as long.
+_QUICK: Options = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+# XLA shares out loops over a few thousand numbers, which take less time than waking a thread.
+_SERIAL: Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# From an argument of this many numbers on, a few calls repay the optimiser.
+_LARGE = 4096
+# Each compiled program takes some hundreds of memory maps, and Linux allows a process 65,530.
+_MOST_PROGRAMS = 160
 
-# Whether a sequence is being traced only to learn which programs it will call.
-foreseeing: ContextVar[bool] = ContextVar("foreseeing", default=False)
+
+class Signature(NamedTuple):
+    """All that decides which program a call runs."""
+
+    function: Callable[..., Any]
+    static: tuple[tuple[str, Hashable], ...]
+    tree: Any  # the arguments' structure
+    leaves: tuple[tuple[tuple[int, ...], object], ...]  # the shape and type of each
 
 
-def tracing(*trees: Any) -> bool:
+# Given a signature, its function of the leaves and an example of those, a store returns a function
+# that computes the same. The command's keeps traces between runs; the library sets none.
+Store = Callable[[Signature, Callable[..., Any], list[Any]], Callable[..., Any]]
+store: ContextVar[Store | None] = ContextVar("store", default=None)
+
+_programs: dict[Signature, Any] = {}  # the latest used comes last
+_lock = threading.RLock()
+
+
+def tracing(*trees: object) -> bool:
     """Whether values are out of Python's reach: under `jit`, or inputs of a transform."""
     leaves = [*jax.tree.leaves(trees), jax.lax.stop_gradient(0.0)]
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
-def transformed(*trees: Any) -> bool:
-    """Whether that is the caller's doing, and not a sequence's look ahead."""
-    return tracing(*trees) and not foreseeing.get()
-
-
-@contextlib.contextmanager
-def _foresight(on: bool) -> Iterator[None]:
-    token = foreseeing.set(on)
-    try:
-        yield
-    finally:
-        foreseeing.reset(token)
-
-
-# The programs in memory, with the latest used last. Each takes some hundreds of memory maps, and
-# Linux allows a process 65,530.
-_COMPILED: dict[Any, Tiers] = {}
-_MOST_COMPILED = 160
-_LOCK = threading.RLock()
-
-
-def _remembered(key: Any, make: Callable[[], Tiers]) -> Tiers:
-    with _LOCK:
-        _COMPILED[key] = tiers = _COMPILED.pop(key, None) or make()
-        if len(_COMPILED) > _MOST_COMPILED:
-            _COMPILED.pop(next(iter(_COMPILED))).release()
-        return tiers
-
-
-def _signature(leaves: list[Any]) -> tuple[Any, ...]:
-    return tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-
-
-def _flat(function: Callable[..., Any], shapes: Any, leaves: list[Any]) -> Callable[..., Any]:
-    """The function of its arguments' leaves alone, from the store if there is one."""
-    tree, _, settings = shapes
-
-    @_foresight(False)
-    def flat(*leaves: Any) -> Any:
-        arguments, keywords = jax.tree.unflatten(tree, leaves)
-        return function(*arguments, **keywords, **dict(settings))
-
-    keep, description = store.get(), f"{function.__module__}.{function.__qualname__}{shapes}"
-    kept = keep and keep(description, lambda: jax.export.export(jax.jit(flat))(*abstract(leaves)))
-
-    def named(*leaves: Any) -> Any:
-        return kept.call(*leaves) if kept else flat(*leaves)
-
-    named.__name__ = function.__name__
-    return named
-
-
-def jit(*static: str, quick: bool | int = True, serial: bool = False) -> Callable[[F], F]:
+def jit(*static: str, quick: bool | int = _LARGE, serial: bool = False) -> Callable[[F], F]:
     """`jax.jit`, for a function or a pytree's method. `static` names keyword-only arguments.
 
-    A function that runs for longer than it compiles should not be `quick`. If that depends on
-    the size of its arguments, `quick` is the array size from which it should not. One that is
-    a chain of small steps at any size should be `serial`.
+    `quick` is the size of the largest argument from which the optimiser is on. True keeps it off
+    at any size, and False keeps it on, for a function that runs for longer than it compiles.
+    `serial` keeps a chain of small steps on one thread.
     """
 
     def decorate(function: F) -> F:
@@ -97,43 +69,53 @@ def jit(*static: str, quick: bool | int = True, serial: bool = False) -> Callabl
         def run(*arguments: Any, **keywords: Any) -> Any:
             settings = {name: keywords.pop(name) for name in static if name in keywords}
             leaves, tree = jax.tree.flatten((arguments, keywords))
-            if transformed(leaves):
+            if tracing(leaves):
                 return plain(*arguments, **keywords, **settings)
-            shapes = tree, _signature(leaves), tuple(settings.items())
-
-            def make() -> Tiers:
-                small = quick is True or max(map(np.size, leaves), default=0) < quick
-                flat = _flat(function, shapes, leaves)
-                patience = _PATIENCE if small else math.inf
-                tiers = Tiers(flat, Code(flat, small, serial), patience, serial=serial)
-                if foreseeing.get():
-                    tiers.first.begin(leaves)
-                return tiers
-
-            tiers = _remembered((function, shapes), make)
-            return (jax.jit(tiers.function) if foreseeing.get() else tiers)(*leaves)
+            types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
+            signature = Signature(function, tuple(settings.items()), tree, types)
+            with _lock:
+                program = _programs.pop(signature, None) or _build(signature, leaves, quick, serial)
+                _programs[signature] = program
+                if len(_programs) > _MOST_PROGRAMS:
+                    _programs.pop(next(iter(_programs))).clear_cache()
+            return program(*leaves)
 
         return cast(F, run)
 
     return decorate
 
 
-def sequence(function: Callable[..., Any], setting: Any, arrays: Any, fusible: bool) -> Any:
-    """`function(setting, *arrays)`, which calls programs in turn. `setting` must be hashable.
-
-    Before its first call it is traced, so that those programs compile side by side. If it is
-    `fusible`, many brief calls get it compiled as one, which spares Python's steps between them.
-    """
-    leaves, tree = jax.tree.flatten(arrays)
+def _build(signature: Signature, leaves: list[Any], quick: bool | int, serial: bool) -> Any:
+    """A `jax.jit` for one signature alone, so that its code can be freed alone."""
 
     def flat(*leaves: Any) -> Any:
-        return function(setting, *jax.tree.unflatten(tree, leaves))
+        arguments, keywords = jax.tree.unflatten(signature.tree, leaves)
+        return signature.function(*arguments, **keywords, **dict(signature.static))
 
-    def make() -> Tiers:
-        with _foresight(True):
-            jax.eval_shape(lambda: flat(*leaves))
-        return Tiers(flat, flat, _SEQUENCE_PATIENCE if fusible else math.inf, _BRIEF)
+    flat.__name__ = signature.function.__name__
+    small = quick is True or max(map(np.size, leaves), default=0) < quick
+    options = _options(small, serial)
+    if keep := store.get():
+        # Exported programs tie their results to a device. `jit` would compile anew for each mix
+        # of such arguments and loose ones.
+        device = jax.sharding.SingleDeviceSharding(jax.devices()[0])
+        return jax.jit(keep(signature, flat, leaves), compiler_options=options, in_shardings=device)
+    return jax.jit(flat, compiler_options=options)
 
-    if tracing(leaves):
-        return flat(*leaves)
-    return _remembered((function, setting, tree, _signature(leaves)), make)(*leaves)
+
+def _options(quick: bool, serial: bool) -> Options:
+    if jax.default_backend() != "cpu":
+        return {}
+    known = _known(*(_ALWAYS | _QUICK | _SERIAL).items())
+    wanted = _ALWAYS | (_QUICK if quick else {}) | (_SERIAL if serial else {})
+    return {name: value for name, value in wanted.items() if name in known}
+
+
+@functools.cache
+def _known(*options: tuple[str, bool | int | str]) -> set[str]:
+    """The names of those options that this version of XLA takes."""
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {option[0] for option in options if len(options) > 1 and _known(option)}
+    return set(dict(options))

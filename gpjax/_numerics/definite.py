@@ -16,7 +16,9 @@ def solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
     """
     if len(matrix) > _SMALL:
         # One system at a time: batched LAPACK calls can deadlock on XLA's thread pool.
-        x, pivots = lax.map(lambda one: cholesky(*one), (jnp.moveaxis(matrix, -1, 0), vector.T))
+        x, pivots = lax.map(
+            lambda one: cholesky_solve(*one), (jnp.moveaxis(matrix, -1, 0), vector.T)
+        )
         return x.T, pivots.T
     row = jnp.arange(len(matrix))[:, None, None]
 
@@ -33,13 +35,16 @@ def solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
     return vector / pivots, pivots
 
 
-def cholesky(matrix: Array, vector: Array) -> tuple[Array, Array]:
+def cholesky_solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
     """The same for one system. x is linear in `vector`, and has derivatives in both modes."""
     root = lax.linalg.cholesky(matrix, symmetrize_input=False)
     x = vector[:, None]
     for transposed in (False, True):
         x = lax.linalg.triangular_solve(root, x, left_side=True, lower=True, transpose_a=transposed)
     return x[:, 0], root.ravel()[:: len(root) + 1] ** 2
+
+
+cholesky = cholesky_solve
 
 
 def gram(vectors: Array, weights: Array, axis: int) -> Array:

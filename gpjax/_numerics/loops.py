@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpjax._numerics.compilation import foreseeing, tracing
+from gpjax._numerics.compilation import tracing
 
 T = TypeVar("T")
 
@@ -23,9 +23,6 @@ def while_loop(go_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T
 
     Calls then share those programs, and a progress bar or Ctrl-C can come between them.
     """
-    if foreseeing.get():
-        # One step shows the programs of them all.
-        return step(state) if maybe_true(go_on(state)) else state
     if tracing(state):
         return lax.while_loop(go_on, step, state)
     while go_on(state):

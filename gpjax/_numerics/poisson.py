@@ -1,20 +1,25 @@
-"""Normal and Poisson draws from given uniforms, by inversion.
+"""The Poisson probability, and normal and Poisson draws from given uniforms, by inversion.
 
 A draw rises with its uniform and its rate, so toys change smoothly with s and may be quasi-random.
-Nothing here branches, loops or calls the C library, so a compiler can vectorise all of it.
+No draw branches, loops or calls the C library, so a compiler can vectorise it.
 """
 
 import functools
 import math
 from collections.abc import Iterable
 from statistics import NormalDist
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from gpjax._numerics.logarithm import log
+from gpjax._numerics.quadrature import LOG_ROOT_TWO_PI
+
+# The rate that stands in for zero under a logarithm.
+_TINY = 1e-60
 # Below this rate the probabilities are summed. Less than 1e-12 lies past the last term.
 _SMALL_RATE = 20.0
 _TERMS = 60
@@ -37,19 +42,46 @@ _EDGE = 2.0**-53
 _OFFSET, _DEGREE = 6.0, 25
 
 
-def _polynomial(coefficients: Iterable[Any], x: Array) -> Array:
+def _polynomial(coefficients: Iterable[Array | float], x: Array) -> Array:
     """Horner's rule; the constant term comes first."""
-    return functools.reduce(lambda total, c: total * x + c, reversed(list(coefficients)))
+    *lower, total = coefficients
+    for coefficient in reversed(lower):
+        total = total * x + coefficient
+    return jnp.asarray(total)
 
 
-def log(x: Array) -> Array:
-    """The logarithm of positive float64, without a derivative. XLA's is not vectorised on a CPU."""
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    t = (mantissa - 1) / (mantissa + 1)
-    series = _polynomial([2 / k for k in range(1, 21, 2)], t * t)
-    return exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + t * series
+def stirling(inverse: Array) -> Array:
+    """log Γ(x) less Stirling's formula, given 1/x so that x may be infinite.
+
+    Γ(x + 1) = x Γ(x) lifts a small x by eight, to where the series is good to 1e-12.
+    """
+    small = inverse > 1 / 8
+    x = 1 / jnp.where(small, inverse, 1.0)
+    pair = x * (x + 7)
+    lift = (x + 7.5) * jnp.log(x + 8) - (x - 0.5) * jnp.log(x) - 8
+    lift -= jnp.log(pair * (pair + 6) * (pair + 10) * (pair + 12))
+    inverse = jnp.where(small, 1 / (x + 8), inverse)
+    y = inverse**2
+    series = inverse * (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y * (1 / 1680 - y / 1188))))
+    return series + jnp.where(small, lift, 0.0)
+
+
+def half_deviance(n: Array, rate: ArrayLike) -> Array:
+    """log Poisson(n | n) - log Poisson(n | rate), for n ≥ 0, whole or not, and rate ≥ 0.
+
+    Its large terms cancel before they are rounded. At rate 0 it is n times about 140, not infinite.
+    """
+    some = n > 0
+    # The maximum has the compiler round the ratio once, for both of its uses.
+    ratio = lax.max((rate + _TINY) / jnp.where(some, n, 1.0), 1e-300)
+    return jnp.where(some, n * (ratio - 1 - log(ratio)), rate)
+
+
+def log_pmf(n: Array, rate: ArrayLike) -> Array:
+    """log Poisson(n | rate), for the same arguments."""
+    m = jnp.where(n > 0, n, 1.0)
+    log_peak = jnp.where(n > 0, -stirling(1 / m) - jnp.log(m) / 2 - LOG_ROOT_TWO_PI, 0.0)
+    return log_peak - half_deviance(n, rate)
 
 
 @functools.cache

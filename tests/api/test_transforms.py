@@ -111,7 +111,7 @@ def test_new_values_do_not_trace_again(monkeypatch):
 
     limits([1, 20, 60])
     traced = []
-    monkeypatch.setattr(compilation, "Tiers", lambda *given: traced.append(given))
+    monkeypatch.setattr(compilation, "_build", lambda *given: traced.append(given))
     limits(np.geomspace(0.1, 60, 25))
     assert not traced
 

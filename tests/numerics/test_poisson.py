@@ -1,9 +1,11 @@
 import jax
+import mpmath
 import numpy as np
 import pytest
 from scipy import special, stats
 
-from gpjax._numerics.poisson import log, normal, poisson
+from gpjax._numerics.logarithm import log
+from gpjax._numerics.poisson import log_pmf, normal, poisson
 
 pytestmark = pytest.mark.usefixtures("x64")
 draw = jax.jit(poisson)
@@ -12,6 +14,17 @@ draw = jax.jit(poisson)
 def test_log():
     x = np.concatenate([np.geomspace(1e-300, 1e300, 999), np.linspace(0.5, 2, 1001)])
     np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15, atol=1e-16)
+
+
+def test_the_log_probability_keeps_its_digits_at_any_count():
+    n = np.repeat([0, 0.3, 1, 7, 8, 9, 1e3, 1e6, 1e9], 5)
+    rate = np.maximum(n + np.sqrt(n + 1) * np.tile([-1e9, -3, 0, 0.1, 5], 9), 1e-12)
+    with mpmath.workdps(40):
+        pairs = zip(map(mpmath.mpf, n), rate, strict=True)
+        right = [float(k * mpmath.log(mu) - mu - mpmath.loggamma(k + 1)) for k, mu in pairs]
+    # Constant counts let the compiler multiply by their inverse.
+    for found in (jax.jit(log_pmf)(n, rate), jax.jit(lambda rate: log_pmf(n, rate))(rate)):
+        np.testing.assert_allclose(found, right, rtol=1e-11, atol=1e-11)
 
 
 def test_normal():

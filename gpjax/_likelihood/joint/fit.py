@@ -12,7 +12,7 @@ from jax import Array, lax
 from gpjax._likelihood.joint import newton
 from gpjax._likelihood.joint.fit_retry import ROUNDING, retry
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.newton import Minimum, Iterate, Problem, choose
+from gpjax._likelihood.joint.newton import Iterate, Minimum, Problem, choose
 from gpjax._likelihood.joint.objective import EMPTY, Data, expand
 
 # After the first few plain steps, each must shrink by this much. None takes more than the most.

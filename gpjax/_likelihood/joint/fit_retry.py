@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from gpjax._likelihood.joint import newton
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.newton import Minimum, Iterate, Problem, choose
+from gpjax._likelihood.joint.newton import Iterate, Minimum, Problem, choose
 from gpjax._likelihood.joint.objective import expand
 
 # A rise in cost under this may be rounding.

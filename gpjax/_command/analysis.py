@@ -1,140 +1,98 @@
-"""What both commands do with one point: read it, set its limits, and put them in JSON."""
+"""One model's CLs limits, as `limit`, `scan` and `report` compute and present them."""
 
-import argparse
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 import gpjax
-from gpjax._formats.read import Source, read_alike
-from gpjax._formats.table.rows import table_from
-
-STATISTICS = {
-    "marginal": "marginal (the paper's Q)",
-    "nominal": "nominal (likelihood ratio at the nominal nuisances)",
-    "profile": "profile (the LHC's profile likelihood ratio)",
-}
-# Below this background a count is far from Gaussian.
-_FEW_EVENTS = 5
-# A 95% limit lies where -2 log L has risen by about 3.84, so this is a tenth of the evidence.
-_MATTERS = 0.384
+from gpjax._api.results import rounded
+from gpjax._command import methods
+from gpjax._command.text import percent
+from gpjax._methods.method import Method
 
 
-class NeedsFlag(ValueError):
-    """The model is good, but not for the method that was asked for."""
-
-
-class Results(NamedTuple):
-    limit: gpjax.Limit | None  # None if blind
+class Limits(NamedTuple):
+    observed: gpjax.Limit | None  # None if blind
     band: gpjax.ExpectedLimit
-    best_fit: float
 
     @property
     def succeeded(self) -> bool:
-        return not any(np.asarray(x.status).any() for x in (self.limit, self.band) if x is not None)
+        return not any(np.asarray(x.status).any() for x in self if x is not None)
+
+    @property
+    def median(self) -> float:
+        return float(np.asarray(self.band.value)[2])
 
 
-def method_of(options: argparse.Namespace, progress: bool = False) -> Any:
-    if options.asymptotic:
-        return gpjax.Asymptotic()
-    if options.toys is None:
-        return gpjax.Exact()
-    seed = options.seed or 0
-    return gpjax.Toys(options.toys, seed, statistic=options.statistic, progress=progress)
+def observed_limit(
+    model: gpjax.Model, observed: np.ndarray | None, cl: float, method: Method
+) -> gpjax.Limit | None:
+    return None if observed is None else gpjax.upper_limit(model, observed, cl=cl, method=method)
 
 
-def method_in_words(options: argparse.Namespace) -> str:
-    if options.toys is not None:
-        return f"{options.toys:,.0f} toys, seed {options.seed or 0}"
-    return "asymptotic" if options.asymptotic else "exact"
-
-
-def read(
-    source: Source,
-    options: argparse.Namespace,
-    mass: float | None,
-    patch: Any,
-    point: str | None,
-    rooms: dict[Any, Any],
-) -> tuple[gpjax.Model, np.ndarray | None]:
-    """`gpjax.read`, with the flags that only a table takes. Models share `rooms`' padding."""
-    given = {"patch": patch, "mass": mass, "measurement": options.measurement}
-    if source.kind == "table" and all(x is None for x in given.values()):
-        return table_from(source.data, source.path, options.prior, point)
-    if options.prior is not None and source.kind != "table":
-        raise ValueError(f"{source.path}: a {source.kind} sets its own priors; leave --prior out")
-    if point is not None:
-        if patch is None:
-            raise ValueError("--point picks a point of a patchset; add --patch FILE")
-        given["patch"] = patch, point
-    return read_alike(rooms, source, **given)
-
-
-def check_method(
-    model: gpjax.Model, observed: np.ndarray | None, options: argparse.Namespace
-) -> None:
-    """The library would refuse these too, but in the words of Python and not of the command."""
-    if model._free and options.statistic != "profile":
-        raise NeedsFlag(
-            f"{', '.join(map(repr, model._free)):.200} floats freely, with no prior to integrate"
-            " over; add --asymptotic, or --statistic profile --toys 10000"
-        )
-    if observed is not None and (observed % 1).any() and not options.asymptotic:
-        at = np.flatnonzero(observed % 1)[0]
-        raise NeedsFlag(
-            f"the observed count in {names_of(model)[at]!r} is {observed[at]:.10g}, which is not a"
-            " whole number; add --asymptotic, or leave the counts out for the expected limit"
-        )
-
-
-def names_of(model: gpjax.Model) -> list[str]:
-    return list(model.names or map(str, range(len(model.signal))))
-
-
-def compute(model: gpjax.Model, observed: np.ndarray | None, cl: float, method: Any) -> Results:
-    limit, best = None, math.nan
-    if observed is not None:
-        limit = gpjax.upper_limit(model, observed, cl=cl, method=method)
-        best = float(np.asarray(limit.best_fit))
-    return Results(
-        limit, gpjax.expected_limit(model, cl=cl, observed=observed, method=method), best
+def compute(model: gpjax.Model, observed: np.ndarray | None, cl: float, method: Method) -> Limits:
+    return Limits(
+        observed_limit(model, observed, cl, method),
+        gpjax.expected_limit(model, cl=cl, observed=observed, method=method),
     )
 
 
-def low_count_note(model: gpjax.Model, results: Results) -> str | None:
-    """Whether channels of few events carry the limit, which asymptotic formulae then misjudge."""
-    few = np.flatnonzero((model.background < _FEW_EVENTS) & (model.signal > 0))
-    signal = np.asarray(results.band.value)[2] * model.signal[few]
-    b = np.maximum(model.background[few], 1e-12)
-    evidence = 2 * (signal - b * np.log1p(signal / b))
-    if not evidence.sum() > _MATTERS:
-        return None
-    at = few[np.argmax(evidence)]
-    return (
-        f"the channel {names_of(model)[at]!r} expects only {model.background[at]:.3g} events, too"
-        " few for asymptotic formulae; toys are the safer choice: --statistic profile --toys 10000"
-    )
+def title(model: gpjax.Model, cl: float, method: Method) -> str:
+    return f"CLs upper limits on s at {percent(cl)} CL ({methods.in_words(method, model)})"
 
 
-def as_json(
-    model: gpjax.Model | None, results: Results | None, options: argparse.Namespace
-) -> dict[str, Any]:
+def entries(result: gpjax.Limit | gpjax.ExpectedLimit) -> list[str]:
+    """Each value with its numerical error, or why it failed."""
+    value, status = np.ravel(np.asarray(result.value)), np.ravel(np.asarray(result.status))
+    error = np.zeros(value.shape) if result.error is None else np.ravel(np.asarray(result.error))
+    return [
+        failed(code) if code else rounded(x, dx)
+        for x, dx, code in zip(value, error, status, strict=True)
+    ]
+
+
+def failed(status: object) -> str:
+    return f"failed ({gpjax.Status(int(np.max(np.asarray(status)))).name})"
+
+
+def best_fit_line(best_fit: object) -> tuple[str, str]:
+    value = number(best_fit)
+    return "best fit", "failed" if value is None else rounded(value)
+
+
+def observed_lines(limit: gpjax.Limit | None) -> list[tuple[str, str]]:
+    if limit is None:
+        return [("observed limit", "none: the file has no observed counts")]
+    return [best_fit_line(limit.best_fit), ("observed limit", entries(limit)[0])]
+
+
+def band_lines(band: gpjax.ExpectedLimit) -> list[tuple[str, str]]:
+    labels = (f"{k:+.0f} sigma" if k else "median" for k in np.asarray(band.sigmas))
+    return [(f"expected {k}", entry) for k, entry in zip(labels, entries(band), strict=True)]
+
+
+def number(value: object) -> float | None:
+    """For JSON, which has no NaN."""
+    x = math.nan if value is None else float(np.asarray(value))
+    return x if math.isfinite(x) else None
+
+
+def limits_json(limit: gpjax.Limit | None, band: gpjax.ExpectedLimit | None) -> dict[str, object]:
     """What is blind, unread or has failed is None."""
-
-    def number(value: Any) -> float | None:
-        return None if value is None or not np.isfinite(np.asarray(value)) else float(value)
-
-    limit = results.limit if results else None
-    method = "asymptotic" if options.asymptotic else "exact" if options.toys is None else "toys"
     return {
         "limit": limit and number(limit.value),
         "error": limit and number(limit.error),
-        "expected": list(map(number, np.asarray(results.band.value))) if results else [None] * 5,
-        "best_fit": results and number(results.best_fit),
-        "cl": options.cl,
-        "method": method,
-        "statistic": options.statistic,
+        "expected": list(map(number, np.asarray(band.value))) if band else [None] * 5,
+        "best_fit": limit and number(limit.best_fit),
+    }
+
+
+def settings_json(model: gpjax.Model | None, cl: float, method: Method) -> dict[str, object]:
+    return {
+        "cl": cl,
+        "method": methods.name(method),
+        "statistic": method.statistic,
         "prior": model and model.prior,
         "version": gpjax.__version__,
     }

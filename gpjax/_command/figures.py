@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import gpjax
-from gpjax._command.messages import say
+from gpjax._command.terminal import say
 from gpjax._figures import style
 from gpjax._formats.band import Band
 

@@ -1,23 +1,28 @@
 """The points of a scan, from its files, masses and patches."""
 
 import argparse
+import itertools
 import math
+import os
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from gpjax._command.messages import say
-from gpjax._formats.workspace.patches import Patchset, load_patch
+from gpjax._command.terminal import say
+from gpjax._command.text import counted, listed
+from gpjax._formats.workspace.patches import Patch, Patchset, load_patch
 
-# 125p5 is how 125.5 is often spelt in a file's name. A hyphen there is no minus.
-_NUMBER = re.compile(r"[0-9]+(?:[.p][0-9]+)?(?:e[+-]?[0-9]{1,2}(?![0-9a-z]))?")
+# A number and the word before it. In a file's name 125p5 is 125.5, and a hyphen is no minus.
+_NUMBER = re.compile(r"([A-Za-z]*)[-_]?([0-9]+(?:[.p][0-9]+)?(?:e[+-]?[0-9]{1,2}(?![0-9a-z]))?)")
+# One number from each point's name or path, or None where it has too few.
+Column = tuple[float | None, ...]
 
 
-class Point(NamedTuple):
+class ScanPoint(NamedTuple):
     x: float
     file: str
     mass: float | None = None
-    patch: Any = None  # a patch's path, or a patchset that has been read
+    patch: str | Patch | Patchset | None = None
     name: str | None = None  # in the patchset
     values: tuple[float | str, ...] = ()  # likewise
 
@@ -33,63 +38,116 @@ class Point(NamedTuple):
 
 
 class Scan(NamedTuple):
-    points: list[Point]  # in order of x
+    points: list[ScanPoint]  # in order of x
     labels: tuple[str, ...]  # for x, and for any other values
+    from_patchset: bool  # whether the labels are for the points' `values`
 
 
 def scan_of(options: argparse.Namespace) -> Scan:
     files, masses, patches = options.files, options.mass or [], options.patch or []
-    if masses and patches:
-        raise ValueError("--mass is for datacards and --patch for workspaces; give one of them")
     if len(patches) > 1:
         if len(files) > 1 or options.point:
             raise ValueError("several patches need one workspace, and no --point")
-        points = [Point(0, files[0], patch=patch) for patch in patches]
-        return _numbered(points, patches, "paths")
+        points = [ScanPoint(0, files[0], patch=patch) for patch in patches]
+        return _placed(points, masses, "patches")
     loaded = load_patch(patches[0]) if patches else None
     if isinstance(loaded, Patchset) and len(files) == 1:
-        return _of_patchset(files[0], loaded, options.point)
+        points = _of_patchset(files[0], loaded, options.point)
+        first = [_middle(point.values[0]) for point in points if loaded.labels]
+        if not first or None in first:
+            return _placed(points, masses, "points")
+        if masses:
+            raise ValueError("a patchset's values give x; leave --mass out")
+        # A column may mix numbers with text, which do not compare.
+        points.sort(key=lambda point: [(isinstance(x, str), x) for x in point.values])
+        return _sorted(points, [_middle(point.values[0]) for point in points], loaded.labels, True)
     if len(files) == 1 and options.point:
-        points = [Point(0, files[0], patch=loaded, name=name) for name in options.point]
-        return _numbered(points, options.point, "names")
+        points = [ScanPoint(0, files[0], patch=loaded, name=name) for name in options.point]
+        return _placed(points, masses, "points")
     if options.point or isinstance(loaded, Patchset):
         raise ValueError("a patchset and --point need one file, and several are given")
+    if len(files) == 1 and patches:
+        return _placed([ScanPoint(0, files[0], patch=patches[0])], masses, "patches")
     if len(files) == 1 and masses:
         files = files * len(masses)
-    if len(masses) == len(files):
-        points = [Point(mass, file, mass) for file, mass in zip(files, masses, strict=True)]
-        return Scan(sorted(points, key=lambda point: point.x), ("Mass",))
-    if len(masses) > 1:
-        raise ValueError(
-            f"--mass has {len(masses)} values for {len(files)} files; give one file, or a mass each"
-        )
-    if len(files) == 1 and patches:
-        return _numbered([Point(0, files[0], patch=patches[0])], patches, "paths")
-    points = [Point(0, file, masses[0] if masses else None, loaded) for file in files]
-    return _numbered(points, files, "paths")
+    if len(masses) == 1 and len(files) > 1 and not patches:
+        return _placed([ScanPoint(0, file, masses[0]) for file in files], [], "files")
+    return _placed([ScanPoint(0, file, patch=loaded) for file in files], masses, "files")
 
 
-def _of_patchset(file: str, patchset: Patchset, wanted: list[str] | None) -> Scan:
+def _of_patchset(file: str, patchset: Patchset, wanted: list[str] | None) -> list[ScanPoint]:
     chosen = [patchset.choose(key).operations for key in wanted or ()]
-    points = [
-        Point(0, file, patch=patchset, name=point.name, values=point.values)
+    return [
+        ScanPoint(0, file, patch=patchset, name=point.name, values=point.values)
         for point in patchset.points
         if not chosen or any(point.operations is operations for operations in chosen)
     ]
-    if not patchset.labels or any(isinstance(point.values[0], str) for point in points):
-        return _numbered(points, [str(point) for point in points], "points' names")
-    # A column may mix numbers with text, which do not compare.
-    points.sort(key=lambda point: [(isinstance(x, str), x) for x in point.values])
-    return Scan([point._replace(x=float(point.values[0])) for point in points], patchset.labels)
 
 
-def _numbered(points: list[Point], texts: Sequence[str], what: str) -> Scan:
-    """Each point's x is the last number in its text, if that tells them apart."""
-    found = [_NUMBER.findall(text) for text in texts]
-    xs = [float(numbers[-1].replace("p", ".")) for numbers in found if numbers]
-    label = "Mass"
-    if len(set(xs)) < len(points) or not all(map(math.isfinite, xs)):
-        say("note", f"the {what} give no distinct numbers, so x is their order, from 1")
-        xs, label = [float(i + 1) for i in range(len(points))], "Point"
-    points = [point._replace(x=x) for point, x in zip(points, xs, strict=True)]
-    return Scan(sorted(points, key=lambda point: point.x), (label,))
+def _middle(value: float | str) -> float | None:
+    """A patchset's value as a number, if it is one or a range such as "90-110"."""
+    if not isinstance(value, str):
+        return value
+    ends = re.fullmatch(r"\s*(-?\d+\.?\d*)\s*(?:-\s*(-?\d+\.?\d*)\s*)?", value)
+    return (float(ends[1]) + float(ends[2] or ends[1])) / 2 if ends else None
+
+
+def _placed(points: list[ScanPoint], masses: list[float], what: str) -> Scan:
+    """x is each point's mass, or else the one number that varies among their names or paths."""
+    if len(masses) == len(points):
+        points = [point._replace(mass=mass) for point, mass in zip(points, masses, strict=True)]
+        return _sorted(points, masses, ("Mass",))
+    if masses:
+        raise ValueError(
+            f"--mass has {counted(len(masses), 'value')} for {len(points)} {what}; give one for"
+            " each, or give one card"
+        )
+    texts = [point.name or os.path.abspath(point.path) for point in points]
+    if len(points) > 1:
+        folder = os.path.dirname(os.path.commonprefix(texts))
+        texts = [text.removeprefix(folder + os.sep) for text in texts]
+    else:
+        texts = [points[0].name or points[0].path]
+    columns, order = _varying(texts), [float(i + 1) for i in range(len(points))]
+    usable = [xs for xs in columns if len(set(xs) - {None}) == len(points)]
+    example = (usable[0] if usable else order)[:3]
+    how = (
+        f"give x for each of the {what}, in their order: --mass"
+        f" {' '.join(f'{x:.10g}' for x in example)}{' ...' * (len(points) > 3)}"
+    )
+    if len(columns) == 1 and usable:
+        return _sorted(points, usable[0], ("Mass",))
+    problem = f"more than one number varies among the {what} {listed(texts, 3)}"
+    if len(columns) < 2:
+        problem = f"no number tells the {what} apart"
+    elif usable and usable[-1] == _numbers_from_the_end(texts)[0]:
+        # A script may count on the last number, and must not get the order in its place.
+        raise ValueError(f"{problem}; {how}")
+    say("note", f"{problem}, so x is their order, from 1. Or {how}")
+    return _sorted(points, order, ("Point",))
+
+
+def _numbers_from_the_end(texts: Sequence[str]) -> list[Column]:
+    """Each text's last number, then each one's last but one, and so on."""
+    rows = [[float(x.replace("p", ".")) for _, x in _NUMBER.findall(text)] for text in texts]
+    return list(itertools.zip_longest(*(filter(math.isfinite, row[::-1]) for row in rows)))
+
+
+def _varying(texts: Sequence[str]) -> list[Column]:
+    """The different columns of numbers that vary, from left to right. A lone text has its last."""
+    columns = _numbers_from_the_end(texts)
+    if len(texts) == 1:
+        return columns[:1]
+    # The last numbers of M500_ctau10 and M600 are not one quantity, and the words before them tell.
+    names = [_NUMBER.findall(os.path.basename(text)) for text in texts]
+    words = {found[-1][0].lower() for found in names if found}
+    unlike = len(words) > 1 and len({len(found) for found in names if found}) > 1
+    varying = (xs for xs in reversed(columns) if unlike or len(set(xs) - {None}) > 1)
+    return list(dict.fromkeys(varying))
+
+
+def _sorted(
+    points: list[ScanPoint], xs: Sequence[Any], labels: tuple[str, ...], from_patchset: bool = False
+) -> Scan:
+    points = [point._replace(x=float(x)) for point, x in zip(points, xs, strict=True)]
+    return Scan(sorted(points, key=lambda point: point.x), labels, from_patchset)

@@ -2,52 +2,70 @@
 
 import argparse
 import contextlib
-import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpjax._api.results import rounded
-from gpjax._command import analysis, figures
-from gpjax._command.messages import described, printable, say
-from gpjax._command.points import Point, Scan, scan_of
-from gpjax._command.workers import outcomes
+from gpjax._command import analysis, figures, methods
+from gpjax._command.inputs import WrongFlag
+from gpjax._command.points import Scan, ScanPoint, scan_of
+from gpjax._command.terminal import one_line, printable, say, write, write_json
+from gpjax._command.text import labelled, percent
+from gpjax._command.workers import PointReader, results_in_order
 from gpjax._formats import hepdata
 from gpjax._formats.band import Band
+from gpjax._methods.method import Method
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _HEADINGS = ("observed", "-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")
 
 
 def run(options: argparse.Namespace) -> int:
-    method = analysis.method_of(options)
+    asked = methods.asked(options)
     figure = _check_outputs(options)
-    scan = scan_of(options)
+    scan, reader = scan_of(options), PointReader(options)
+    method = reader.look_ahead(scan.points, asked)
 
     rows: list[dict[str, Any]] = []
     failed = refused = 0
-    watch_counts = options.asymptotic
-    with contextlib.closing(outcomes(scan.points, options, method)) as found:
-        for point, model, results, error in found:
+    noted, changes = False, set[tuple[str, str]]()
+    with contextlib.closing(results_in_order(scan.points, reader, options.cl, method)) as found:
+        for result in found:
+            point, model, _, limits, error = result
             if error is not None:
-                refused += isinstance(error, analysis.NeedsFlag)
+                refused += isinstance(error, WrongFlag)
                 # The other points of one file would need the same flag.
                 if refused and len(options.files) == 1 and not rows:
                     raise error
-                say("error", f"{point}: {described(error).removeprefix(f'{point}: ')}")
-            note = watch_counts and model and results and analysis.low_count_note(model, results)
-            if note:
-                watch_counts = False
+                say("error", f"{point}: {one_line(error).removeprefix(f'{point}: ')}")
+            note = model and limits and methods.low_count_note(method, model, limits.median)
+            if note and not noted:
+                noted = True
                 say("note", f"{point}: {note}")
-            failed += results is None or not results.succeeded
-            rows.append(analysis.as_json(model, results, options))
-            _print(point, rows[-1], results, options, first=len(rows) == 1)
+            failed += limits is None or not limits.succeeded
+            rows.append(analysis.limits_json(*limits or (None, None)))
+            if options.json:
+                settings = analysis.settings_json(model, options.cl, method)
+                write_json(rows[-1] | settings | result.changes.as_json() | _place(point))
+                continue
+            # Lines that every point has alike stand once, above the table.
+            if news := [line for line in result.changes.lines() if line not in changes]:
+                write(labelled(news))
+                changes = set(result.changes.lines())
+            if len(rows) == 1:
+                write(f"CLs upper limits on s at {percent(options.cl)} CL ({_how(method)})")
+                write(_line("x", *_HEADINGS, "point"))
+            write(_row(point, rows[-1], limits))
 
-    _publish(scan, rows, options, figure)
+    _publish(scan, rows, options, method, figure)
     return 2 if refused == len(rows) else 1 if failed else 0
 
 
-def _check_outputs(options: argparse.Namespace) -> Any:
+def _check_outputs(options: argparse.Namespace) -> "Figure | None":
     """The figure to draw on. What would stop it or the table being saved is raised now."""
     if options.hepdata is not None:
         hepdata.check_folder(Path(options.hepdata))
@@ -61,34 +79,22 @@ def _check_outputs(options: argparse.Namespace) -> Any:
     return figures.prepare(path, [*options.files, *(options.patch or ())])
 
 
-def _print(
-    point: Point,
-    row: dict[str, Any],
-    results: analysis.Results | None,
-    options: argparse.Namespace,
-    first: bool,
-) -> None:
-    if options.json:
-        row = row | {"x": point.x, "file": point.path}
-        if point.name is not None:
-            row |= {"point": point.name, "values": point.values}
-        print(json.dumps(row, allow_nan=False), flush=True)
-        return
-    if first:
-        print(f"CLs upper limits on s at {100 * options.cl:.10g}% CL ({_how(options)})")
-        print(_line("x", *_HEADINGS, "point"))
-    observed = "blind" if results and results.limit is None else "null"
+def _place(point: ScanPoint) -> dict[str, object]:
+    named = {} if point.name is None else {"point": point.name, "values": point.values}
+    return {"x": point.x, "file": point.path} | named
+
+
+def _row(point: ScanPoint, row: dict[str, Any], limits: analysis.Limits | None) -> str:
+    observed = "blind" if limits and limits.observed is None else "null"
     if row["limit"] is not None:
         observed = rounded(row["limit"], row["error"])
-    errors = [0.0] * 5 if not results or results.band.error is None else results.band.error.tolist()
-    band = list(map(_concise, row["expected"], errors))
-    print(
-        _line(f"{point.x:.10g}", observed, *band, printable(point.name or point.path)), flush=True
-    )
+    errors = [0.0] * 5 if not limits or limits.band.error is None else limits.band.error.tolist()
+    band = map(_concise, row["expected"], errors)
+    return _line(f"{point.x:.10g}", observed, *band, printable(point.name or point.path))
 
 
-def _how(options: argparse.Namespace) -> str:
-    return f"{analysis.method_in_words(options)}; {options.statistic} statistic"
+def _how(method: Method) -> str:
+    return f"{methods.in_words(method)}; {method.statistic} statistic"
 
 
 def _concise(value: float | None, error: float) -> str:
@@ -105,7 +111,11 @@ def _line(x: str, observed: str, *rest: str) -> str:
 
 
 def _publish(
-    scan: Scan, rows: list[dict[str, Any]], options: argparse.Namespace, figure: Any
+    scan: Scan,
+    rows: list[dict[str, Any]],
+    options: argparse.Namespace,
+    method: Method,
+    figure: "Figure | None",
 ) -> None:
     expected, observed = (np.array([row[k] for row in rows], float) for k in ("expected", "limit"))
     x = np.array([point.x for point in scan.points])
@@ -119,7 +129,9 @@ def _publish(
     values = [x.tolist()] + [[p.values[i] for p in scan.points] for i in range(1, len(labels))]
     axes = list(zip(labels, values, strict=True))
     if options.hepdata is not None:
-        hepdata.write(Path(options.hepdata), axes, band, _how(options))
+        # A range stays a range in the table. Only the figure needs its middle.
+        first = [p.values[0] for p in scan.points] if scan.from_patchset else values[0]
+        hepdata.write(Path(options.hepdata), [(labels[0], first), *axes[1:]], band, _how(method))
     if figure is not None:
         figures.draw_scan(figure.add_subplot(), axes, band)
         figures.save(figure, Path(options.plot))

@@ -6,91 +6,151 @@ import functools
 import os
 import warnings
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from typing import Any, NamedTuple
 
-import numpy as np
-
 import gpjax
-from gpjax._command import analysis
-from gpjax._command.messages import clear_progress, show_progress
-from gpjax._command.points import Point
+from gpjax._command import analysis, inputs, methods
+from gpjax._command.inputs import Analysis, Changes
+from gpjax._command.points import ScanPoint
+from gpjax._command.terminal import say, stage
 from gpjax._formats.read import load
+from gpjax._methods.method import Method
 
 _BAD_INPUT = (OSError, ValueError)
 # Each takes a point's memory, and Python's own steps leave little for more to gain.
 _WORKERS = min((os.cpu_count() or 1) + 1, 4)
 # The warnings of the point that this thread is working on.
-_heard: ContextVar[list[tuple[Any, ...]] | None] = ContextVar("heard", default=None)
+_warnings: ContextVar[list[tuple[Any, ...]] | None] = ContextVar("warnings", default=None)
 
 
-class Outcome(NamedTuple):
-    point: Point
+class PointResult(NamedTuple):
+    point: ScanPoint
     model: gpjax.Model | None
-    results: analysis.Results | None
+    changes: Changes
+    limits: analysis.Limits | None
     error: Exception | None
 
 
-def outcomes(
-    points: list[Point], options: argparse.Namespace, method: Any
-) -> Generator[Outcome, None, None]:
-    """The points' outcomes in order, with the progress shown between them.
+class PointReader:
+    """Reads a scan's points, and pads their models alike so that they share compiled code."""
 
-    A failed result's warning names its point, and any other comes once.
-    """
-    reader = _Reader(options)
-    reader.look_ahead(points)
-    waiting, said = deque(points), set[str]()
-    begun: deque[tuple[Future[Outcome], list[tuple[Any, ...]]]] = deque()
+    def __init__(self, options: argparse.Namespace) -> None:
+        self.options, self.rooms = options, dict[Any, Any]()
+        self.load = functools.lru_cache(maxsize=1)(load)
+        # The names after --freeze that no point has had so far.
+        self.unmatched = set(map(_name, options.freeze or ()))
 
-    def compute(point: Point, read: Future[Any]) -> Outcome:
-        model = None
+    def read(self, point: ScanPoint) -> tuple[Analysis, Changes]:
+        options, source = self.options, self.load(point.file)
+        # Where the points differ by more than their masses, those may be there only to give x.
+        only_x = source.kind != "datacard" and (len(options.files) > 1 or point.patch or point.name)
+        mass = None if only_x else point.mass
+        reading = inputs.Reading(mass, point.patch, point.name, options.measurement, options.prior)
+        found = inputs.read_file(source, reading, self.rooms)
+        freeze = options.freeze and [x for x in options.freeze if self._applies(x, found[0])]
+        (model, observed), changes = inputs.edit(found, freeze, options.only)
+        if not inputs.has_signal(model):
+            raise ValueError("there is no signal, and a scan takes each file by itself")
+        return (model, observed), changes
+
+    def look_ahead(self, points: list[ScanPoint], asked: Method | None) -> Method:
+        """One method for every point, so that a band does not mix statistics.
+
+        This also finds the largest card before any is compiled. A workspace is slow to read twice,
+        so it is read here only while the method or a name to freeze is in question.
+        """
+        method, slow = asked, None
+        for done, point in enumerate(points):
+            stage(f"reading {point}", done, len(points))
+            with warnings.catch_warnings(action="ignore"), contextlib.suppress(*_BAD_INPUT):
+                if not self._can_read_twice(point):
+                    continue
+                exact = method is None or isinstance(method, gpjax.Exact)
+                if not (exact or self.unmatched or self.load(point.file).kind == "datacard"):
+                    continue
+                (model, observed), _ = self.read(point)
+                slow = slow or methods.slow_note(gpjax.Exact(), model)
+                if method is None and (reason := methods.why_not_q(model, observed)):
+                    method = gpjax.Asymptotic()
+                    say(
+                        "note",
+                        f"using the asymptotic formulae at every point, as in {point} {reason}",
+                    )
+        method = method or gpjax.Exact()
+        if slow and isinstance(method, gpjax.Exact):
+            say("note", f"at each point, {slow}")
+        return method
+
+    def _applies(self, item: str | dict[str, float], model: gpjax.Model) -> bool:
+        """A point may lack a parameter that others have. One that all lack is left to fail."""
         try:
-            model, observed = read.result()
-            analysis.check_method(model, observed, options)
-            results = analysis.compute(model, observed, options.cl, method)
+            model.freeze(_name(item))
+        except ValueError:
+            return _name(item) in self.unmatched
+        self.unmatched.discard(_name(item))
+        return True
+
+    def _can_read_twice(self, point: ScanPoint) -> bool:
+        """A pipe cannot be. One lone file is loaded only once."""
+        patch = not isinstance(point.patch, str) or os.path.isfile(point.patch)
+        return patch and (len(self.options.files) == 1 or os.path.isfile(point.file))
+
+
+def _name(item: str | dict[str, float]) -> str:
+    return item if isinstance(item, str) else next(iter(item))
+
+
+def results_in_order(
+    points: list[ScanPoint], reader: PointReader, cl: float, method: Method
+) -> Generator[PointResult, None, None]:
+    """Each point's result, after its warnings. That of a failed result names its point."""
+    waiting = deque(points)
+    begun: deque[tuple[Future[PointResult], list[tuple[Any, ...]]]] = deque()
+
+    def compute(point: ScanPoint, read: Future[tuple[Analysis, Changes]]) -> PointResult:
+        model, changes = None, Changes()
+        try:
+            (model, observed), changes = read.result()
+            methods.check(method, model, observed)
+            limits = analysis.compute(model, observed, cl, method)
         except (*_BAD_INPUT, RuntimeError, MemoryError) as error:
-            return Outcome(point, model, None, error)
-        return Outcome(point, model, results, None)
+            return PointResult(point, model, changes, None, error)
+        return PointResult(point, model, changes, limits, None)
 
     # One thread reads, in order, since a model's padding depends on those before it.
-    with _listening() as show, _threads(1) as reading, _threads(_WORKERS) as computing:
+    with _keeping_warnings() as show, _threads(1) as reading, _threads(_WORKERS) as computing:
         for done in range(len(points)):
             # The first point runs alone, as it compiles what the others need.
             while waiting and len(begun) < (2 * _WORKERS if done else 1):
-                point, context, heard = waiting.popleft(), copy_context(), list[tuple[Any, ...]]()
-                context.run(_heard.set, heard)
+                point, context, kept = waiting.popleft(), copy_context(), list[tuple[Any, ...]]()
+                context.run(_warnings.set, kept)
                 read = reading.submit(context.copy().run, reader.read, point)
-                begun.append((computing.submit(context.run, compute, point, read), heard))
-            job, heard = begun.popleft()
-            show_progress(done, len(points))
-            try:
-                outcome = job.result()
-            finally:
-                clear_progress()
-            for message, category, *where in heard:
+                begun.append((computing.submit(context.run, compute, point, read), kept))
+            job, kept = begun.popleft()
+            stage(f"{done}/{len(points)} points", done, len(points))
+            result = job.result()
+            for message, category, *where in kept:
                 if issubclass(category, RuntimeWarning):
-                    message = f"{outcome.point}: {message}"
-                if str(message) not in said:
-                    said.add(str(message))
-                    show(message, category, *where)
-            yield outcome
+                    message = f"{result.point}: {message}"
+                show(message, category, *where)
+            yield result
 
 
 @contextlib.contextmanager
-def _listening() -> Iterator[Any]:
+def _keeping_warnings() -> Iterator[Callable[..., None]]:
     """Keep each point's warnings for it. Yields the function that shows one."""
     show = warnings.showwarning
 
     def keep(*warning: Any) -> None:
-        if (heard := _heard.get()) is None:
+        if (kept := _warnings.get()) is None:
             show(*warning)
         else:
-            heard.append(warning)
+            kept.append(warning)
 
-    with warnings.catch_warnings(action="always", category=RuntimeWarning):
+    with warnings.catch_warnings():
         warnings.showwarning = keep  # type: ignore[assignment]
         yield show
 
@@ -103,25 +163,3 @@ def _threads(count: int) -> Iterator[ThreadPoolExecutor]:
         yield pool
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-class _Reader:
-    """Reads each file once, and pads models alike so that they share compiled code."""
-
-    def __init__(self, options: argparse.Namespace) -> None:
-        self.options, self.rooms = options, dict[Any, Any]()
-        self.load = functools.lru_cache(maxsize=1)(load)
-
-    def read(self, point: Point) -> tuple[gpjax.Model, np.ndarray | None]:
-        source = self.load(point.file)
-        # With a file for each mass, the masses may be there only to give x.
-        unused = source.kind != "datacard" and len(self.options.files) > 1
-        mass = None if unused else point.mass
-        return analysis.read(source, self.options, mass, point.patch, point.name, self.rooms)
-
-    def look_ahead(self, points: list[Point]) -> None:
-        """Find the largest card before any is compiled. Workspaces take too long to read twice."""
-        for point in points if len(points) > 1 else ():
-            with warnings.catch_warnings(action="ignore"), contextlib.suppress(*_BAD_INPUT):
-                if os.path.isfile(point.file) and self.load(point.file).kind == "datacard":
-                    self.read(point)

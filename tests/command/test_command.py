@@ -83,9 +83,10 @@ def test_a_blind_table_with_another_prior_and_a_plot(tmp_path, capsys):
         ([TAU, "--point", "a"], "no signal 'a'"),
         ([CARD, "--prior", "gamma"], "leave --prior out"),
         (
-            [WORKSPACE],
+            [WORKSPACE, "--toys", "100"],
             "'top_rate' floats freely, with no prior to integrate over; add --asymptotic",
         ),
+        ([WORKSPACE, "--statistic", "marginal"], "add --asymptotic"),
         ([WORKSPACE, "--asymptotic", "--point", "a"], "add --patch"),
         ([WORKSPACE, "--asymptotic", "--measurement", "other"], "other"),
         ([WORKSPACE, "--patch", "a", "--patch", "b"], "twice"),
@@ -157,11 +158,47 @@ def test_few_events_are_noted_only_where_they_matter(rows, noted, tmp_path, caps
     assert ("toys are the safer choice" in capsys.readouterr().err) == noted
 
 
-def test_fractional_counts_in_a_card_name_the_flag(tmp_path, capsys):
+@pytest.mark.parametrize("cause", ["'top_rate' floats freely", "'control' is 52.5"])
+def test_where_q_does_not_apply_the_default_is_asymptotic(cause, tmp_path, capsys):
+    path = WORKSPACE if "floats" in cause else str(tmp_path / "card.txt")
     (tmp_path / "card.txt").write_text(Path(CARD).read_text().replace("  52", "  52.5"))
-    assert main(["limit", str(tmp_path / "card.txt")]) == 2
-    assert "'control' is 52.5, which is not a whole number; add --asym" in capsys.readouterr().err
-    assert main(["limit", str(tmp_path / "card.txt"), "--asymptotic"]) == 0
+    assert main(["limit", path, "--json", "--asymptotic"]) == 0
+    asked = capsys.readouterr()
+    assert main(["limit", path, "--json"]) == 0
+    out, err = capsys.readouterr()
+    note, rest = err.split("\n", 1)
+    assert (out, rest, strict(out)["method"]) == (asked.out, asked.err, "asymptotic")
+    assert note.startswith("gpjax: note: using the asymptotic formulae") and cause in note
+    assert main(["limit", path, "--toys", "100"]) == 2
+    assert cause in capsys.readouterr().err
+
+
+def test_the_observed_limit_does_not_wait_for_the_band(monkeypatch, capsys):
+    def interrupted(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(gpjax, "expected_limit", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        main(["limit", TAU, "--cl", "0.9"])
+    assert capsys.readouterr().out.endswith("observed limit     4.8129e-08\n")
+
+
+@pytest.mark.parametrize(("channels", "noted"), [(3, False), (40, True)])
+def test_a_note_comes_before_a_long_exact_sum(channels, noted, tmp_path, monkeypatch, capsys):
+    def interrupted(*_, **__):
+        raise KeyboardInterrupt
+
+    bins = [f"b{i}" for i in range(channels)]
+    lines = {"bin": bins * 2, "process": ["s"] * channels + ["b"] * channels}
+    lines |= {"process ": [0] * channels + [1] * channels, "rate": [1] * channels + [9] * channels}
+    lines = {"bin ": bins, "observation": [9] * channels, **lines, "x lnN": [1.1] * 2 * channels}
+    text = "".join(f"{key} {' '.join(map(str, cells))}\n" for key, cells in lines.items())
+    (tmp_path / "card.txt").write_text(text)
+    monkeypatch.setattr(gpjax, "upper_limit", interrupted)
+    for command in ("limit", "scan"):
+        with pytest.raises(KeyboardInterrupt):
+            main([command, str(tmp_path / "card.txt")])
+        assert ("may take minutes; --asymptotic" in capsys.readouterr().err) == noted
 
 
 def test_a_large_model_is_summarised(tmp_path, capsys):
@@ -190,15 +227,31 @@ def test_help_does_not_import_jax():
     assert " jax" not in done.stderr
 
 
+def test_a_limit_imports_no_more_than_it_uses():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", *COMMAND[1:], TAU, "--cl", "0.9"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    imported = re.findall(r"\| +(\S+)$", done.stderr, re.M)
+    unused = "matplotlib|uproot|yaml|optax|scipy|gpjax.*(report|scan|figures|diagnostics|intervals)"
+    assert "gpjax._command.inputs" in imported
+    assert list(filter(re.compile(unused).match, imported)) == []
+
+
 def test_a_terminal_shows_progress_and_ctrl_c_ends_the_run():
     reader, writer = pty.openpty()
     with subprocess.Popen([*COMMAND, TAU, "--toys", "1e12"], stderr=writer) as process:
+        os.close(writer)
         try:
-            assert select.select([reader], [], [], 300)[0]
-            assert b"% of 1,000,000,000,000" in os.read(reader, 1000)
+            shown = b""
+            while not re.search(rb"\d s: the observed limit[^\r]*% of 1,000,000,000,000", shown):
+                assert select.select([reader], [], [], 300)[0]
+                shown += os.read(reader, 1000)
+            assert b"\n" not in shown
             process.send_signal(signal.SIGINT)
             assert process.wait(60) == -signal.SIGINT
         finally:
             process.kill()
             os.close(reader)
-            os.close(writer)

@@ -2,6 +2,7 @@ import hashlib
 import json
 import os
 import pty
+import shutil
 import signal
 import subprocess
 import sys
@@ -17,7 +18,9 @@ from submissions import accepted
 
 import gpjax
 from gpjax._command import analysis, figures
+from gpjax._command.flags import parse
 from gpjax._command.main import main
+from gpjax._command.points import scan_of
 
 CARDS = sorted(map(str, (ROOT / "examples/masses").glob("m*.txt")))
 WORKSPACE = str(ROOT / "examples/workspace.json")
@@ -58,7 +61,7 @@ def column(variable):
     return [row["value"] for row in variable["values"]]
 
 
-def test_points_run_in_order_of_the_last_number_in_their_path(scan, drawn):
+def test_points_run_in_order_of_the_number_in_their_path(scan, drawn):
     files = [table("run2/m1000.csv", 4), table("m-125p5.csv", 1), table("300.5/card.csv", 20)]
     label = r"$\oops_$ [GeV]"
     code, rows, err = scan(*files, "--plot", "out.pdf", "--hepdata", "out", "--label", label)
@@ -86,6 +89,52 @@ def test_paths_without_distinct_numbers_keep_their_order(scan):
     code, rows, err = scan(table("b_13.csv"), table("a_13.csv"))
     assert [(row["x"], row["file"]) for row in rows] == [(1, "b_13.csv"), (2, "a_13.csv")]
     assert (code, "their order" in err) == (0, True)
+
+
+@pytest.mark.parametrize(
+    ("paths", "xs"),
+    [
+        ("M500_ctau10.txt M600_ctau10.txt", [500, 600]),
+        ("M500_ctau100.txt M500_ctau10.txt", [10, 100]),
+        ("m200_13TeV/v2.txt m1000_13TeV/v2.txt", [200, 1000]),
+        ("200/card_200.txt 300/card_300.txt", [200, 300]),
+        ("2018_m200.txt m300.txt", [200, 300]),
+        ("/data7/run2/m1000.txt /data7/m-125p5.txt /data7/300.5/card.txt", [125.5, 300.5, 1000]),
+        ("run2/m1e3.txt", [1000]),
+    ],
+)
+def test_x_is_the_one_number_that_varies(paths, xs, capsys):
+    assert [point.x for point in scan_of(parse(["scan", *paths.split()])).points] == xs
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "paths",
+    [
+        "M500_ctau10.txt M600_ctau100.txt",
+        "M500/ctau10.txt M600/ctau100.txt",
+        "M500_ctau10.txt M600.txt",
+        "M500_ctau10.txt M500_ctau100.txt M600_ctau1000.txt",
+    ],
+)
+def test_two_numbers_that_vary_publish_nothing(paths, scan):
+    code, rows, err = scan(*map(table, paths.split()), "--hepdata", "out")
+    assert (code, rows, err.count("\n"), os.path.exists("out")) == (2, [], 1, False)
+    assert "more than one number varies" in err and "--mass " in err
+
+
+def test_the_message_for_two_numbers_can_be_followed(scan):
+    files = table("M600_ctau100.txt", 2), table("M500_ctau10.txt")
+    rows = scan(*files, *scan(*files)[2].rpartition(": ")[2].split())[1]
+    assert [(row["x"], row["file"]) for row in rows] == [(500, files[1]), (600, files[0])]
+
+
+def test_patches_that_end_alike_keep_their_order_unless_masses_give_x(capsys):
+    patches = ["scan", WORKSPACE, "--patch", "p_1400_950_60.json", "p_1300_205_60.json"]
+    assert [point.x for point in scan_of(parse(patches)).points] == [1, 2]
+    assert "--mass 1400 1300" in capsys.readouterr().err
+    points = scan_of(parse([*patches, "--mass", "1400", "1300"])).points
+    assert [(point.x, point.path) for point in points] == [(1300, patches[4]), (1400, patches[3])]
 
 
 def test_masses_give_x(scan):
@@ -185,8 +234,25 @@ def test_points_on_a_line_give_a_band_along_it(scan, drawn, capsys):
     close(json.loads(capsys.readouterr().out)["limit"], rows[1]["limit"], 1e-9)
 
 
-def test_a_free_factor_stops_the_scan_with_the_flag(scan):
-    code, rows, err = scan(*patchset([(1, 2), (3, 4)]))
+def test_ranges_in_a_patchset_are_published_as_ranges(scan, drawn):
+    arguments = patchset([(100, 0), (120, 0)])
+    text = Path("set.json").read_text().replace("[100,", '["90-110",')
+    Path("set.json").write_text(text.replace("[120,", '["110-130",'))
+    code, rows, _ = scan(*arguments, "--hepdata", "out", "--plot", "out.png")
+    assert (code, [row["x"] for row in rows], drawn[0].get_xlabel()) == (0, [100, 120], "m1")
+    ranges = accepted("out")["independent_variables"][0]["values"]
+    assert ranges == [{"low": 90, "high": 110}, {"low": 110, "high": 130}]
+
+
+def test_one_point_that_needs_the_formulae_gives_them_to_all(scan):
+    code, rows, err = scan(table("m1.csv"), shutil.copy(WORKSPACE, "m2.json"))
+    assert (code, [row["method"] for row in rows]) == (0, ["asymptotic"] * 2)
+    assert err.count("using the asymptotic formulae at every point, as in m2.json 'top_") == 1
+    close(rows[0]["limit"], 6.437, 1e-3)  # Combine's, for its card with the same numbers.
+
+
+def test_a_free_factor_stops_toys_of_q_with_the_flag(scan):
+    code, rows, err = scan(*patchset([(1, 2), (3, 4)]), "--toys", "100")
     assert (code, rows, err.count("add --asymptotic")) == (2, [], 1)
 
 

@@ -1,0 +1,185 @@
+"""The command line's arguments, and the conflicts among them."""
+
+import argparse
+import contextlib
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from gpjax import __version__
+
+_FILE = (
+    "a datacard, a workspace, or a table (CSV, Markdown, LaTeX, JSON) with the columns signal and"
+    " background, and optionally name, background_sigma, signal_sigma and observed. Several files"
+    " are combined, and label=FILE names one"
+)
+_EXIT_CODES = "Exit codes: 0 for success, 1 if a result failed, 2 for bad input."
+
+
+class _FlagParser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"gpjax: error: {message}\n")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _parser()
+    options, rest = parser.parse_known_args(argv)
+    # A file may follow another file's flags. In a scan it would be taken for a flag's value.
+    if rest and (options.command == "scan" or any(x.startswith("-") for x in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    options.files += rest
+    options.arguments = list(sys.argv[1:] if argv is None else argv)
+    if conflict := _conflict(options):
+        parser.error(conflict)
+    return options
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _FlagParser(prog="gpjax", description="CLs upper limits for counting experiments.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    limit = commands.add_parser(
+        "limit",
+        help="set a limit from tables, Combine datacards or pyhf workspaces",
+        description="Print a model's best fit, observed limit and expected band.",
+        epilog=_EXIT_CODES,
+    )
+    _add_files(limit)
+    _add_method(limit, "the paper's Q, summed exactly, wherever it applies")
+    add = limit.add_argument
+    add("--bayesian", action="store_true", help="the credible limit, with a flat prior on s")
+    add("--json", action="store_true", help="print only JSON")
+    add("--plot", metavar="OUT", help="draw CLs and its band, as PNG, PDF or SVG")
+
+    scan = commands.add_parser(
+        "scan",
+        help="set limits at many masses, for a figure and for HEPData",
+        description="Print a row of limits for each point. A point's x is its --mass, or its"
+        " patch's first value, or else the one number that varies among the paths.",
+        epilog="Exit codes: 0 for success, 1 if any point failed, 2 for bad arguments.",
+    )
+    add = scan.add_argument
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add("files", metavar="FILE", nargs="+", help="a datacard, workspace or table for each point")
+    add("--mass", metavar="M", type=_finite, help="masses for one card, or each x", **several)
+    add("--patch", metavar="FILE", help="a patchset, or a patch for each point", **several)
+    add("--point", metavar="NAME", help="these points of the patchset only", **several)
+    _add_model(scan)
+    _add_method(scan, "the paper's Q, summed exactly, if it applies at every point")
+    add("--json", action="store_true", help="print one JSON object for each point")
+    add("--label", metavar="TEXT", action="append", help='name of x, such as "Mass [GeV]"; then y')
+    add("--plot", metavar="OUT", help="draw the band, or a map over two masses; PNG, PDF or SVG")
+    add("--hepdata", metavar="FOLDER", help="write a HEPData submission")
+
+    interval = commands.add_parser(
+        "interval",
+        help="set Feldman and Cousins' interval, for when there may be a signal",
+        description="Print the unified confidence interval for s.",
+        epilog=_EXIT_CODES,
+    )
+    _add_files(interval)
+    _add_method(interval, "exact for independent channels")
+    interval.add_argument("--json", action="store_true", help="print only JSON")
+    return parser
+
+
+def _add_files(parser: argparse.ArgumentParser) -> None:
+    """The flags that make one model of one or more files."""
+    add = parser.add_argument
+    add("files", metavar="FILE", nargs="+", help=_FILE)
+    add("--mass", metavar="M", type=_finite, help="the datacard's $MASS")
+    add(
+        "--patch",
+        metavar="FILE",
+        action="append",
+        help="a patch or patchset for the workspace; label=FILE gives it to one part",
+    )
+    add("--point", metavar="NAME", help="a patchset's point, or one of a JSON table's signals")
+    _add_model(parser)
+    add(
+        "--separate",
+        metavar="NAMES",
+        type=_names,
+        action="extend",
+        help="parameters that the files do not share, though they have one name",
+    )
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--measurement", metavar="NAME", help="the workspace's measurement (default: its first)")
+    add("--prior", metavar="P", help="truncated_normal (default), normal, gamma or lognormal")
+    add(
+        "--freeze",
+        metavar="WHAT",
+        type=_held,
+        action="extend",
+        help="parameters, groups or patterns to hold, such as 'theory,CMS_*,lumi=1'",
+    )
+    add(
+        "--only",
+        metavar="CHANNELS",
+        type=_names,
+        action="extend",
+        help="channels or patterns to keep, such as 'ee,sr_*'",
+    )
+
+
+def _add_method(parser: argparse.ArgumentParser, default: str) -> None:
+    about = f"The default is {default}, and otherwise --asymptotic."
+    add = parser.add_argument_group("method", about).add_argument
+    add("--cl", type=float, default=0.95, help="confidence level (default: 0.95)")
+    add("--toys", metavar="N", type=float, help="count N toys")
+    add("--seed", metavar="K", type=int, help="seed for the toys (default: 0)")
+    add(
+        "--statistic",
+        choices=("marginal", "nominal", "profile"),
+        help="for the toys: the paper's Q (default), TLimit's and LEP's, or the LHC's",
+    )
+    add("--asymptotic", action="store_true", help="the profile statistic's formulae, as in pyhf")
+
+
+def _finite(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if math.isfinite(float(text)):
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+
+
+def _names(text: str) -> list[str]:
+    if names := list(filter(None, map(str.strip, text.split(",")))):
+        return names
+    raise argparse.ArgumentTypeError("give names or patterns, separated by commas")
+
+
+def _held(text: str) -> list[str | dict[str, float]]:
+    """The arguments of `Model.freeze`."""
+    items = (item.rpartition("=") for item in _names(text))
+    return [{name.strip(): _finite(last)} if equals else last for name, equals, last in items]
+
+
+def _conflict(options: argparse.Namespace) -> str | None:
+    if options.command == "scan" and not all(map(str.strip, options.label or ())):
+        return '--label is empty; give a name such as "Mass [GeV]"'
+    if not 0 < options.cl < 1:
+        return f"cl is {options.cl:.12g}: give a fraction between 0 and 1, such as 0.95 for 95%"
+    if options.command == "limit" and options.bayesian:
+        for flag in ("toys", "seed", "statistic", "asymptotic", "plot"):
+            if (value := getattr(options, flag)) is not None and value is not False:
+                return f"--{flag} is for CLs limits; leave it or --bayesian out"
+    if options.command == "interval" and options.statistic == "nominal":
+        return "an interval has no nominal statistic; give marginal or profile"
+    if options.asymptotic and options.toys is not None:
+        return "--asymptotic uses no toys; give it or --statistic profile --toys N"
+    if options.asymptotic and options.statistic not in (None, "profile"):
+        return f"--asymptotic is for the profile statistic, not --statistic {options.statistic}"
+    if options.seed is not None and options.toys is None:
+        return "--seed is for toys; add --toys N"
+    if options.toys is None and not options.asymptotic:
+        if options.statistic == "profile":
+            return "--statistic profile needs a method; add --toys N, or --asymptotic"
+        if options.statistic == "nominal":
+            return "--statistic nominal is for toys; add --toys N, such as --toys 100000"
+    return None

@@ -1,0 +1,278 @@
+"""From files and flags to one model: read, combine, freeze and select, and say what was done."""
+
+import argparse
+import os
+import shlex
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import gpjax
+from gpjax._command.terminal import stage
+from gpjax._command.text import counted, listed
+from gpjax._formats.read import Source, load, read_alike
+from gpjax._formats.table.rows import table_from
+from gpjax._formats.workspace.patches import Patch, Patchset
+
+Analysis = tuple[gpjax.Model, np.ndarray | None]
+
+# The text cuts longer lists of what was frozen or kept. The JSON has them whole.
+_MOST_LISTED = 40
+# The format that each flag is for.
+_TAKEN_BY = {"mass": "datacard", "patch": "workspace", "measurement": "workspace", "prior": "table"}
+
+
+class WrongFlag(ValueError):
+    """The model is good, but a flag does not suit it."""
+
+
+class Reading(NamedTuple):
+    """The flags that say how to read one file."""
+
+    mass: float | None = None
+    patch: str | Patch | Patchset | None = None
+    point: str | None = None
+    measurement: str | None = None
+    prior: str | None = None
+
+
+class InputFile(NamedTuple):
+    label: str
+    source: Source
+    reading: Reading
+
+    def __str__(self) -> str:
+        flags = (
+            f"{flag} {value:.10g}" if flag == "mass" else f"{flag} {value}"
+            for flag, value in self.reading._asdict().items()
+            if value is not None
+        )
+        return f"{self.source.path} ({', '.join([self.source.kind, *flags])})"
+
+
+class Changes(NamedTuple):
+    """What the flags did to the model. None stands for what was not asked."""
+
+    shared: dict[str, list[str]] | None = None  # the labels of the parts that share each parameter
+    separate: list[str] | None = None  # names that several parts have, and that they do not share
+    frozen: dict[str, float] | None = None  # the value at which each is held
+    kept: list[str] | None = None  # channels
+
+    def as_json(self) -> dict[str, object]:
+        return {key: value for key, value in self._asdict().items() if value is not None}
+
+    def lines(self) -> list[tuple[str, str]]:
+        """Labelled lines. Every shared name shows, since any one of them may be an accident."""
+        sharers = defaultdict(list)
+        for name, labels in (self.shared or {}).items():
+            sharers[", ".join(labels)].append(name)
+        lines = [("shared", f"by {labels}: {', '.join(x)}") for labels, x in sharers.items()]
+        if self.shared == {}:
+            lines.append(("shared", "no parameter"))
+        held = self.frozen and [f"{name} = {value:.6g}" for name, value in self.frozen.items()]
+        for label, names in (("separate", self.separate), ("frozen", held), ("kept", self.kept)):
+            if names is not None:
+                lines.append((label, listed(list(names), _MOST_LISTED) or "nothing"))
+        return lines
+
+
+class Inputs(NamedTuple):
+    model: gpjax.Model
+    observed: np.ndarray | None
+    files: list[InputFile]
+    changes: Changes
+
+    def lines(self) -> list[tuple[str, str]]:
+        """Labelled lines that say how the model was made from the files."""
+        parts = [("part", f"{file.label} = {file}") for file in self.files if file.label]
+        return parts + self.changes.lines()
+
+
+def paths(options: argparse.Namespace) -> list[str]:
+    """Every file that the arguments name."""
+    return [_split_label(text)[1] for text in [*options.files, *(options.patch or ())]]
+
+
+def read(options: argparse.Namespace) -> Inputs:
+    """The one model that the files make, with `--freeze` and `--only` applied."""
+    files, parts = _files(options), {}
+    for file in files:
+        stage(f"reading {file.source.path}")
+        parts[file.label] = read_file(file.source, file.reading, rooms={})
+    if "" in parts:
+        analysis, changes = edit(parts[""], options.freeze, options.only)
+        return Inputs(*analysis, files, changes)
+
+    stage("combining")
+    separate = options.separate or ()
+    analysis, changes = edit(gpjax.combine(parts, separate=separate), options.freeze, options.only)
+    owners = defaultdict(list)
+    for label, (model, _) in parts.items():
+        own = set(model.groups["per_channel"])
+        for name in (p.name for p in model.parameters if p.name not in own):
+            owners[name].append(label)
+    common = {name: labels for name, labels in owners.items() if len(labels) > 1}
+    final = {p.name for p in analysis[0].parameters}
+    apart = [name for name in common if any(f"{x}/{name}" in final for x in common[name])]
+    shared = {name: labels for name, labels in common.items() if name in final}
+    changes = changes._replace(shared=shared, separate=apart if separate else None)
+    return Inputs(*analysis, files, changes)
+
+
+def read_file(source: Source, reading: Reading, rooms: dict[Any, Any]) -> Analysis:
+    """`gpjax.read`, with the flags that only a table takes. Models share `rooms`' padding."""
+    mass, patch, point, measurement, prior = reading
+    if source.kind == "table" and (mass, patch, measurement) == (None, None, None):
+        return table_from(source.data, source.path, prior, point)
+    if prior is not None and source.kind != "table":
+        raise ValueError(f"{source.path}: a {source.kind} sets its own priors; leave --prior out")
+    if point is not None and patch is None:
+        raise ValueError("--point picks a point of a patchset; add --patch FILE")
+    chosen = patch if point is None else (patch, point)
+    return read_alike(rooms, source, patch=chosen, mass=mass, measurement=measurement)
+
+
+def edit(
+    analysis: Analysis,
+    freeze: Sequence[str | dict[str, float]] | None,
+    only: Sequence[str] | None,
+) -> tuple[Analysis, Changes]:
+    """Freezing comes first, so that it may name a parameter of a channel that is left out."""
+    (model, observed), frozen, kept = analysis, None, None
+    if freeze is not None:
+        before = set(model.parameters)
+        model = _with_flag("--freeze", model.freeze, *freeze)
+    if only is not None:
+        model, observed = _with_flag("--only", gpjax.select, model, observed, *only)
+        kept = channel_names(model)
+    if freeze is not None:
+        frozen = {p.name: p.nominal for p in model.parameters if p.frozen and p not in before}
+    return (model, observed), Changes(frozen=frozen, kept=kept)
+
+
+def _with_flag(flag: str, function: Callable[..., Any], *arguments: object) -> Any:
+    try:
+        return function(*arguments)
+    except ValueError as error:
+        raise WrongFlag(f"{flag}: {error}") from None
+
+
+def channel_names(model: gpjax.Model) -> list[str]:
+    return list(model.names or map(str, range(len(model.signal))))
+
+
+def has_signal(model: gpjax.Model) -> bool:
+    return bool((model.signal > 0).any())
+
+
+def require_signal(inputs: Inputs, command: str) -> None:
+    if not has_signal(inputs.model):
+        raise ValueError(no_signal_message(inputs, command))
+
+
+def require_counts(inputs: Inputs, result: str) -> np.ndarray:
+    if inputs.observed is None:
+        subject = "the file has" if len(inputs.files) == 1 else "one of the files has"
+        raise ValueError(
+            f"{subject} no observed counts, which {result} needs; gpjax limit and gpjax report"
+            " give what a blind analysis expects"
+        )
+    return inputs.observed
+
+
+def no_signal_message(inputs: Inputs, command: str) -> str:
+    if inputs.changes.kept is not None:
+        return "the channels that --only keeps have no signal; keep one that has some"
+    sources = [file.source for file in inputs.files]
+    given = shlex.join(source.path for source in sources)
+    subject = (
+        f"{sources[0].path} has" if len(sources) == 1 else f"{counted(len(sources), 'file')} have"
+    )
+    message = (
+        f"{subject} no signal. Give a control region together with its signal region:"
+        f" gpjax {command} SIGNAL_REGION {given}"
+    )
+    if any(source.kind == "workspace" for source in sources):
+        message += ". For a background-only workspace, add --patch FILE"
+    return message
+
+
+def _split_label(text: str) -> tuple[str, str]:
+    """The label and the path in `label=FILE`. The name of a file that exists is never split."""
+    label, _, path = text.partition("=")
+    if label and path and not os.path.lexists(text) and not os.path.dirname(label):
+        return label, path
+    return "", text
+
+
+def _files(options: argparse.Namespace) -> list[InputFile]:
+    """Each file with its label, and the flags that it takes. A lone file needs no label."""
+    labels, sources = list[str](), list[Source]()
+    for place, text in enumerate(options.files, 1):
+        label, path = _split_label(text)
+        label = label or (f"ch{place}" if len(options.files) > 1 else "")
+        if label in labels:
+            raise ValueError(f"two files have the label {label!r}; give each its own: label=FILE")
+        stage(f"reading {path}")
+        labels.append(label)
+        sources.append(load(path))
+    if options.separate and len(sources) == 1:
+        raise ValueError("--separate keeps apart the parameters of several files; one is given")
+
+    patches = dict(map(_split_label, options.patch or ()))
+    if len(patches) < len(options.patch or ()):
+        raise ValueError(
+            "--patch is given twice; join the patches' operations in one file, or give each to"
+            " its own part: --patch label=FILE"
+        )
+    for label in patches.keys() - {"", *labels}:
+        raise ValueError(f"--patch {label}={patches[label]} names neither a file nor a part")
+    given = Reading(
+        options.mass, patches.get(""), options.point, options.measurement, options.prior
+    )
+    readings = [given] if len(sources) == 1 else _share_out(given, sources)
+    files = [
+        InputFile(label, source, reading._replace(patch=patches.get(label, reading.patch)))
+        for label, source, reading in zip(labels, sources, readings, strict=True)
+    ]
+    if len(files) > 1:
+        files = _share_out_point(options.point, files)
+    _warn_of_copies(files)
+    return files
+
+
+def _share_out(given: Reading, sources: list[Source]) -> list[Reading]:
+    """Each flag goes to the files of its format."""
+    flags, kinds = given._asdict(), {source.kind for source in sources}
+    for flag, kind in _TAKEN_BY.items():
+        if flags[flag] is not None and kind not in kinds:
+            raise ValueError(f"--{flag} is for a {kind}, and none of the files is one")
+    return [
+        Reading(**{flag: flags[flag] for flag, kind in _TAKEN_BY.items() if kind == source.kind})
+        for source in sources
+    ]
+
+
+def _share_out_point(point: str | None, files: list[InputFile]) -> list[InputFile]:
+    """The point goes to the patched workspaces, or if there are none to the JSON tables."""
+    takers = [file for file in files if file.reading.patch is not None] or [
+        file for file in files if file.source.kind == "table" and b'"signal' in file.source.data
+    ]
+    if point is not None and not takers:
+        raise ValueError("--point picks a point of a patchset; add --patch FILE")
+    return [
+        file._replace(reading=file.reading._replace(point=point)) if file in takers else file
+        for file in files
+    ]
+
+
+def _warn_of_copies(files: list[InputFile]) -> None:
+    first: dict[str, str] = {}
+    for file in files:
+        label = first.setdefault(os.path.realpath(file.source.path), file.label)
+        if label != file.label:
+            message = f"{label} and {file.label} are one file, so its data count twice"
+            warnings.warn(message, UserWarning, stacklevel=1)

@@ -2,7 +2,8 @@
 
 import os
 from contextlib import ExitStack
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,18 @@ from gpjax._formats.datacard.header import Header
 from gpjax._formats.datacard.text import Line
 from gpjax._model.builder import check_size
 
+if TYPE_CHECKING:
+    from uproot import ReadOnlyDirectory
+
 DATA = "data_obs"
+_CONTENTS = {
+    "TH1C": "i1",
+    "TH1S": ">i2",
+    "TH1I": ">i4",
+    "TH1L": ">i8",
+    "TH1F": ">f4",
+    "TH1D": ">f8",
+}
 _DATA_FRAMES = (".csv", ".json", ".html", ".pkl", ".xlsx", ".h5", ".parquet")
 
 
@@ -33,7 +45,7 @@ class Histograms(ExitStack):
     def __init__(self, header: Header, folder: str, mass: str | None) -> None:
         super().__init__()
         self._header, self._folder, self._mass = header, folder, mass
-        self._files: dict[str, Any] = {}
+        self._files: dict[str, ReadOnlyDirectory] = {}
         self._sizes: dict[str, Histogram] = {}
 
     def source(self, process: str, bin_name: str) -> Line | None:
@@ -91,21 +103,23 @@ class Histograms(ExitStack):
             pattern = pattern.replace(key, word)
         return pattern
 
-    def _open(self, line: Line, path: str) -> Any:
+    def _open(self, line: Line, path: str) -> "ReadOnlyDirectory | None":
         """None if there is no such file."""
-        place = next(filter(os.path.isfile, (path, os.path.join(self._folder, path))), None)
-        if place is not None and path not in self._files:
+        if path not in self._files:
+            place = next(filter(os.path.isfile, (path, os.path.join(self._folder, path))), None)
+            if place is None:
+                return None
             uproot = _uproot()
             try:
                 # Given a name, uproot would also take it for an address or for an object's path.
                 file = self.enter_context(open(place, "rb"))  # noqa: SIM115
-                self._files[path] = self.enter_context(uproot.open(file))
+                self._files[path] = self.enter_context(uproot.open(file, use_threads=False))
             except Exception as error:
                 raise line.error(f"{path} cannot be read as a ROOT file: {_why(error)}") from None
-        return self._files.get(path)
+        return self._files[path]
 
 
-def _uproot() -> Any:
+def _uproot() -> ModuleType:
     try:
         import uproot
     except ImportError:
@@ -120,20 +134,49 @@ def _why(error: Exception) -> str:
     return str(error).strip().partition("\n")[0][:100] or type(error).__name__
 
 
-def _read(line: Line, file: Any, name: str, label: str) -> Histogram | None:
+def _read(line: Line, file: "ReadOnlyDirectory", name: str, label: str) -> Histogram | None:
     try:
-        kind = file.classname_of(name)
-        if kind.startswith("TH1"):
-            found = file[name]
-            values, variances = (np.array(x, float) for x in (found.values(), found.variances()))
+        key = file.key(name)
+        if (kind := key.classname()) in _CONTENTS:
+            chunk, _ = key.get_uncompressed_chunk_cursor()
+            values, variances = _th1_bins(bytes(chunk.raw_data), _CONTENTS[kind])
     except KeyError:
         return None
     except Exception as error:
         raise line.error(f"{label} cannot be read: {_why(error)}") from None
-    if not kind.startswith("TH1"):
+    if kind not in _CONTENTS:
         raise line.error(f"{label} is a {kind}; only TH1 histograms are modelled")
     if not (np.isfinite(values).all() and np.isfinite(variances).all()):
         raise line.error(f"{label} holds a value or an error that is not finite")
     check_size(len(values))
+    return Histogram(values, variances, label, line)
+
+
+def _th1_bins(data: bytes, contents: str) -> tuple[np.ndarray, np.ndarray]:
+    """The values and variances in a TH1 as ROOT stores it. `contents` is the values' type.
+
+    uproot would build some thirty objects for each histogram, which takes fifteen times as long.
+    """
+
+    def after_object(at: int) -> int:
+        """An object starts with its length, in the low 30 bits of four bytes."""
+        return at + 4 + int.from_bytes(data[at : at + 4]) % 2**30
+
+    def array(at: int, dtype: str) -> np.ndarray:
+        return np.frombuffer(data, dtype, int.from_bytes(data[at : at + 4]), at + 4)
+
+    # A TH1D is a TH1 and then an array. Each class starts with its length and its version.
+    values, at = array(after_object(6), contents), 12
+    for _ in ("TNamed", "TAttLine", "TAttFill", "TAttMarker"):
+        at = after_object(at)
+    cells, at = int.from_bytes(data[at : at + 4]), at + 4
+    for _ in ("fXaxis", "fYaxis", "fZaxis"):
+        at = after_object(at)
+    # Two short integers and eight doubles lie before fContour, and fSumw2 follows it.
+    at += 2 * 2 + 8 * 8
+    squares = array(at + 4 + array(at, ">f8").nbytes, ">f8")
+    if len(values) != cells or len(squares) not in (0, cells) or cells < 3:
+        raise ValueError("its arrays do not match its number of bins")
+    values = values[1:-1].astype(float)
     # Without stored weights, ROOT takes a bin's size for its variance.
-    return Histogram(values, abs(variances), label, line)
+    return values, np.fmax(squares[1:-1], 0.0) if len(squares) else abs(values)

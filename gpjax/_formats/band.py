@@ -1,11 +1,26 @@
 """Limits against a mass, as plain arrays, from whatever the user collected them in."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 SIGMAS = np.arange(-2.0, 3.0)
+
+
+class LimitResult(Protocol):
+    """What `upper_limit` and `expected_limit` return."""
+
+    @property
+    def value(self) -> ArrayLike: ...
+
+    @property
+    def cl(self) -> ArrayLike: ...
+
+
+Limits = ArrayLike | LimitResult | Sequence[ArrayLike | LimitResult]
 
 
 class Band(NamedTuple):
@@ -20,7 +35,7 @@ class Band(NamedTuple):
         return "" if self.cl is None else f"{100 * self.cl:g}% CL "
 
 
-def band_from(x: Any, expected: Any, observed: Any) -> Band:
+def band_from(x: ArrayLike, expected: Limits, observed: Limits | None) -> Band:
     """Each limit may be an array, the result of a `vmap`, or a list of results."""
     results = list(filter(_is_result, jax.tree.leaves((expected, observed), is_leaf=_is_result)))
     for sigmas in (np.asarray(r.sigmas) for r in results if hasattr(r, "sigmas")):
@@ -41,11 +56,11 @@ def band_from(x: Any, expected: Any, observed: Any) -> Band:
     return Band(x, band, limits, levels.pop() if levels else None)
 
 
-def _is_result(x: Any) -> bool:
+def _is_result(x: object) -> bool:
     return hasattr(x, "value") and hasattr(x, "cl")
 
 
-def _values(name: str, given: Any) -> np.ndarray:
+def _values(name: str, given: Limits) -> np.ndarray:
     values = jax.tree.map(
         lambda x: np.asarray(x.value) if _is_result(x) else x, given, is_leaf=_is_result
     )

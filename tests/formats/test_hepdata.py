@@ -6,6 +6,8 @@ from oracle import close
 from submissions import accepted
 
 import gpjax
+from gpjax._formats import hepdata
+from gpjax._formats.band import Band
 
 BAND = [[1, 2, 3, 4.5, 7], [2, 4, 6, 9, 14]]
 
@@ -74,3 +76,20 @@ def test_bad_input_writes_nothing(tmp_path, monkeypatch):
     with pytest.raises(ImportError, match=r"gpjax-limits\[hepdata\]"):
         gpjax.write_hepdata(tmp_path / "new", [1, 2], BAND)
     assert not list(tmp_path.iterdir())
+
+
+def test_text_that_reads_as_a_range_is_written_as_one(tmp_path):
+    rows = {
+        "90-110": {"low": 90, "high": 110},
+        "-1.5e-1 - +2.": {"low": -0.15, "high": 2},
+        "-3--1\n": {"low": -3, "high": -1},
+        "600-100": {"value": "600–100"},
+        "1e999-1e999": {"value": "1e999–1e999"},
+        "1e-3": {"value": "1e-3"},
+        "1-2 jets": {"value": "1-2 jets"},
+        "no": {"value": "no"},
+    }
+    x = np.arange(len(rows))
+    band = Band(x, np.tile(BAND[0], (len(x), 1)), None, None)
+    hepdata.write(tmp_path, [("Mass", x), ("Window", list(rows))], band)
+    assert accepted(tmp_path)["independent_variables"][1]["values"] == list(rows.values())

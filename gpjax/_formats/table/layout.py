@@ -8,12 +8,12 @@ from gpjax._formats.table.text import Sheet
 _ERRORS = ("error", "signal_sigma", "background_sigma")
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     values: dict[str, int]  # where name, signal, background and observed stand
     errors: dict[str, list[int]]  # where the errors of signal and background stand
 
 
-def layout_of(sheet: Sheet, notes: list[str]) -> Layout:
+def layout_of(sheet: Sheet, notes: list[str]) -> TableLayout:
     meanings = [meaning(heading) for heading in sheet.headings]
     filled = {i for row in sheet.rows.values() for i, cell in enumerate(row) if cell}
     for i, heading in enumerate(meanings):
@@ -39,7 +39,7 @@ def layout_of(sheet: Sheet, notes: list[str]) -> Layout:
                 f"the {sheet.column} {text!r} is unknown and was ignored;"
                 f" known are {', '.join(COLUMNS)}"
             )
-    return Layout(values, errors)
+    return TableLayout(values, errors)
 
 
 def _values(sheet: Sheet, meanings: list[Heading]) -> dict[str, int]:

@@ -15,7 +15,7 @@ _MOST_KEYS = 100
 _ROUNDING = 0.05
 
 
-class Settings(NamedTuple):
+class JsonSettings(NamedTuple):
     """What a JSON table holds beside its columns."""
 
     prior: Any = None
@@ -26,7 +26,7 @@ class Settings(NamedTuple):
 _KEYS = {"prior": "prior", "correlation": "corr|correlations?", "covariance": "cov|covariance"}
 
 
-def sheet_from_json(text: str, signal: str | None) -> tuple[Sheet, Settings]:
+def sheet_from_json(text: str, signal: str | None) -> tuple[Sheet, JsonSettings]:
     """`signal` picks one of several signals that stand under their names."""
     content = _parsed(text)
     settings = {}
@@ -59,7 +59,7 @@ def sheet_from_json(text: str, signal: str | None) -> tuple[Sheet, Settings]:
         for key, value in content.items()
     ]
     rows = {i: list(row) for i, row in enumerate(zip(*columns, strict=True), 1)}
-    return Sheet(list(content), rows), Settings(**settings)
+    return Sheet(list(content), rows), JsonSettings(**settings)
 
 
 def _parsed(text: str) -> dict[str, Any]:
@@ -98,7 +98,7 @@ def _text(key: str, value: Any) -> str:
     return text + "0" if EITHER.fullmatch(text.lstrip("-")) and column_of(key) != "name" else text
 
 
-def correlated(settings: Settings, sigma: np.ndarray) -> dict[str, Any]:
+def correlated(settings: JsonSettings, sigma: np.ndarray) -> dict[str, Any]:
     """`Model`'s arguments from a correlation or a covariance. `sigma` is the table's own error."""
     if settings.covariance is None:
         if settings.correlation is None:

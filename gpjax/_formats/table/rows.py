@@ -11,8 +11,8 @@ import numpy as np
 
 from gpjax._formats.table.cells import Cell, Error, Notation, Number, is_numeric, without_markup
 from gpjax._formats.table.columns import meaning, plain
-from gpjax._formats.table.layout import Layout, layout_of
-from gpjax._formats.table.objects import Settings, correlated, sheet_from_json
+from gpjax._formats.table.layout import TableLayout, layout_of
+from gpjax._formats.table.objects import JsonSettings, correlated, sheet_from_json
 from gpjax._formats.table.text import Sheet, decode, sheet_from_text
 from gpjax._model.checks import MAX_OBSERVED
 from gpjax._model.model import Model
@@ -34,9 +34,13 @@ def read_table(
 ) -> tuple[Model, np.ndarray | None]:
     """Read a CSV, TSV, Markdown, LaTeX or JSON table of at most 4 MiB.
 
-    The columns are `signal` and `background`, and optionally `name`, `background_sigma`,
-    `signal_sigma` and `observed`. Without the last, the counts returned are None. Where JSON
-    holds several signals under their names, `signal` picks one.
+    Arguments:
+        path: The file. Its columns are `signal` and `background`, and optionally `name`,
+            `background_sigma`, `signal_sigma` and `observed`.
+        signal: Which signal to take, where JSON holds several under their names.
+
+    Returns:
+        The model, and the observed counts, which are None without an `observed` column.
 
     >>> model, observed = gpjax.read_table("examples/tau_to_mu_gamma.csv")
     >>> model.names, observed
@@ -58,7 +62,7 @@ def table_from(
         if re.match(r"\s*(\{|\[\s*[\[{])", text) or re.search(r'(?m)^\{\s*"', text):
             sheet, settings = sheet_from_json(re.sub("(?m)^```.*", "", text), signal)
         elif signal is None:
-            sheet, settings = sheet_from_text(text, notes), Settings()
+            sheet, settings = sheet_from_text(text, notes), JsonSettings()
         else:
             raise ValueError(f"there is no signal {signal!r}; only JSON can name several")
         arguments = _columns(sheet, notes)
@@ -120,10 +124,10 @@ def _with_units_in_headings(sheet: Sheet) -> Sheet:
 
 
 class _Row:
-    """One channel's cells. Every complaint names the row and the column."""
+    """One channel's cells. Every error names the row and the column."""
 
     def __init__(
-        self, sheet: Sheet, layout: Layout, notation: Notation, number: int, notes: list[str]
+        self, sheet: Sheet, layout: TableLayout, notation: Notation, number: int, notes: list[str]
     ) -> None:
         self.sheet, self.layout, self.notation, self.notes = sheet, layout, notation, notes
         self.where = f"{sheet.row} {number}, {sheet.column}"
@@ -145,7 +149,7 @@ class _Row:
         places = self.layout.values
         if _TOTAL.fullmatch(plain(self.cells[places.get("name", 0)])):
             problem = f"a {self.sheet.row} of totals would count twice; remove or rename it"
-            raise self._complaint(places.get("name", 0), problem)
+            raise self._bad_cell(places.get("name", 0), problem)
         if "name" in places:
             row["name"] = self.cells[places["name"]]
         for column in ("signal", "background"):
@@ -154,7 +158,7 @@ class _Row:
             row["observed"] = self._count(places["observed"])
         return row
 
-    def _complaint(self, at: int, problem: object) -> ValueError:
+    def _bad_cell(self, at: int, problem: object) -> ValueError:
         return ValueError(f"{self.where} {self.sheet.headings[at]!r}: {problem}")
 
     def _cell(self, at: int, before: str = "") -> Cell:
@@ -164,11 +168,11 @@ class _Row:
                 before + text, "%" in self.sheet.headings[at] and "%" not in text
             )
         except ValueError as problem:
-            raise self._complaint(at, problem) from None
+            raise self._bad_cell(at, problem) from None
 
     def _count(self, at: int) -> float:
         (count, percent), errors = self._cell(at)
-        mends = {
+        problems = {
             "is a percentage; give a number of events": percent,
             "cannot have an error; give one number": errors,
             f"will not do: a count runs from 0 to {MAX_OBSERVED:,.0f}": not 0
@@ -177,9 +181,9 @@ class _Row:
             f"will not do: counts are whole numbers; leave the {self.sheet.column} out for the"
             " expected limit (expected_limit in Python)": count % 1,
         }
-        for hint, wrong in mends.items():
+        for hint, wrong in problems.items():
             if wrong:
-                raise self._complaint(at, f"{self.cells[at]!r} {hint}")
+                raise self._bad_cell(at, f"{self.cells[at]!r} {hint}")
         return count
 
     def _yield(self, column: str) -> tuple[float, float | None]:
@@ -187,11 +191,9 @@ class _Row:
         at = self.layout.values[column]
         value, errors = self._cell(at)
         if value.percent and column == "background":
-            raise self._complaint(
-                at, f"{self.cells[at]!r} is a percentage; give a number of events"
-            )
+            raise self._bad_cell(at, f"{self.cells[at]!r} is a percentage; give a number of events")
         if value.value < 0:
-            raise self._complaint(
+            raise self._bad_cell(
                 at,
                 f"{self.cells[at]!r} must be finite and not negative; for a yield from weighted"
                 " simulation, merge bins, or write 0 and keep the error",
@@ -201,7 +203,7 @@ class _Row:
             return value.value, self._from_columns(column, value, places) if places else None
         for other in places:
             if self.cells[other]:
-                raise self._complaint(
+                raise self._bad_cell(
                     other, f"{self.sheet.headings[at]!r} has a ± already; keep one"
                 )
         return value.value, self._in_quadrature(column, value, errors)
@@ -232,7 +234,7 @@ class _Row:
             and not (len(sizes) == 2 and math.isclose(whole, total, rel_tol=_ROUNDING))
         ):
             at = next(at for at in places if not meaning(self.sheet.headings[at]).part)
-            raise self._complaint(
+            raise self._bad_cell(
                 at,
                 f"this may be the total error or one more part beside {self._headings(places, at)};"
                 " keep only the total, or only stat and syst",
@@ -253,12 +255,12 @@ class _Row:
             return Number(self._in_quadrature(column, value, errors))
         size, errors = self._cell(at)
         if errors:
-            raise self._complaint(at, f"{text!r} cannot have an error; give one number")
+            raise self._bad_cell(at, f"{text!r} cannot have an error; give one number")
         if size.value < 0 and not heading.side:
-            raise self._complaint(at, f"{text!r} must be finite and not negative")
+            raise self._bad_cell(at, f"{text!r} must be finite and not negative")
         signed = size.percent or without_markup(text)[0] in "+-"
         if heading.maybe_yield and not signed and size.value >= value.value > 0:
-            raise self._complaint(
+            raise self._bad_cell(
                 at,
                 f"{text!r} may be an error or the shifted {column}; give the error, and put 'err'"
                 " in the heading",

@@ -5,13 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
 from gpjax._methods.method import Method
-from gpjax._methods.profile.statistic import Baseline, ProfileCalculator, Tested, baseline, tested
+from gpjax._methods.profile.statistic import Baseline, ProfileCalculator, Tested, baseline, on_device, tested
 from gpjax._model.model import Model
+from gpjax._numerics.arrays import namespace
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.quadrature import log_phi
 
@@ -35,7 +37,7 @@ class Asymptotic(Method):
     statistic = "profile"
 
     def _calculators(self, model: Model, observed: Any) -> tuple[Calculator]:
-        return (Asimov(model._joint()),)
+        return (Asimov(on_device(model._joint())),)
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +50,9 @@ class Asimov(ProfileCalculator):
 
     def tails(self, prepared: tuple[Baseline, Thresholds], s: Array) -> tuple[Tails, Any]:
         base, thresholds = prepared
-        return _tails(tested(self.joint, base, s), thresholds), prepared
+        # An expected limit rests on the Asimov data alone.
+        wanted = namespace(thresholds).stack([~thresholds.expected, np.True_])
+        return _tails(tested(self.joint, base, s, wanted), thresholds), prepared
 
     def p_value(self, observed: Array, s: Array) -> PValue:
         return _p_value(baseline(self.joint, observed))

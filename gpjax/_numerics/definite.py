@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpjax._numerics.folds import stored, total, written_out
+from gpjax._numerics.folds import stored, total, unrolled
 
 # Up to this size, elimination in array operations beats a call of LAPACK for each system.
 _SMALL = 16
@@ -44,13 +44,10 @@ def cholesky_solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
     return x[:, 0], root.ravel()[:: len(root) + 1] ** 2
 
 
-cholesky = cholesky_solve
-
-
 def gram(vectors: Array, weights: Array, axis: int) -> Array:
     """Σ weights · v vᵀ over one of the first two axes of `vectors`: [K, K, B]."""
     weighted = vectors * jnp.expand_dims(weights, 1 - axis)
-    if written_out(vectors, axis) and vectors.shape[1 - axis] <= _SMALL:
+    if unrolled(vectors, axis) and vectors.shape[1 - axis] <= _SMALL:
         left, right = (jnp.moveaxis(x, axis, 0) for x in (stored(weighted), vectors))
         return total(left[:, :, None] * right[:, None])
     products = lax.dot_general(weighted, vectors, (((axis,), (axis,)), ((2,), (2,))))

@@ -1,4 +1,7 @@
-"""Sums and products over a short axis of a long batch, which is the last axis."""
+"""Sums and products over a short axis of a large array, whose last axis is a batch.
+
+XLA does not vectorise such a reduction on a CPU, but it does vectorise the same terms unrolled.
+"""
 
 import functools
 from collections.abc import Callable
@@ -6,59 +9,52 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from gpjax._numerics.arrays import dot, namespace
 
-# XLA does not vectorise such a reduction on a CPU, but it does the same terms written out. That
-# repays the longer compilation for at most this many terms, in a batch of at least this many.
-_MOST_TERMS, _LEAST_BATCH = 32, 32
+# Unrolling takes longer to compile. That pays for at most this many terms,
+_MOST_TERMS = 32
+# in a batch of at least this many, or else in an array of at least this size.
+_LEAST_BATCH, _LEAST_SIZE = 32, 2**14
 
 
-def written_out(x: Any, axis: int) -> bool:
+def unrolled(x: Any, axis: int) -> bool:
+    """Whether a reduction of x over the axis is worth unrolling."""
     short = 0 < x.shape[axis] <= _MOST_TERMS
-    return isinstance(x, jax.Array) and short and x.shape[-1] >= _LEAST_BATCH
+    large = x.shape[-1] >= _LEAST_BATCH or x.size >= _LEAST_SIZE
+    return isinstance(x, jax.Array) and short and large
 
 
-def _fold(combine: Callable[[Any, Any], Any], x: Any, axis: int) -> Any:
+def _fold(combine: Callable[[Array, Array], Array], x: Array, axis: int) -> Array:
     terms = (lax.slice_in_dim(x, i, i + 1, axis=axis) for i in range(x.shape[axis]))
     return stored(jnp.squeeze(functools.reduce(combine, terms), axis))
 
 
-def _derived_from(plain: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., Any]:
-    """`fast` with the derivatives of `plain`: in reverse, each term written out would be padded."""
-    function = jax.custom_jvp(fast)
-    function.defjvp(lambda x, dx: (function(*x), jax.jvp(plain, x, dx)[1]))
-    return function
-
-
 def total(x: Any, axis: int = 0) -> Any:
-    if not written_out(x, axis):
+    """The sum over an axis, of a NumPy or a JAX array."""
+    if not unrolled(x, axis):
         return namespace(x).sum(x, axis=axis)
-    return _derived_from(lambda x: jnp.sum(x, axis), lambda x: _fold(lax.add, x, axis))(x)
+    # Reverse mode would pad each unrolled term, so the derivative is that of a plain sum.
+    fast = jax.custom_jvp(lambda x: _fold(lax.add, x, axis))
+    fast.defjvp(lambda x, dx: (fast(*x), jnp.sum(*dx, axis)))
+    return fast(x)
 
 
 def product(x: Any, axis: int = 0) -> Any:
-    return _fold(lax.mul, x, axis) if written_out(x, axis) else namespace(x).prod(x, axis=axis)
+    return _fold(lax.mul, x, axis) if unrolled(x, axis) else namespace(x).prod(x, axis=axis)
 
 
 def weigh(table: Any, weights: Any) -> Any:
-    """Σₜ table[t, ...] · weights[t, ...], with the table's other axes first."""
-
-    def plain(table: Any, weights: Any) -> Any:
-        return dot(namespace(table).moveaxis(table, 0, -1), weights)
-
-    def fast(table: Any, weights: Any) -> Any:
-        table = table[(..., *[None] * (weights.ndim - 1))]
-        return total(table * jnp.expand_dims(weights, range(1, table.ndim - weights.ndim + 1)))
-
-    return (_derived_from(plain, fast) if written_out(weights, 0) else plain)(table, weights)
+    """Σₜ table[t, ...] · weights[t, b], as [..., B]."""
+    flat = table.reshape(len(table), -1)
+    # XLA would copy a transposed table on every call, which is as slow as one product with it.
+    summed = dot(weights.T, flat).T if weights.shape[1] == 1 else dot(flat.T, weights)
+    return summed.reshape(*table.shape[1:], weights.shape[1])
 
 
-def add_at(x: jax.Array, index: jax.Array, rows: jax.Array) -> jax.Array:
+def add_at(x: Array, index: Array, rows: Array) -> Array:
     """`x.at[index].add(rows)`."""
-    if written_out(rows, 0):
-        return x + weigh((index[:, None] == jnp.arange(len(x))[None, :]).astype(x.dtype), rows)
     return x.at[index].add(rows, mode="promise_in_bounds")
 
 

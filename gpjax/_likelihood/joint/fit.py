@@ -1,26 +1,42 @@
-"""The one fitter: Newton's steps within bounds, for a batch of data sets at once.
+"""Newton's steps within bounds, for a batch of data sets at once, and the search for other minima.
 
 Nearly every fit settles in a few plain steps. The rest are gathered and tried again with care.
+Nothing here has derivatives: `fit_derivatives` adds them.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from gpjax._likelihood.joint import newton
 from gpjax._likelihood.joint.fit_retry import ROUNDING, retry
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Iterate, Minimum, Problem, choose
 from gpjax._likelihood.joint.objective import EMPTY, Data, expand
+from gpjax._numerics.compilation import jit
+from gpjax._numerics.loops import cond, while_loop
 
-# After the first few plain steps, each must shrink by this much. None takes more than the most.
-_FIRST_STEPS, _SHRINK, _MOST_STEPS = 6, 0.7, 40
-# The slopes of one block of fits have about this many entries, and stay in a core's cache.
+T = TypeVar("T")
+
+# After the first few plain steps, each must shrink by this much, and none takes more than the
+# most. Patience costs steps where they circle; haste sends fits to the slower retry.
+_FIRST_STEPS, _SHRINK, _MOST_STEPS = 8, 0.7, 40
+# The Jacobians of one block of fits have about this many entries, and stay in a core's cache.
 _BLOCK_ENTRIES = 2**17
-# A block leaves its slowest one in so many fits to be retried.
+# A CPU vectorises along the batch if it has this many fits. Fewer run faster one at a time.
+_LEAST_BLOCK = 32
+# A block leaves its slowest one in so many fits to be retried, and does not wait for them.
 _STRAGGLERS = 64
+# From an array of this size on, a limit's fits run for longer than the optimiser takes on them.
+_LARGE = 2048
+# A restart from the mirror image of θ lies at least this far from zero, to clear the ridge there.
+_LEAST_MIRROR = 0.7
+# A restart has found another minimum if it gains this much. No fit takes more than the most.
+_LOWER, _MOST_RESTARTS = 1e-6, 64
 
 
 def block_size(joint: Joint) -> int:
@@ -38,141 +54,6 @@ def nominal(joint: Joint, data: Data, s: Array) -> Array:
     return jnp.concatenate([s[None], jnp.broadcast_to(theta, (joint.size, len(s)))])
 
 
-def minimise(
-    joint: Joint,
-    data: Data,
-    low: Array,
-    high: Array,
-    x: Array,
-    ratio: Array | None = None,
-    tolerance: Array | float = 1e-10,
-) -> Minimum:
-    """Minimise the cost from the start x [1 + N, B], with s between `low` and `high` [B].
-
-    `ratio` may come from a fit to the same counts. A fit ends once its step, in standard
-    deviations and squared, is under `tolerance`; the cost is then better than that.
-    Nothing here has derivatives: `fit_derivatives` adds them.
-    """
-    ends = bounds(joint, low, high, posterior=data.auxiliary is None)
-    return local_minimum(joint, data, *ends, x, ratio, tolerance)
-
-
-def global_minimum(
-    joint: Joint,
-    data: Data,
-    lower: Array,
-    upper: Array,
-    start: Array,
-    tolerance: Array | float = 1e-10,
-) -> Minimum:
-    """The lowest minimum within the bounds [1 + N, B], where there may be several."""
-    return local_minimum(joint, data, lower, upper, start, None, tolerance)
-
-
-def local_minimum(
-    joint: Joint,
-    data: Data,
-    lower: Array,
-    upper: Array,
-    x: Array,
-    ratio: Array | None = None,
-    tolerance: Array | float = 1e-10,
-) -> Minimum:
-    """`minimise`, with bounds [1 + N, B] on every entry of x."""
-    joint, data, lower, upper, x, ratio, tolerance = lax.stop_gradient(
-        (joint, data, lower, upper, x, ratio, tolerance)
-    )
-    size = x.shape[1]
-    block = min(block_size(joint), size)
-    # A ratio at zero would never leave it.
-    ratio = jnp.ones_like(data.counts) if ratio is None else jnp.maximum(ratio, 1e-9)
-    given = data, lower, upper, jnp.broadcast_to(tolerance, size), x, ratio
-
-    def posed(index: Array) -> tuple[Problem, Iterate]:
-        data, lower, upper, tolerance, x, ratio = (
-            _columns(given, index) if len(index) < size else given
-        )
-        problem = Problem(data, lower, upper, tolerance)
-        return problem, Iterate(jnp.clip(x, problem.lower, problem.upper), ratio, x != x)
-
-    blocks = jnp.arange(-(-size // block) * block).reshape(-1, block)
-    fits = lax.map(lambda index: _plain(joint, *posed(index)), blocks)
-    fits = jax.tree.map(
-        lambda y: jnp.moveaxis(y, 0, -2).reshape(*y.shape[1:-1], -1)[..., :size], fits
-    )
-    few = max(block // _STRAGGLERS, 1)
-
-    def again(state: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
-        fits, waiting = state
-        index = lax.sort(jnp.where(waiting, jnp.arange(size), size))[:few]
-        # A short block repeats its first fit.
-        index = jnp.where(index < size, index, index[0])
-        problem, first = posed(index)
-        last = _columns(fits, index)
-        start = choose(last.nll < jnp.inf, Iterate(last.x, last.ratio, first.stopped), first)
-        new = retry(joint, problem, start)
-        fits = jax.tree.map(lambda old, y: old.at[..., index].set(y), fits, new)
-        return fits, waiting.at[index].set(False)
-
-    return lax.while_loop(lambda state: jnp.any(state[1]), again, (fits, ~fits.converged))[0]
-
-
-def log_determinant(joint: Joint, data: Data, fit: Minimum) -> Array:
-    """Of the cost's second derivative in the nuisances [B], as the fit's steps approximate it."""
-    at = expand(joint, data, fit.x, fit.ratio)
-    problem = pose(joint, data, fit.x[0], fit.x[0], fit.nll)
-    # An empty channel has no curvature, even where the fit has ended on its kink.
-    ratio = jnp.where(data.counts > 0, fit.ratio, jnp.where(at.jacobian.totals < -EMPTY, 1.0, 0.0))
-    point = Iterate(fit.x, ratio, fit.x != fit.x)
-    return newton.step(problem, point, at._replace(ratio=ratio)).log_det
-
-
-class _Run(NamedTuple):
-    point: Iterate
-    nll: Array
-    first_nll: Array
-    distance: Array
-    converged: Array
-    running: Array
-
-
-def _plain(joint: Joint, problem: Problem, start: Iterate) -> Minimum:
-    """Whole steps, taken on trust. The cost is infinite where they have led uphill."""
-
-    def advance(state: tuple[_Run, int]) -> tuple[_Run, int]:
-        run, steps = state
-        at = expand(joint, problem.data, run.point.x, run.point.ratio)
-        step = newton.step(problem, run.point, at)
-        first_nll = jnp.where(steps == 0, at.nll, run.first_nll)
-        downhill = (at.nll <= first_nll + ROUNDING) & (step.distance < jnp.inf)
-        shrinking = (steps < _FIRST_STEPS) | (step.distance < _SHRINK * run.distance)
-        new = _Run(
-            point=newton.moved(joint, problem, run.point.x, step.change, step.ratio),
-            nll=jnp.where(downhill, at.nll - step.gain, jnp.inf),
-            first_nll=first_nll,
-            distance=step.distance,
-            converged=step.final & downhill,
-            running=~step.final & shrinking,
-        )
-        return choose(run.running, new, run), steps + 1
-
-    def go_on(state: tuple[_Run, int]) -> Array:
-        run, steps = state
-        return (_STRAGGLERS * jnp.sum(run.running) > len(run.running)) & (steps < _MOST_STEPS)
-
-    zero = jnp.zeros_like(problem.tolerance)
-    run, _ = lax.while_loop(go_on, advance, (_Run(start, zero, zero, zero, zero > 0, zero == 0), 0))
-    return Minimum(run.point.x, run.point.ratio, run.nll, run.converged)
-
-
-def _columns(tree: newton.T, index: Array) -> newton.T:
-    return jax.tree.map(lambda y: jnp.take(y, index, axis=-1, mode="clip"), tree)
-
-
-def pose(joint: Joint, data: Data, low: Array, high: Array, tolerance: Array) -> Problem:
-    return Problem(data, *bounds(joint, low, high, posterior=data.auxiliary is None), tolerance)
-
-
 def bounds(joint: Joint, low: Array, high: Array, posterior: bool = False) -> tuple[Array, Array]:
     """Those of x [1 + N, B], given those of s [B]. A fixed parameter's two bounds meet."""
     p = joint.parameters
@@ -185,3 +66,239 @@ def bounds(joint: Joint, low: Array, high: Array, posterior: bool = False) -> tu
         for s, theta in zip((low, high), ends, strict=True)
     )
     return lower, upper
+
+
+def minimise(
+    joint: Joint,
+    data: Data,
+    low: Array,
+    high: Array,
+    x: Array,
+    ratio: Array | None = None,
+    tolerance: ArrayLike = 1e-10,
+) -> Minimum:
+    """`local_minimum`, with s between `low` and `high` [B] and θ within its own bounds."""
+    ends = bounds(joint, low, high, posterior=data.auxiliary is None)
+    return local_minimum(joint, data, *ends, x, ratio, tolerance)
+
+
+def local_minimum(
+    joint: Joint,
+    data: Data,
+    lower: Array,
+    upper: Array,
+    x: Array,
+    ratio: Array | None = None,
+    tolerance: ArrayLike = 1e-10,
+    wanted: ArrayLike = True,
+) -> Minimum:
+    """The minimum of the nll that the start x [1 + N, B] leads to, within bounds of that shape.
+
+    `ratio` may come from a fit to the same counts. A fit ends once its step, in standard
+    deviations and squared, is under `tolerance`; the nll is then better than that. A fit that is
+    not `wanted` [B] is not made, and its nll is infinite.
+    """
+    given = _constant((joint, data, lower, upper, tolerance, x, ratio, wanted))
+    return _descend(given[0], *_posed(*given))
+
+
+class _Restarts(NamedTuple):
+    """The `best` minima so far, and the next `start` of those fits that are `wanted` again."""
+
+    best: Minimum
+    start: Iterate
+    wanted: Array
+    tried: Array  # restarts from the best
+    rounds: Array
+    unfinished: Array
+
+
+def global_minimum(
+    joint: Joint,
+    data: Data,
+    lower: Array,
+    upper: Array,
+    start: Array,
+    tolerance: ArrayLike = 1e-10,
+    ratio: Array | None = None,
+    wanted: ArrayLike = True,
+) -> Minimum:
+    """`local_minimum`, but the lowest where there are several.
+
+    If both variations of a nuisance move a yield the same way, the nll can have a minimum on each
+    side of θ = 0. Each parameter that is `ambiguous` at a minimum is therefore restarted from its
+    other sign: all of them together, then one by one, and all over again from any lower minimum.
+    """
+    given = _constant((joint, data, lower, upper, tolerance, start, ratio, wanted))
+    joint, (problem, first, wanted) = given[0], _posed(*given)
+    if not joint.yields.has_even_part:
+        return _descend(joint, problem, first, wanted)
+
+    def restart(state: _Restarts) -> _Restarts:
+        return _next_restarts(state, problem, _descend(joint, problem, state.start, state.wanted))
+
+    state = _first_restarts(joint, first, wanted)
+    return while_loop(lambda state: state.unfinished, restart, state).best
+
+
+def log_determinant(joint: Joint, data: Data, fit: Minimum) -> Array:
+    """Of the nll's second derivative in the nuisances [B], as the fit's steps approximate it."""
+    at = expand(joint, data, fit.x, fit.ratio)
+    ends = bounds(joint, fit.x[0], fit.x[0], posterior=data.auxiliary is None)
+    # An empty channel has no curvature, even where the fit has ended on its kink.
+    ratio = jnp.where(data.counts > 0, fit.ratio, jnp.where(at.jacobian.totals < -EMPTY, 1.0, 0.0))
+    point = Iterate(fit.x, ratio, fit.x != fit.x)
+    return newton.step(Problem(data, *ends, fit.nll), point, at._replace(ratio=ratio)).log_det
+
+
+def _constant(tree: T) -> T:
+    return jax.tree.map(
+        lambda x: lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree
+    )
+
+
+@jit()
+def _posed(
+    joint: Joint,
+    data: Data,
+    lower: Array,
+    upper: Array,
+    tolerance: ArrayLike,
+    x: Array,
+    ratio: Array | None,
+    wanted: ArrayLike,
+) -> tuple[Problem, Iterate, Array]:
+    size = x.shape[1]
+    # A ratio at zero would never leave it.
+    ratio = jnp.ones_like(data.counts) if ratio is None else jnp.maximum(ratio, 1e-9)
+    problem = Problem(data, lower, upper, jnp.full(size, tolerance, float))
+    return problem, Iterate(jnp.clip(x, lower, upper), ratio, x != x), jnp.full(size, wanted, bool)
+
+
+def _unfitted(joint: Joint, start: Iterate) -> Minimum:
+    size = start.x.shape[1]
+    ambiguous = jnp.zeros((joint.shared, size), bool)
+    return Minimum(start.x, start.ratio, jnp.full(size, jnp.inf), jnp.zeros(size, bool), ambiguous)
+
+
+@jit()
+def _first_restarts(joint: Joint, start: Iterate, wanted: Array) -> _Restarts:
+    tried = jnp.zeros(len(wanted), int)
+    return _Restarts(_unfitted(joint, start), start, wanted, tried, tried[0], jnp.any(wanted))
+
+
+@jit()
+def _next_restarts(state: _Restarts, problem: Problem, new: Minimum) -> _Restarts:
+    old, shared = state.best, slice(1, 1 + len(new.ambiguous))
+    lower = new.converged & (new.nll < old.nll + jnp.where(old.converged, -_LOWER, _LOWER))
+    lower |= state.rounds == 0
+    best, tried = choose(lower, new, old), jnp.where(lower, 0, state.tried + 1)
+    ambiguous = best.ambiguous & (problem.lower < problem.upper)[shared]
+    rank, count = jnp.cumsum(ambiguous, axis=0), jnp.sum(ambiguous, axis=0)
+    mirrored = ambiguous & ((tried == 0) | (rank == tried))
+    theta = best.x[shared]
+    image = jnp.where(theta > 0, -1.0, 1.0) * jnp.maximum(abs(theta), _LEAST_MIRROR)
+    x = best.x.at[shared].set(jnp.where(mirrored, image, theta))
+    start = Iterate(jnp.clip(x, problem.lower, problem.upper), best.ratio, state.start.stopped)
+    wanted = state.wanted & (tried < count + (count > 1))
+    unfinished = jnp.any(wanted) & (state.rounds < _MOST_RESTARTS)
+    return _Restarts(best, start, wanted, tried, state.rounds + 1, unfinished)
+
+
+def _descend(joint: Joint, problem: Problem, start: Iterate, wanted: Array) -> Minimum:
+    """An eager call compiles the retry only if a fit needs it."""
+    fits, unsettled = _plainly(joint, problem, start, wanted)
+    return cond(unsettled, lambda fits: _retried(joint, problem, start, wanted, fits), fits)
+
+
+def _block(joint: Joint, size: int) -> int:
+    block = min(block_size(joint), size)
+    return 1 if block < _LEAST_BLOCK and jax.default_backend() == "cpu" else block
+
+
+@jit(quick=_LARGE, serial=True)
+def _plainly(
+    joint: Joint, problem: Problem, start: Iterate, wanted: Array
+) -> tuple[Minimum, Array]:
+    """The fits by plain steps, and whether any needs a retry."""
+
+    def fit(index: Array) -> Minimum:
+        return _plain_steps(joint, *_columns((problem, start), index))
+
+    fits = _in_blocks(fit, _unfitted(joint, start), wanted, _block(joint, len(wanted)))
+    return fits, jnp.any(wanted & ~fits.converged)
+
+
+@jit(quick=_LARGE, serial=True)
+def _retried(
+    joint: Joint, problem: Problem, start: Iterate, wanted: Array, fits: Minimum
+) -> Minimum:
+    def fit(index: Array) -> Minimum:
+        posed, first, last = _columns((problem, start, fits), index)
+        onward = Iterate(last.x, last.ratio, first.stopped)
+        return retry(joint, posed, choose(last.nll < jnp.inf, onward, first))
+
+    few = _block(joint, max(_block(joint, len(wanted)) // _STRAGGLERS, 1))
+    return _in_blocks(fit, fits, wanted & ~fits.converged, few)
+
+
+def _in_blocks(
+    fit: Callable[[Array], Minimum], fits: Minimum, wanted: Array, block: int
+) -> Minimum:
+    """`fits`, with the `wanted` ones replaced by `fit(index)`, `block` of them at a time."""
+    size, count = len(wanted), jnp.sum(wanted)
+    queue = lax.sort(jnp.where(wanted, jnp.arange(size), size))
+
+    def replace(turn: Array, fits: Minimum) -> Minimum:
+        # A short block repeats its last fit.
+        index = queue[jnp.minimum(turn * block + jnp.arange(block), count - 1)]
+        return jax.tree.map(lambda old, new: old.at[..., index].set(new), fits, fit(index))
+
+    return lax.fori_loop(0, (count + block - 1) // block, replace, fits)
+
+
+class _PlainRun(NamedTuple):
+    point: Iterate
+    nll: Array
+    first_nll: Array
+    distance: Array
+    converged: Array
+    ambiguous: Array
+    running: Array
+
+
+def _plain_steps(joint: Joint, problem: Problem, start: Iterate) -> Minimum:
+    """Whole steps, without a line search. The nll is infinite where they have led uphill."""
+    # In a long batch it is quicker to retry the few fits that end on a template's floor.
+    floors = len(problem.tolerance) < _LEAST_BLOCK
+
+    def advance(state: tuple[_PlainRun, int]) -> tuple[_PlainRun, int]:
+        run, steps = state
+        at = expand(joint, problem.data, run.point.x, run.point.ratio, floors)
+        step = newton.step(problem, run.point, at)
+        first_nll = jnp.where(steps == 0, at.nll, run.first_nll)
+        downhill = (at.nll <= first_nll + ROUNDING) & (step.distance < jnp.inf)
+        shrinking = (steps < _FIRST_STEPS) | (step.distance < _SHRINK * run.distance)
+        new = _PlainRun(
+            point=newton.moved(joint, problem, run.point.x, step.change, step.ratio),
+            nll=jnp.where(downhill, at.nll - step.gain, jnp.inf),
+            first_nll=first_nll,
+            distance=step.distance,
+            converged=step.final & downhill,
+            ambiguous=at.ambiguous,
+            running=~step.final & shrinking,
+        )
+        return choose(run.running, new, run), steps + 1
+
+    def go_on(state: tuple[_PlainRun, int]) -> Array:
+        run, steps = state
+        return (_STRAGGLERS * jnp.sum(run.running) > len(run.running)) & (steps < _MOST_STEPS)
+
+    _, _, unknown, no, ambiguous = _unfitted(joint, start)
+    run = _PlainRun(start, unknown, unknown, unknown, no, ambiguous, ~no)
+    run, _ = lax.while_loop(go_on, advance, (run, 0))
+    return Minimum(run.point.x, run.point.ratio, run.nll, run.converged, run.ambiguous)
+
+
+def _columns(tree: T, index: Array) -> T:
+    return jax.tree.map(lambda y: jnp.take(y, index, axis=-1, mode="clip"), tree)

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpjax._likelihood.joint.fit import pose
+from gpjax._likelihood.joint.fit import bounds
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Minimum
 from gpjax._likelihood.joint.objective import EMPTY, Data, constraints, deviance
-from gpjax._numerics.definite import cholesky
+from gpjax._numerics.definite import cholesky_solve
 from gpjax._numerics.settings import own_settings
 
 # An empty channel whose ratio is this far inside (0, 1) sits on its kink, and is held there.
@@ -38,7 +38,7 @@ def least_nll(inputs: FitInputs, fit: Minimum) -> Array:
 
 @least_nll.defjvp
 def _nll_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """At a minimum, the parameters' own motion leaves the cost alone."""
+    """At a minimum, the parameters' own motion leaves the nll alone."""
     inputs, fit = primals
     with own_settings():
         x = best_point(inputs, fit)
@@ -70,19 +70,19 @@ def _point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         diagonal = jnp.sum(hessians * identity[None], axis=2, keepdims=True)
         hessians += identity[None] * jnp.where(diagonal > 0, _RIDGE * diagonal, 1.0)
         _, push = jax.jvp(lambda asked: gradient(asked, x), (inputs,), tangents[:1])
-        shift = lax.map(lambda one: cholesky(*one)[0], (hessians, -push.T)).T
+        shift = lax.map(lambda one: cholesky_solve(*one)[0], (hessians, -push.T)).T
         _, change = jax.jvp(_placed, (inputs, x), (tangents[0], shift))
     return x, change
 
 
 def _placed(inputs: FitInputs, x: Array) -> Array:
     """x, with the parameters that are at a bound tied to it."""
-    _, lower, upper, _ = pose(*inputs, tolerance=inputs.low)
+    lower, upper = bounds(inputs.joint, inputs.low, inputs.high)
     return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
 
 
 def _nll(inputs: FitInputs, fit: Minimum, x: Array) -> Array:
-    """A function with the cost's derivatives at the fit, also where that lies on a kink."""
+    """A function with the nll's derivatives at the fit, also where that lies on a kink."""
     joint, (counts, auxiliary), x = inputs.joint, inputs.data, _placed(inputs, x)
     totals = joint.parts(x[1:].T).total(x[0][:, None]).T
     held = jnp.where(fit.ratio * (1 - fit.ratio) > _ON_KINK, 1 / EMPTY, 0.0)

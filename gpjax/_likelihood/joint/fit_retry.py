@@ -1,8 +1,7 @@
 """The careful way to a minimum, for the fits that plain Newton steps do not settle.
 
-Those steps leave out how the yields bend in two parameters at once, and know nothing of the kink
-where a template meets its floor. Here BFGS updates learn both from the gradients, and a step that
-does not pay is taken back.
+Those steps leave out the yields' mixed second derivatives. Here BFGS updates learn them from the
+gradients, and a step that does not lower the nll is taken back.
 """
 
 from typing import NamedTuple
@@ -15,7 +14,7 @@ from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Iterate, Minimum, Problem, choose
 from gpjax._likelihood.joint.objective import expand
 
-# A rise in cost under this may be rounding.
+# A rise in nll under this may be rounding.
 ROUNDING = 1e-10
 _MOST_STEPS = 500
 # A step along a curved valley first climbs its side, so this many in a row may go uphill.
@@ -45,13 +44,13 @@ class _Descent(NamedTuple):
     length: Array  # of the way along `change`
     uphill: Array  # steps since the best
     secant: _Bfgs
-    mark: Array  # the cost at the last progress,
+    mark: Array  # the nll at the last progress,
     idle: Array  # the steps since,
     nearest: Array  # and the shortest of them
 
 
 def retry(joint: Joint, problem: Problem, start: Iterate) -> Minimum:
-    edge, zero = 1 + joint.shared, jnp.zeros_like(problem.tolerance)
+    dense, zero = 1 + joint.shared, jnp.zeros_like(problem.tolerance)
 
     def running(search: _Descent) -> Array:
         return ~search.best.converged & (search.idle < _PATIENCE)
@@ -65,8 +64,8 @@ def retry(joint: Joint, problem: Problem, start: Iterate) -> Minimum:
         return jnp.any(running(state[0])) & (state[1] < _MOST_STEPS)
 
     never, unknown = zero > 0, zero + jnp.inf
-    secant = _Bfgs(jnp.zeros((edge, edge, len(zero))), start.x[:edge], start.x[:edge])
-    best = Minimum(start.x, start.ratio, unknown, never)
+    secant = _Bfgs(jnp.zeros((dense, dense, len(zero))), start.x[:dense], start.x[:dense])
+    best = Minimum(start.x, start.ratio, unknown, never, start.stopped[1:dense] & False)
     search = _Descent(start, best, 0 * start.x, zero + 1, zero, secant, unknown, zero, unknown)
     search, _ = lax.while_loop(go_on, advance, (search, 0))
     stalled = (search.idle >= _PATIENCE) & (search.nearest < _NEAR)
@@ -74,23 +73,23 @@ def retry(joint: Joint, problem: Problem, start: Iterate) -> Minimum:
 
 
 def _advance(joint: Joint, problem: Problem, search: _Descent, first: Array | bool) -> _Descent:
-    point, edge = search.point, 1 + joint.shared
-    at = expand(joint, problem.data, point.x, point.ratio)
-    known = newton.diagonal(at.curvature[:edge])
+    point, dense = search.point, 1 + joint.shared
+    at = expand(joint, problem.data, point.x, point.ratio, floors=True)
+    known = newton.diagonal(at.curvature[:dense])
     if at.coupling is not None:
         known += at.coupling
     learned = _learn(
-        search.secant, point.x[:edge], at.gradient[:edge], _KNOWN * known, search.uphill
+        search.secant, point.x[:dense], at.gradient[:dense], _KNOWN * known, search.uphill
     )
     learned = jnp.where(first, (1 - _KNOWN) * known, learned)
-    rest = _KNOWN * known + learned - newton.diagonal(_KNOWN * at.curvature[:edge])
-    curvature = at.curvature.at[:edge].multiply(_KNOWN)
+    rest = _KNOWN * known + learned - newton.diagonal(_KNOWN * at.curvature[:dense])
+    curvature = at.curvature.at[:dense].multiply(_KNOWN)
     step = newton.step(problem, point, at._replace(curvature=curvature, coupling=rest))
 
     sound = step.distance < jnp.inf
     better = sound & (at.nll <= search.best.nll + ROUNDING)
     done = better & step.final
-    here = Minimum(point.x, step.ratio, at.nll, done)
+    here = Minimum(point.x, step.ratio, at.nll, done, at.ambiguous)
     best, change = choose(better, (here, step.change), (search.best, search.change))
 
     # A step is taken back to a third of its length, or to the first bound in its way.
@@ -100,11 +99,11 @@ def _advance(joint: Joint, problem: Problem, search: _Descent, first: Array | bo
     length = jnp.where(onward, 1.0, jnp.minimum(search.length / 3, room))
     back = best.x, length[None] * change, best.ratio
     target = newton.moved(joint, problem, *choose(onward, (point.x, step.change, step.ratio), back))
-    best = choose(done, Minimum(target.x, target.ratio, at.nll - step.gain, done), best)
+    best = choose(done, here._replace(x=target.x, ratio=target.ratio, nll=at.nll - step.gain), best)
 
     # The two gradients of a pair must have the same multipliers.
     shift = jnp.sum(at.jacobian.shared * (at.ratio - target.ratio)[None], axis=1)
-    secant = _Bfgs(learned, point.x[:edge], at.gradient[:edge] + shift)
+    secant = _Bfgs(learned, point.x[:dense], at.gradient[:dense] + shift)
     progress = best.nll < search.mark - _PROGRESS
     return _Descent(
         point=target,

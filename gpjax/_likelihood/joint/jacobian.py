@@ -3,46 +3,68 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gpjax._likelihood.channels import TINY
 from gpjax._likelihood.joint import formulas
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.yields import Blend, Polynomials, rows, smooth_sign
-from gpjax._numerics.folds import add_at, stored, total, weigh
+from gpjax._likelihood.joint.yields import Blend, Morph, Polynomials, Yields, rows, smooth_sign
+from gpjax._numerics.arrays import dot
+from gpjax._numerics.folds import add_at, stored, total
+
+# How many of the templates' bins a step may hold at their floors. Each adds a linear solve, and a
+# fit that has more of them there converges slowly.
+_MOST_FLOORS = 16
+
+
+class Floors(NamedTuple):
+    """The K bins of templates that are nearest to their floors, where the yields have kinks.
+
+    height   [K, B]: above the floor, before the floor is applied
+    slope    [K, 1 + G, B]: the derivative of that in s and the shared parameters
+    weight   [K, B]: the slope of Σ weights × totals in that height, above the floor; or else 0
+    """
+
+    height: Array
+    slope: Array
+    weight: Array
 
 
 class Jacobian(NamedTuple):
     """The totals [C, B], which may be negative, and their derivatives in x = (s, θ).
 
-    shared   [1 + G, C, B]: in s and the shared parameters
-    local    [layers, C, B]: in each channel's own
-    bend     [1 + N, B]: a weighted sum over channels of the second derivative in each parameter
+    shared            [1 + G, C, B]: in s and the shared parameters
+    local             [layers, C, B]: in each channel's own
+    hessian_diagonal  [1 + N, B]: of Σ weights × totals, less the products of two blocks
+    even_curvature    [G, B]: the slope of that sum's part that is even in θ, over θ
     """
 
     totals: Array
     shared: Array
     local: Array
     hessian_diagonal: Array
+    even_curvature: Array
+    floors: Floors | None = None
 
 
-def jacobian(joint: Joint, x: Array, weights: Array) -> Jacobian:
-    """At x [1 + N, B]. `hessian_diagonal` is weighted by `weights` [C, B]."""
-    yields, edge, (channels, batch) = joint.yields, 1 + joint.shared, weights.shape
-    shared, local = x[1:edge], x[edge:].reshape(joint.layers, channels, batch)
+def jacobian(joint: Joint, x: Array, weights: Array, floors: bool = False) -> Jacobian:
+    """At x [1 + N, B], with `weights` [C, B]. `floors` asks for the kinks of any templates."""
+    yields, dense, (channels, batch) = joint.yields, 1 + joint.shared, weights.shape
+    shared, local = x[1:dense], x[dense:].reshape(joint.layers, channels, batch)
     s, cells = x[:1], yields.cells(shared, local)
     parts, morph = yields.summed(cells, local), cells.morph
     strength = jnp.where(yields.is_signal[..., None] > 0, s[None], 1.0)
+    # A total's derivative in s, in a process's morphed yield, and in the logarithm of its factor.
     by_s, by_yield, by_log = parts.signal, strength * cells.gain, stored(strength * cells.yields)
 
-    by_local, own_bend = jnp.zeros_like(local), jnp.zeros_like(local)
+    by_local, local_diagonal = jnp.zeros_like(local), jnp.zeros_like(local)
     if yields.local_shifts is not None:
         by_local += total(yields.local_shifts[..., None] * by_yield[None], 1)
     if yields.local_factors is not None:
         by_local += total(yields.local_factors[..., None] * by_log[None], 1) / (local + TINY)
     if yields.local_logs is not None:
         by_local += total(yields.local_logs[..., None] * by_log[None], 1)
-        own_bend = weights[None] * total(yields.local_logs[..., None] ** 2 * by_log[None], 1)
+        local_diagonal = weights[None] * total(yields.local_logs[..., None] ** 2 * by_log[None], 1)
     if parts.pooled is not None and cells.variances is not None:
         deviate, of_signal, of_background = parts.pooled
         error = jnp.sqrt(s**2 * of_signal + of_background + TINY)
@@ -50,87 +72,126 @@ def jacobian(joint: Joint, x: Array, weights: Array) -> Jacobian:
         by_s += deviate / error * s * of_signal
         by_log += (deviate / error)[None] * strength**2 * cells.variances
 
+    # For each block: its terms' places in θ, their slopes, and their two curvatures.
     terms: list[tuple[Array, Array, Array]] = []
+    on_bins = weights[None] * by_yield
+    if morph.share is not None:
+        on_bins -= yields.per_channel(yields.per_region(on_bins * morph.share))
     for block, gain in ((yields.shapes, morph.by_shape), (yields.log_shapes, morph.by_log)):
         if block is not None:
-            weighted = weights[None] * by_yield
-            slope = _blend_slope(block, shared) * gain[None]
+            slopes = _blend_slope(block, shared)
+            slope = total(slopes * stored(gain * by_yield)[None], 1)
             if morph.share is not None:
-                slope -= morph.share[None] * yields.per_channel(yields.per_region(slope))
-                weighted -= yields.per_channel(yields.per_region(weighted * morph.share))
-            hessian_diagonal = _blend_bend(
-                block, shared, stored(weighted * gain), block is yields.log_shapes
-            )
-            terms.append((block.theta, total(slope * by_yield[None], 1), hessian_diagonal))
+                integrals = yields.per_region(slopes * gain[None])
+                slope -= yields.over_processes(integrals, stored(morph.share * by_yield))
+            exponential = block is yields.log_shapes
+            curvatures = _blend_curvatures(block, shared, stored(on_bins * gain), exponential)
+            terms.append((block.theta, slope, curvatures))
 
-    weighted = weights[None] * by_log
     for scale in (yields.scales, yields.polynomials):
         if scale is not None:
-            slope, hessian_diagonal = _log_slope(scale, shared, yields.per_region(weighted))
-            slope = total(yields.per_channel(slope) * by_log[None], 1)
-            terms.append((scale.theta, slope, hessian_diagonal))
+            slopes, curvatures = _of_factors(scale, shared, yields.per_region(weights * by_log))
+            terms.append((scale.theta, yields.over_processes(slopes, by_log), curvatures))
 
-    by_shared = jnp.where(jnp.arange(edge)[:, None, None] == 0, by_s[None], 0.0)
-    hessian_diagonal = jnp.zeros((edge, batch))
-    for theta, slope, term_bend in terms:
-        by_shared, hessian_diagonal = (
-            add_at(by_shared, 1 + theta, slope),
-            add_at(hessian_diagonal, 1 + theta, term_bend),
-        )
+    by_shared = jnp.where(jnp.arange(dense)[:, None, None] == 0, by_s[None], 0.0)
+    curvatures = jnp.zeros((dense, 2, batch))
+    for theta, slope, more in terms:
+        by_shared = add_at(by_shared, 1 + theta, slope)
+        curvatures = add_at(curvatures, 1 + theta, more)
     if yields.factors is not None:
-        place = 1 + yields.factors, jnp.arange(channels)[None, None, :]
-        slope = by_log[None] / yields.free_factors(shared)
-        by_shared = jnp.pad(by_shared, ((0, len(yields.formulas)), (0, 0), (0, 0)))
-        by_shared, by_formula = jnp.split(by_shared.at[place].add(slope, mode="drop"), [edge])
-        if yields.formulas:
-            chain = formulas.derivatives(yields.formulas, shared)
-            by_shared = by_shared.at[1:].add(total(chain[:, :, None] * by_formula[:, None]))
-    hessian_diagonal = jnp.concatenate([stored(hessian_diagonal), own_bend.reshape(-1, batch)])
-    return Jacobian(parts.total(s), stored(by_shared), by_local, hessian_diagonal)
+        by_shared = _with_factors(by_shared, yields, shared, by_log)
+    diagonal = jnp.concatenate([curvatures[:, 0], local_diagonal.reshape(-1, batch)])
+    kinks = _floors(yields, shared, morph, on_bins) if floors else None
+    return Jacobian(parts.total(s), stored(by_shared), by_local, diagonal, curvatures[1:, 1], kinks)
 
 
-def _rounded(block: Blend, shared: Array) -> tuple[Array, Array]:
-    """The first two derivatives of θ·smooth_sign(steepness·θ): [terms, B]."""
+def _with_factors(by_shared: Array, yields: Yields, shared: Array, by_log: Array) -> Array:
+    """Add the slopes through the parameters and formulas that are factors themselves."""
+    assert yields.factors is not None
+    dense, channels, _ = by_shared.shape
+    place = 1 + yields.factors, jnp.arange(channels)[None, None, :]
+    by_shared = jnp.pad(by_shared, ((0, len(yields.formulas)), (0, 0), (0, 0)))
+    by_shared = by_shared.at[place].add(by_log[None] / yields.free_factors(shared), mode="drop")
+    if not yields.formulas:
+        return by_shared
+    chain = formulas.derivatives(yields.formulas, shared)
+    return by_shared[:dense].at[1:].add(total(chain[:, :, None] * by_shared[dense:, None]))
+
+
+def _floors(yields: Yields, shared: Array, morph: Morph, weights: Array) -> Floors | None:
+    """Only a floor that the weights press a bin against can hold a minimum."""
+    block = yields.shapes
+    if block is None or morph.height is None:
+        return None
+    batch = shared.shape[1]
+    height, weight = (y.reshape(-1, batch) for y in (morph.height, weights * morph.scale))
+    reach = total(abs(block.odd) + (0.0 if block.even is None else abs(block.even))).reshape(-1, 1)
+    weight = jnp.where((weight > 0) & (reach > 0), weight, 0.0)
+    distance = jnp.where(weight > 0, abs(height) / reach, jnp.inf).astype(jnp.float32)
+    nearest = lax.top_k(-distance.T, min(_MOST_FLOORS, len(height)))[1].T
+
+    def chosen(table: Array) -> Array:
+        return rows(table.reshape(len(table), -1), nearest, axis=1)
+
+    slope = chosen(block.odd)
+    if block.even is not None:
+        slope += chosen(block.even) * _even_derivatives(block, shared)[0][:, None]
+    slope = add_at(jnp.zeros((1 + len(shared), *nearest.shape)), 1 + block.theta, slope)
+    height, weight = (jnp.take_along_axis(y, nearest, 0, mode="clip") for y in (height, weight))
+    return Floors(height, slope.swapaxes(0, 1), weight)
+
+
+def _even_derivatives(block: Blend, shared: Array) -> tuple[Array, Array, Array]:
+    """Of θ·smooth_sign(steepness·θ): the slope, the curvature, and the slope over θ [terms, B]."""
     steepness = block.steepness[:, None]
-    u = jnp.clip(steepness * stored(rows(shared, block.theta)), -1.0, 1.0)
+    scaled = steepness * stored(rows(shared, block.theta))
+    u = jnp.clip(scaled, -1.0, 1.0)
     first = smooth_sign(u) + 15 / 8 * u * (1 - u**2) ** 2
-    return stored(first), 15 / 4 * steepness * (1 - u**2) * (1 - 3 * u**2)
+    second = 15 / 4 * steepness * (1 - u**2) * (1 - 3 * u**2)
+    secant = steepness * (15 + u**2 * (9 * u**2 - 20)) / 4 / jnp.maximum(abs(scaled), 1.0)
+    return stored(first), second, secant
 
 
 def _blend_slope(block: Blend, shared: Array) -> Array:
     """Each term's derivative: [terms, P, R or C, B or 1]."""
     if block.even is None:
         return block.odd[..., None]
-    first, _ = _rounded(block, shared)
+    first, _, _ = _even_derivatives(block, shared)
     return block.odd[..., None] + block.even[..., None] * first[:, None, None, :]
 
 
-def _blend_bend(block: Blend, shared: Array, weights: Array, exponential: bool) -> Array:
-    """Σ weights × each term's second derivative, or that of its exponential over itself."""
+def _weighted(table: Array, weights: Array) -> Array:
+    """Σ table[t, ...] · weights[..., b], as [terms, B]."""
+    return dot(table.reshape(len(table), -1), weights.reshape(-1, weights.shape[-1]))
 
-    def summed(table: Array) -> Array:
-        return weigh(table.reshape(len(table), -1).T, weights.reshape(-1, weights.shape[-1]))
 
-    hessian_diagonal = (
-        summed(block.odd**2) if exponential else jnp.zeros((len(block.odd), shared.shape[1]))
-    )
-    if block.even is None:
-        return hessian_diagonal
-    first, second = _rounded(block, shared)
+def _blend_curvatures(block: Blend, shared: Array, weights: Array, exponential: bool) -> Array:
+    """[terms, 2, B]: the two curvatures of `Jacobian`, for terms or for their exponentials."""
+    diagonal = zero = jnp.zeros((len(block.odd), shared.shape[1]))
     if exponential:
-        hessian_diagonal += first * (
-            2 * summed(block.odd * block.even) + first * summed(block.even**2)
-        )
-    return hessian_diagonal + second * summed(block.even)
+        diagonal = _weighted(block.odd**2, weights)
+    if block.even is None:
+        return jnp.stack([diagonal, zero], 1)
+    first, second, secant = _even_derivatives(block, shared)
+    if exponential:
+        mixed, square = (_weighted(block.even * y, weights) for y in (block.odd, block.even))
+        diagonal += first * (2 * mixed + first * square)
+    even = _weighted(block.even, weights)
+    return jnp.stack([diagonal + second * even, secant * even], 1)
 
 
-def _log_slope(scale: Blend | Polynomials, shared: Array, weights: Array) -> tuple[Array, Array]:
-    """For each term's factor F: F′/F [terms, P, R, B or 1], and Σ weights × F″/F [terms, B]."""
+def _of_factors(scale: Blend | Polynomials, shared: Array, weights: Array) -> tuple[Array, Array]:
+    """For each term's factor F: F′/F [terms, P, R, B or 1], and its curvatures [terms, 2, B]."""
     if isinstance(scale, Blend):
-        return _blend_slope(scale, shared), _blend_bend(scale, shared, weights, exponential=True)
+        curvatures = _blend_curvatures(scale, shared, weights, exponential=True)
+        return _blend_slope(scale, shared), curvatures
     x = stored(rows(shared, scale.theta))
     each, inverse = x[:, None, None, :], 1 / scale.inner(x)
     outer = jnp.where(each > 0, scale.log_up[..., None], -scale.log_down[..., None])
     first = jnp.where(abs(each) < 1, scale.inner(x, 1) * inverse, outer)
     second = jnp.where(abs(each) < 1, scale.inner(x, 2) * inverse, outer**2)
-    return stored(first), total(total(second * weights[None], 1), 1)
+    # The logarithm of such a factor is near enough to a blend to judge its even part by that.
+    up, down = scale.log_up, scale.log_down
+    alike = Blend(scale.theta, jnp.ones(len(x)), (up - down) / 2, (up + down) / 2)
+    even = _blend_curvatures(alike, shared, weights, exponential=False)[:, 1]
+    return stored(first), jnp.stack([total(total(second * weights[None], 1), 1), even], 1)

@@ -1,9 +1,10 @@
 """One Newton step on the conditions for a minimum, in the parameters and a multiplier per channel.
 
-A channel with yield ν and count n pulls on the parameters with the multiplier λ = 1 - n/ν. Here
-the ratio n/ν is an unknown of its own, tied down by ratio × ν = n. That equation is far straighter
-than the logarithm, and at n = 0 it also finds a minimum that sits on the kink at ν = 0. With
-J = ∂ν/∂x and the diagonal matrices D of curvatures and V = ν / ratio, a step solves
+A channel with yield ν and count n acts on the parameters with the multiplier λ = 1 - n/ν. Here
+the ratio n/ν is an unknown of its own, tied down by ratio × ν = n, as in a primal-dual method.
+That equation is far more nearly linear than the logarithm, and at n = 0 it also finds a minimum
+that sits on the kink at ν = 0. With J = ∂ν/∂x and the diagonal matrices D of curvatures and
+V = ν / ratio, a step solves
 
     D Δx + Jᵀ Δλ = -gradient,     J Δx - V Δλ = -(ν - n / ratio).
 """
@@ -12,22 +13,26 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from gpjax._likelihood.joint.jacobian import Floors
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.objective import EMPTY, LEAST_RATE, Data, Expansion, pull_back
 from gpjax._numerics.definite import gram, solve
-from gpjax._numerics.folds import stored, total
+from gpjax._numerics.folds import stored, total, weigh
 
 T = TypeVar("T")
 
 # A parameter without a constraint gets this fraction of the data's curvature, so that D has an
-# inverse. It shortens a step by about as much, and does not move the minimum.
-_SOFT = 1e-6
-# A step takes a ratio at most this much closer to the end of its range.
-_CLOSER = 1e-3
-# The most that a step takes from a yield that must stay positive.
-_DEEPEST = 0.9
+# inverse. More would shorten the steps, and less would lose digits. The minimum does not move.
+_DAMPING = 1e-6
+# A step leaves a ratio at least this fraction of its distance from the end of its range. Less
+# reaches the end sooner, and takes longer to come back from it.
+_RATIO_KEPT = 1e-3
+# The same for a yield that must stay positive.
+_YIELD_KEPT = 0.1
+# Passes over the floors. One is exact for floors that share no parameter.
+_SWEEPS = 4
 
 
 class Problem(NamedTuple):
@@ -53,17 +58,19 @@ class Iterate(NamedTuple):
 class Minimum(NamedTuple):
     """The best x = (s, θ) [1 + N, B], the least `nll` [B], and whether it was found.
 
-    `ratio` [C, B] is count / yield there; 1 - ratio is the cost's slope in the yield.
+    `ratio` [C, B] is count / yield there; 1 - ratio is the slope of `nll` in the yield.
+    `ambiguous` [G, B] marks the shared parameters whose other sign may hold a lower minimum.
     """
 
     x: Array
     ratio: Array
     nll: Array
     converged: Array
+    ambiguous: Array
 
 
 class Step(NamedTuple):
-    """`change` [1 + N, B] in x, the next `ratio` [C, B], and the `gain` [B] in cost to expect.
+    """`change` [1 + N, B] in x, the next `ratio` [C, B], and the `gain` [B] in nll to expect.
 
     `distance` [B] is the square of the step's length in standard deviations, and `final` says that
     no further one is needed. `log_det` is that of D + Jᵀ V⁻¹ J over the parameters that may move.
@@ -80,30 +87,34 @@ class Step(NamedTuple):
 def step(problem: Problem, point: Iterate, at: Expansion) -> Step:
     """Parameters stay at a bound if they are pushed against it, or have only just reached it."""
     (counts, _), lower, upper, tolerance = problem
-    x, stopped, ratio = point.x, point.stopped, at.ratio
-    held = (lower == upper) | ((x <= lower) & (at.gradient > 0))
-    held |= (x >= upper) & (at.gradient < 0)
+    x, stopped, ratio, gradient = point.x, point.stopped, at.ratio, at.gradient
+    held = (lower == upper) | ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0))
     empty, totals = counts <= EMPTY, at.jacobian.totals
     rates = jnp.where(empty, totals + EMPTY, totals + LEAST_RATE)
-    # Under zero an empty channel's cost is flat, and 1 - ratio takes the ratio's part.
+    # Under zero an empty channel's nll is flat, and 1 - ratio takes the ratio's part.
     weight = jnp.where(empty & (rates < 0), 1 - ratio, ratio) + LEAST_RATE
     variance = (abs(rates) + jnp.where(empty, EMPTY, 0.0)) / weight
     excess = rates - jnp.where(empty, 0.0, counts / weight)
 
-    change, pull, log_det = _solve(at, variance, excess, held | stopped)
-    descent, aim = -total(at.gradient * change), ratio - pull
-    rise = stored(variance * pull - excess)
+    if (floors := at.jacobian.floors) is None:
+        change, multiplier, log_det = solve_step(at, variance, held | stopped, gradient, excess)
+        extra_gain = jnp.zeros_like(log_det)
+    else:
+        solved = _solve_with_floors(at, floors, variance, held | stopped, excess)
+        change, multiplier, log_det, gradient, extra_gain = solved
+    descent, next_ratio = -total(gradient * change), ratio - multiplier
+    rise = stored(variance * multiplier - excess)
     # An empty channel that wants its ratio outside [0, 1] is leaving the kink, however slowly.
-    leaving = jnp.where(empty, aim - jnp.clip(aim, 0.0, 1.0), 0.0)
-    distance = abs(descent + total(excess * pull + rise**2 / variance + leaving**2))
+    leaving = jnp.where(empty, next_ratio - jnp.clip(next_ratio, 0.0, 1.0), 0.0)
+    distance = abs(descent + total(excess * multiplier + rise**2 / variance + leaving**2))
     unsettled = total(jnp.where(stopped & ~held, abs(at.gradient), 0.0)) > 0
     # A channel with events keeps some of its yield.
     drop = jnp.max(jnp.where(empty | (totals <= 0), 0.0, -rise / rates), axis=0)
-    highest = jnp.where(empty, 1 - _CLOSER * (1 - ratio), jnp.inf)
+    highest = jnp.where(empty, 1 - _RATIO_KEPT * (1 - ratio), jnp.inf)
     return Step(
-        change=change * stored(_DEEPEST / jnp.maximum(drop, _DEEPEST))[None],
-        ratio=jnp.clip(aim, _CLOSER * ratio, highest),
-        gain=(descent - total(excess * rise / variance)) / 2,
+        change=change / stored(jnp.maximum(drop / (1 - _YIELD_KEPT), 1.0))[None],
+        ratio=jnp.clip(next_ratio, _RATIO_KEPT * ratio, highest),
+        gain=(descent - total(excess * rise / variance)) / 2 + extra_gain,
         distance=distance,
         final=(distance < tolerance) & ~unsettled,
         log_det=log_det,
@@ -116,9 +127,8 @@ def moved(joint: Joint, problem: Problem, x: Array, change: Array, ratio: Array)
     if problem.data.auxiliary is not None and joint.parameters.gammas is not None:
         # A sideband that saw events rules out a rate of zero.
         seen = joint.parameters.poisson[:, None] & (problem.data.auxiliary > EMPTY)
-        target = jnp.where(
-            jnp.pad(seen, ((1, 0), (0, 0))), jnp.maximum(target, (1 - _DEEPEST) * x), target
-        )
+        seen = jnp.pad(seen, ((1, 0), (0, 0)))
+        target = jnp.where(seen, jnp.maximum(target, _YIELD_KEPT * x), target)
     stopped = (target < lower) | (target > upper)
     return Iterate(jnp.clip(target, lower, upper), ratio, stopped)
 
@@ -130,48 +140,87 @@ def choose(condition: Array, first: T, second: T) -> T:
     )
 
 
-def _solve(at: Expansion, variance: Array, excess: Array, pinned: Array) -> tuple[Array, ...]:
+def solve_step(
+    at: Expansion, variance: Array, pinned: Array, gradient: Array, excess: Array
+) -> tuple[Array, Array, Array]:
     """Δx, Δλ and the log determinant, by a dense system in the smaller of the two spaces."""
     shared, local = at.jacobian.shared, at.jacobian.local
-    edge, channels, batch = shared.shape
+    dense, channels, batch = shared.shape
     squares = at.jacobian._replace(shared=shared**2, local=local**2)
 
     def of_locals(slope: Array, x: Array) -> Array:
-        return total(slope * x[edge:].reshape(local.shape))
+        return total(slope * x[dense:].reshape(local.shape))
 
     def of_shared(slope: Array, x: Array) -> Array:
-        return total(slope * x[:edge, None])
+        if batch == 1:
+            return weigh(slope[..., 0], x[:dense])
+        return total(slope * x[:dense, None])
 
-    loose = at.curvature <= 0
-    spread = jnp.where(pinned | loose, 0.0, 1 / at.curvature)
-    scatter = variance + of_locals(squares.local, spread) + of_shared(squares.shared, spread)
-    curvature = jnp.maximum(at.curvature, _SOFT * pull_back(squares, 1 / scatter) + LEAST_RATE**2)
-    spread = jnp.where(pinned, 0.0, 1 / curvature)
-    fall = -spread * at.gradient
+    inverse = jnp.where(pinned | (at.curvature <= 0), 0.0, 1 / at.curvature)
+    scatter = variance + of_locals(squares.local, inverse) + of_shared(squares.shared, inverse)
+    least = _DAMPING * pull_back(squares, 1 / scatter) + LEAST_RATE**2
+    curvature = jnp.maximum(at.curvature, least)
+    inverse = jnp.where(pinned, 0.0, 1 / curvature)
+    unopposed = -inverse * gradient  # the step if the multipliers stayed as they are
 
-    # A channel's own parameters are eliminated at once: they only widen it.
-    widened = variance + of_locals(squares.local, spread)
-    excess = excess + of_locals(local, fall)
+    # A channel's own parameters are eliminated at once: they only add to its variance.
+    widened = variance + of_locals(squares.local, inverse)
+    excess = excess + of_locals(local, unopposed)
     logs = jnp.where(pinned, 0.0, jnp.log(curvature))
-    if channels < edge and at.coupling is None:
-        matrix = gram(shared, spread[:edge], 0) + diagonal(widened)
-        pull, pivots = solve(matrix, excess + of_shared(shared, fall))
-        change = fall - spread * pull_back(at.jacobian, pull)
+    if channels < dense and at.coupling is None:
+        matrix = gram(shared, inverse[:dense], 0) + diagonal(widened)
+        multiplier, pivots = solve(matrix, excess + of_shared(shared, unopposed))
+        change = unopposed - inverse * pull_back(at.jacobian, multiplier)
     else:
-        matrix = gram(shared, 1 / widened, 1) + diagonal(curvature[:edge])
+        matrix = gram(shared, 1 / widened, 1) + diagonal(curvature[:dense])
         if at.coupling is not None:
             matrix += at.coupling
-        held = pinned[:edge]
-        matrix = jnp.where(held[:, None] | held[None], jnp.eye(edge)[..., None], matrix)
-        gradient = at.gradient[:edge] + total(shared * (excess / widened)[None], 1)
-        shift, pivots = solve(matrix, jnp.where(held, 0.0, -gradient))
-        pull = (excess + of_shared(shared, shift)) / widened
-        own = fall[edge:] - spread[edge:] * (local * pull[None]).reshape(-1, batch)
+        held = pinned[:dense]
+        matrix = jnp.where(held[:, None] | held[None], jnp.eye(dense)[..., None], matrix)
+        reduced = gradient[:dense] + pull_back(at.jacobian, excess / widened)[:dense]
+        shift, pivots = solve(matrix, jnp.where(held, 0.0, -reduced))
+        multiplier = (excess + of_shared(shared, shift)) / widened
+        own = unopposed[dense:] - inverse[dense:] * (local * multiplier[None]).reshape(-1, batch)
         change = jnp.concatenate([shift, own])
-        logs = jnp.concatenate([logs[edge:], jnp.log(widened)])
+        logs = jnp.concatenate([logs[dense:], jnp.log(widened)])
     logs = jnp.concatenate([logs, jnp.log(pivots), -jnp.log(variance)])
-    return change, pull, total(logs)
+    return change, multiplier, total(logs)
+
+
+def _solve_with_floors(
+    at: Expansion, floors: Floors, variance: Array, pinned: Array, excess: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """`solve_step`, then the gradient that the step answers to, and its gain from the kinks.
+
+    A bin adds weight × max(height, 0) to the nll, and a minimum often sits on that kink, where
+    plain steps would jump from side to side for ever. So the slope in each height is an unknown
+    between 0 and the weight. It takes the value that ends the step on the floor, if one does.
+    """
+    height, slopes, weight = floors
+    slopes = jnp.pad(slopes, ((0, 0), (0, len(at.gradient) - slopes.shape[1]), (0, 0)))
+    gradients = jnp.concatenate([at.gradient[None], slopes])
+    excesses = jnp.pad(excess[None], ((0, len(slopes)), (0, 0), (0, 0)))
+    # All the right-hand sides share one factorisation.
+    solver = jax.vmap(solve_step, (None, None, None, 0, 0), (0, 0, None))
+    changes, multipliers, log_det = solver(at, variance, pinned, gradients, excesses)
+    rises = lax.dot_general(changes, slopes, (((1,), (1,)), ((2,), (2,)))).transpose(1, 2, 0)
+    lowest = jnp.where(height < 0, 0.0, -weight)
+
+    # Coordinate ascent on the dual problem, in how far each slope is from its present side's.
+    def improve(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (shifts, heights), k = state, turn % len(slopes)
+        stiffness = jnp.maximum(-rises[1 + k, k], LEAST_RATE**2)
+        shift = jnp.clip(shifts[k] + heights[k] / stiffness, lowest[k], lowest[k] + weight[k])
+        return shifts.at[k].set(shift), heights + (shift - shifts[k]) * rises[1 + k]
+
+    start = jnp.zeros_like(height), height + rises[0]
+    shifts, _ = lax.fori_loop(0, _SWEEPS * len(slopes), improve, start)
+    change, multiplier, gradient = (
+        y[0] + jnp.sum(shifts[:, None] * y[1:], axis=0) for y in (changes, multipliers, gradients)
+    )
+    return change, multiplier, log_det, gradient, -jnp.sum(shifts * height, axis=0)
 
 
 def diagonal(x: Array) -> Array:
+    """[K, B] as diagonal matrices [K, K, B]."""
     return jnp.where(jnp.eye(len(x), dtype=bool)[..., None], x[None], 0.0)

@@ -3,7 +3,7 @@
 Every array has the batch B as its last axis.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,14 +13,19 @@ from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.parameters import Parameters
 from gpjax._numerics.arrays import dot
 from gpjax._numerics.folds import stored, total
-from gpjax._numerics.logarithm import log
+from gpjax._numerics.poisson import half_deviance
 from gpjax._numerics.roots import with_slope
 
-# A count under this is none. An empty channel's cost levels off at a yield this far under zero,
+# A count under this is none. An empty channel's nll levels off at a yield this far under zero,
 # so that a parameter whose bound empties the channel still feels the slope there.
 EMPTY = 1e-9
 # The rate that stands in for zero under a logarithm. Its square is still a float.
 LEAST_RATE = 1e-30
+# With the multipliers held, the nll is a sum of one function for each θ if the effects add up. If
+# each θ is at the lowest point of its own, then by duality the minimum is the global one. A θ has a
+# lower mirror image if its even curvature outweighs its constraint's. Effects also multiply, so
+# this fraction of that counts; less makes more restarts.
+_AMBIGUOUS = 0.6
 
 
 class Data(NamedTuple):
@@ -31,17 +36,18 @@ class Data(NamedTuple):
     """
 
     counts: Array
-    auxiliary: Any
+    auxiliary: Array | None
 
 
 class Expansion(NamedTuple):
     """The objective about a point, as a Newton step needs it.
 
     ratio       [C, B]: the estimate of count / yield that the rest is for
-    cost        [B]
-    gradient    [1 + N, B]: of the constraints' cost + Σ (1 - ratio) × yields
+    nll         [B]
+    gradient    [1 + N, B]: of the constraints' nll + Σ (1 - ratio) × yields
     curvature   [1 + N, B]: the diagonal of its second derivative, kept from falling under zero
     coupling    [1 + G, 1 + G, B or 1]: more of the second derivative, or None
+    ambiguous   [G, B]: as in `Minimum`
     """
 
     jacobian: Jacobian
@@ -50,6 +56,7 @@ class Expansion(NamedTuple):
     gradient: Array
     curvature: Array
     coupling: Array | None
+    ambiguous: Array
 
 
 def deviance(rates: Array, counts: Array) -> Array:
@@ -58,90 +65,112 @@ def deviance(rates: Array, counts: Array) -> Array:
     Where that is infinite, this is huge, and slopes towards positive rates.
     """
     some = counts > EMPTY
-    ratio = (jnp.maximum(rates, 0.0) + LEAST_RATE) / jnp.where(some, counts, 1.0)
-    beyond = jnp.maximum(-rates, 0.0) / LEAST_RATE
-    full = counts * (ratio - 1 - log(ratio) + beyond)
+    beyond = counts * jnp.maximum(-rates, 0.0) / LEAST_RATE
+    full = half_deviance(counts, jnp.maximum(rates, 0.0) + LEAST_RATE) + beyond
     return jnp.where(some, full, jnp.maximum(rates - counts, -EMPTY))
 
 
-def expand(joint: Joint, data: Data, x: Array, ratio: Array) -> Expansion:
-    """At x, with an estimate [C, B] of count / yield at the minimum."""
+def expand(joint: Joint, data: Data, x: Array, ratio: Array, floors: bool = False) -> Expansion:
+    """At x, with an estimate [C, B] of count / yield at the minimum.
+
+    `floors` asks for the kinks where templates meet their floors.
+    """
     p, coupling = joint.parameters, None
-    found = (jacobian if data.auxiliary is not None else _slopes_in_normals)(joint, x, 1 - ratio)
+    if data.auxiliary is None:
+        found = _jacobian_in_normals(joint, x, 1 - ratio)
+    else:
+        found = jacobian(joint, x, 1 - ratio, floors)
     # The last step may have been a wild one, after which the true ratio is the better guess.
     true = data.counts / (jnp.maximum(found.totals, 0.0) + LEAST_RATE)
     ratio = stored(jnp.clip(ratio, jnp.minimum(true, 1.0) / 2, jnp.maximum(2 * true, 2.0)))
-    force = pull_back(found, 1 - ratio)
+    data_slope = pull_back(found, 1 - ratio)
     if data.auxiliary is None:
-        penalty, gradient, stiffness = total(x[1:] ** 2) / 2, x[1:], jnp.ones_like(x[1:])
+        penalty, gradient, constraint_curvature = total(x[1:] ** 2) / 2, x[1:], jnp.ones_like(x[1:])
     else:
-        penalty, gradient, stiffness = constraints(p, x[1:], data.auxiliary, force[1:])
+        penalty, gradient, constraint_curvature = constraints(
+            p, x[1:], data.auxiliary, data_slope[1:]
+        )
         if p.correlation is not None:
             width = p.width[: joint.shared]
             coupling = (p.correlation.precision - jnp.eye(len(width))) / jnp.outer(width, width)
             coupling = jnp.pad(coupling, (1, 0))[..., None]
-    gradient, stiffness = (jnp.pad(y, ((1, 0), (0, 0))) for y in (gradient, stiffness))
-    # The yields may bend against a constraint, but not so far as to make a step go uphill.
+    ambiguous = found.even_curvature < -_AMBIGUOUS * constraint_curvature[: joint.shared]
+    gradient, constraint_curvature = (
+        jnp.pad(y, ((1, 0), (0, 0))) for y in (gradient, constraint_curvature)
+    )
+    # The yields may curve against a constraint, but not so far as to make a step go uphill.
     hessian_diagonal = jnp.maximum(
-        found.hessian_diagonal, -0.9 * stiffness if coupling is None else 0.0
+        found.hessian_diagonal, -0.9 * constraint_curvature if coupling is None else 0.0
     )
     nll = penalty + total(deviance(found.totals, data.counts))
-    return Expansion(found, ratio, nll, gradient + force, stiffness + hessian_diagonal, coupling)
+    return Expansion(
+        found,
+        ratio,
+        nll,
+        gradient + data_slope,
+        constraint_curvature + hessian_diagonal,
+        coupling,
+        ambiguous,
+    )
 
 
 def pull_back(found: Jacobian, weights: Array) -> Array:
     """The gradient of Σ weights × yields: [1 + N, B]."""
     local = (found.local * weights[None]).reshape(-1, weights.shape[1])
+    if weights.shape[1] == 1:
+        return jnp.concatenate([dot(found.shared[..., 0], weights), local])
     return jnp.concatenate([total(found.shared * weights[None], 1), local])
 
 
 def constraints(
-    p: Parameters, theta: Array, auxiliary: Array, force: Array | float = 0.0
+    p: Parameters, theta: Array, auxiliary: Array, data_slope: Array | float = 0.0
 ) -> tuple[Array, Array, Array]:
     """-log P(auxiliary | θ) above its least value [B], and its slope and curvature [N, B].
 
-    `force` is the slope of the rest of the objective.
+    `data_slope` is the slope of the rest of the objective.
     """
     width, offset = p.width[:, None], theta - auxiliary
     if p.width_below is not None:
         width = jnp.where(offset < 0, p.width_below[:, None], width)
     inverse = jnp.where((p.gaussian & ~p.fixed)[:, None], 1 / width, 0.0)
-    pull = mixed = offset * inverse
+    deviation = mixed = offset * inverse
     if p.correlation is not None:
         shared = len(p.correlation.precision)
-        mixed = jnp.concatenate([dot(p.correlation.precision, pull[:shared]), pull[shared:]])
-    nll, slope, curvature = pull * mixed / 2, mixed * inverse, inverse**2
+        mixed = jnp.concatenate(
+            [dot(p.correlation.precision, deviation[:shared]), deviation[shared:]]
+        )
+    nll, slope, curvature = deviation * mixed / 2, mixed * inverse, inverse**2
     if p.gammas is not None:
         counted = (p.poisson & ~p.fixed)[:, None]
         rate, count = (jnp.where(counted, y, 0.0) for y in (theta / p.width[:, None], auxiliary))
         ratio = count / (rate + LEAST_RATE)
         # The ratio that would balance the force is known long before θ gets there. With it in
         # the curvature, one step does what Newton's own would do in a doubling of θ each.
-        balance = jnp.maximum(1 + force * width, jnp.minimum(ratio, 1.0) / 2)
+        balance = jnp.maximum(1 + data_slope * width, jnp.minimum(ratio, 1.0) / 2)
         nll += deviance(rate, count)
         slope += jnp.where(counted, (1 - ratio) / width, 0.0)
         curvature += jnp.where(count > 0, balance / (rate + LEAST_RATE) / width**2, 0.0)
     return total(nll), slope, jnp.broadcast_to(curvature, theta.shape)
 
 
-def _slopes_in_normals(joint: Joint, x: Array, multipliers: Array) -> Jacobian:
-    """The slopes in (s, z) by the chain rule."""
-    p, edge = joint.parameters._replace(correlation=None), 1 + joint.shared
+def _jacobian_in_normals(joint: Joint, x: Array, multipliers: Array) -> Jacobian:
+    """The derivatives in (s, z), by the chain rule."""
+    p, dense = joint.parameters._replace(correlation=None), 1 + joint.shared
     root = None
     if joint.parameters.correlation is not None:
         root = jnp.pad(joint.parameters.correlation.root, (1, 0)).at[0, 0].set(1.0)
-        x = jnp.concatenate([dot(root, x[:edge]), x[edge:]])
+        x = jnp.concatenate([dot(root, x[:dense]), x[dense:]])
     quantiles = with_slope(
         with_slope(lambda y: jnp.concatenate([y[:1], p.from_normals(y[1:].T).T]))
     )
     (x, first), (_, second) = quantiles(x)
     found = jacobian(joint, x, multipliers)
     hessian_diagonal = found.hessian_diagonal * first**2 + pull_back(found, multipliers) * second
-    shared = found.shared * first[:edge, None]
+    shared = found.shared * first[:dense, None]
     if root is not None:
         shared = dot(root.T, shared)
         hessian_diagonal = jnp.concatenate(
-            [dot(root.T**2, hessian_diagonal[:edge]), hessian_diagonal[edge:]]
+            [dot(root.T**2, hessian_diagonal[:dense]), hessian_diagonal[dense:]]
         )
-    local = found.local * first[edge:].reshape(found.local.shape)
-    return Jacobian(found.totals, shared, local, hessian_diagonal)
+    local = found.local * first[dense:].reshape(found.local.shape)
+    return Jacobian(found.totals, shared, local, hessian_diagonal, found.even_curvature)

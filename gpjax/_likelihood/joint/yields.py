@@ -17,6 +17,9 @@ from gpjax._likelihood.joint.formulas import FormulaCall, evaluate
 from gpjax._numerics.arrays import dot, namespace
 from gpjax._numerics.folds import product, stored, total, weigh
 
+# A matrix product over every region beats looking up each channel's own, up to this many.
+_FEW_REGIONS = 32
+
 
 def along(constants: Any, x: Any, axes: int = 1) -> Any:
     """`constants` with a unit axis for each axis of x before its last `axes`."""
@@ -100,12 +103,16 @@ class Morph(NamedTuple):
 
     A yield moves `by_shape` per unit of `Yields.shapes`, and `by_log` per unit of `log_shapes`.
     Where a histogram's total is restored, each bin then gives back its `share` of the gain.
+    A template's bin is `height` above its floor, before that is applied and before the `scale`
+    that restores the total.
     """
 
     yields: Array
     by_shape: Any
     by_log: Array
-    share: Array | None
+    share: Array | None = None
+    height: Array | None = None
+    scale: Array | None = None
 
 
 class ProcessYields(NamedTuple):
@@ -172,6 +179,12 @@ class Yields(NamedTuple):
     pooled: Array | None = None
     formulas: tuple[FormulaCall, ...] = ()
 
+    @property
+    def has_even_part(self) -> bool:
+        """Whether the two variations of some nuisance may move a yield the same way."""
+        blends = self.shapes, self.log_shapes, self.scales
+        return self.polynomials is not None or any(b and b.even is not None for b in blends)
+
     def per_channel(self, x: Array) -> Array:
         """[..., R, B] as [..., C, B]."""
         xp = namespace(self, x)
@@ -186,7 +199,14 @@ class Yields(NamedTuple):
             return x
         if len(self.regions) == 1:
             return total(x, x.ndim - 2)[..., None, :]
-        return xp.moveaxis(dot(self.regions, xp.moveaxis(x, -2, 0)), 0, -2)
+        return xp.swapaxes(dot(xp.swapaxes(x, -1, -2), self.regions.T), -1, -2)
+
+    def over_processes(self, x: Array, weights: Array) -> Array:
+        """Σ over processes of x [terms, P, R, B or 1] × weights [P, C, B]: [terms, C, B]."""
+        if self.regions is None or len(self.regions) > _FEW_REGIONS or weights.shape[-1] > 1:
+            return total(self.per_channel(x) * weights[None], 1)
+        table = weights[:, None, :, 0] * self.regions[None]
+        return dot(x.reshape(len(x), -1), table.reshape(-1, table.shape[-1]))[..., None]
 
     def morph(self, shared: Array) -> Morph:
         xp = namespace(self, shared)
@@ -197,14 +217,14 @@ class Yields(NamedTuple):
             stretch = xp.exp(self.log_shapes(shared))
             raw = raw * stretch
         if self.templates is None:
-            return Morph(raw, stretch, raw, None)
+            return Morph(raw, stretch, raw)
         floor, integral = (x[..., None] for x in self.templates)
         floored, kept = xp.where(raw < floor, floor, raw), integral > 0
         inverse = xp.where(kept, 1 / xp.where(kept, self.per_region(floored), 1.0), 0.0)
         scale = self.per_channel(xp.where(kept, integral * inverse, 1.0))
         passed = xp.where(raw < floor, 0.0, scale)
         share = floored * self.per_channel(inverse)
-        return Morph(floored * scale, stretch * passed, raw * passed, share)
+        return Morph(floored * scale, stretch * passed, raw * passed, share, raw - floor, scale)
 
     def free_factors(self, shared: Array) -> Array:
         """[factors, P, C, B]. None is quite zero, so that a yield over its factor is its slope."""
@@ -214,14 +234,19 @@ class Yields(NamedTuple):
         xp = namespace(self, shared)
         return rows(xp.concatenate([shared + TINY, np.ones((1, shared.shape[1]))]), self.factors)
 
+    def region_factors(self, shared: Array) -> Array:
+        """The product of the factors that are the same throughout a region: [P, R, B]."""
+        xp, regions = namespace(self, shared), self.base.T if self.regions is None else self.regions
+        factor = xp.ones((len(self.base), len(regions), shared.shape[1]))
+        if self.scales is not None:
+            factor = factor * xp.exp(self.scales(shared))
+        if self.polynomials is not None:
+            factor = factor * self.polynomials(shared)
+        return factor
+
     def normalisation(self, shared: Array) -> Array:
         """The product of the factors that the shared parameters set: [P, C, B]."""
-        xp = namespace(self, shared)
-        factor = xp.ones((*self.base.shape, shared.shape[1]))
-        if self.scales is not None:
-            factor = factor * self.per_channel(xp.exp(self.scales(shared)))
-        if self.polynomials is not None:
-            factor = factor * self.per_channel(self.polynomials(shared))
+        factor = self.per_channel(self.region_factors(shared))
         if self.factors is not None:
             factor = factor * product(self.free_factors(shared))
         return factor
@@ -254,5 +279,19 @@ class Yields(NamedTuple):
         xp, outer = namespace(self, shared, local), shared.shape[:-1]
         shared = shared.reshape(math.prod(outer), shared.shape[-1]).T
         local = xp.moveaxis(local.reshape(math.prod(outer), *local.shape[-2:]), 0, -1)
-        parts = self.summed(self.cells(shared, local), local)
+        per_bin = self.shapes, self.log_shapes, self.factors
+        few_regions = self.regions is not None and len(self.regions) <= _FEW_REGIONS
+        if few_regions and not len(local) and all(block is None for block in per_bin):
+            parts = self._by_regions(shared)
+        else:
+            parts = self.summed(self.cells(shared, local), local)
         return jax.tree.map(lambda x: x.T.reshape(*outer, len(x)), parts)
+
+    def _by_regions(self, shared: Array) -> Parts:
+        """Where θ only scales whole histograms, each total is one matrix product."""
+        assert self.regions is not None
+        factors = self.region_factors(shared).reshape(-1, shared.shape[1])
+        contents = self.morph(shared).yields[:, None, :, 0] * self.regions[None]
+        signal = contents * self.is_signal[:, None]
+        tables = (y.reshape(len(factors), -1) for y in (signal, contents - signal))
+        return Parts(*(weigh(table, factors) for table in tables), pooled=None)

@@ -5,21 +5,25 @@ Every fit here is one of a pair, so that they all share one compiled program.
 
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from gpjax._likelihood.joint.fit import minimise, nominal
+from gpjax._likelihood.joint.fit import bounds, global_minimum, nominal
 from gpjax._likelihood.joint.fit_derivatives import FitInputs, best_point, least_nll
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Minimum, choose
 from gpjax._likelihood.joint.objective import LEAST_RATE, Data
 from gpjax._methods.calculator import Calculator, Thresholds
-from gpjax._numerics.compilation import jit
+from gpjax._numerics.compilation import jit, tracing
 from gpjax._numerics.status import Status
 
 # The fitted θ is then good to 1e-7 of a deviation, and so is the Asimov data set.
 _TOLERANCE = 1e-14
+# At a tested s only the nll matters, which is far better than the θ. Small s needs it finer.
+_NLL_TOLERANCE = 1e-9
 # At this fraction of the resolution on s, the Asimov q is 1e-10: well above that tolerance.
 _FAINTEST = 1e-5
 # Only events where the yield is negative cost this much.
@@ -27,6 +31,7 @@ _IMPOSSIBLE = 1e15
 # How far above its least value s may go in each fit of a pair.
 FIXED: Any = np.zeros(2)
 FIRST_FREE: Any = np.array([np.inf, 0.0])
+BOTH: Any = np.ones(2, bool)
 
 
 class Baseline(NamedTuple):
@@ -55,20 +60,35 @@ class Tested(NamedTuple):
     status: Array
 
 
-@jit()
-def fit_pair(joint: Joint, data: Data, start: Array, s: Any, reach: Array) -> Minimum:
-    """Two fits, with the strength from s to s + `reach`. Their costs have derivatives.
+def fit_pair(
+    joint: Joint, data: Data, start: Array, s: ArrayLike, reach: Array, wanted: Array = BOTH
+) -> Minimum:
+    """Two fits, with the strength from s to s + `reach`. Their nll has derivatives."""
+    lower, upper, tolerance = _limits(joint, s, reach)
+    fit = global_minimum(joint, data, lower, upper, start, tolerance, wanted=wanted)
+    return _differentiable(joint, data, lower, upper, wanted, fit)
 
-    One-sided variations can make several minima, so each fit also runs from the nominal θ.
-    """
-    low, high = jnp.full(2, s, float), s + reach
-    counts, auxiliary, lows, highs = (jnp.concatenate([y, y], -1) for y in (*data, low, high))
-    starts = jnp.concatenate([start, nominal(joint, data, low)], -1)
-    fits = minimise(joint, Data(counts, auxiliary), lows, highs, starts, tolerance=_TOLERANCE)
-    given, cold = (Minimum._make(y[..., half] for y in fits) for half in (slice(2), slice(2, 4)))
-    fit = choose(given.converged & ~(cold.converged & (cold.nll < given.nll)), given, cold)
-    nll = least_nll(FitInputs(joint, data, low, high), fit)
-    return fit._replace(nll=nll, converged=fit.converged & (fit.nll < _IMPOSSIBLE))
+
+@jit()
+def _limits(joint: Joint, s: ArrayLike, reach: Array) -> tuple[Array, Array, Array]:
+    """The bounds of the fits, and their tolerance."""
+    low = jnp.full(2, s, float)
+    tolerance = _NLL_TOLERANCE * jnp.minimum(low / joint.resolution(0.0), 1.0) ** 2
+    return *bounds(joint, low, low + reach), jnp.maximum(tolerance, _TOLERANCE)
+
+
+@jit()
+def _differentiable(
+    joint: Joint, data: Data, lower: Array, upper: Array, wanted: Array, fit: Minimum
+) -> Minimum:
+    converged = (fit.converged & (fit.nll < _IMPOSSIBLE)) | ~wanted
+    fit = fit._replace(nll=jnp.where(wanted, fit.nll, 0.0), converged=converged)
+    return fit._replace(nll=least_nll(FitInputs(joint, data, lower[0], upper[0]), fit))
+
+
+def on_device(joint: Joint) -> Joint:
+    """Otherwise each step of an eager call would copy the model's arrays."""
+    return joint if tracing(joint) else jax.device_put(joint)
 
 
 def baseline(joint: Joint, observed: Array) -> Baseline:
@@ -77,8 +97,9 @@ def baseline(joint: Joint, observed: Array) -> Baseline:
     return _baseline(joint, observed, data, fit_pair(joint, data, start, np.float64(0), FIRST_FREE))
 
 
-def tested(joint: Joint, base: Baseline, s: Array) -> Tested:
-    return _tested(base, s, fit_pair(joint, base.data, base.x, s, FIXED))
+def tested(joint: Joint, base: Baseline, s: Array, wanted: Array = BOTH) -> Tested:
+    """`wanted` says whether each of the two data sets is fitted."""
+    return _tested(base, s, fit_pair(joint, base.data, base.x, s, FIXED, wanted))
 
 
 class ProfileCalculator(Calculator):

@@ -40,7 +40,7 @@ def folder() -> Path | None:
     return path if private else None
 
 
-def keep_compiled_code() -> None:
+def enable() -> None:
     """Turn the caches on for this process. The user's own settings of JAX's win."""
     if path := folder():
         trim(path)
@@ -69,7 +69,7 @@ def trim(path: Path) -> None:
                 os.unlink(name)
 
 
-def mended(warning: object) -> bool:
+def handle_warning(warning: object) -> bool:
     """Whether the warning is of JAX's cache. A damaged entry is removed, and JAX writes it anew."""
     about = re.match(
         r"Error (reading|writing) persistent compilation cache.*?'(\w+)'", str(warning)
@@ -79,6 +79,9 @@ def mended(warning: object) -> bool:
             with contextlib.suppress(OSError):
                 entry.unlink()
     return about is not None
+
+
+keep_compiled_code, mended = enable, handle_warning
 
 
 @functools.cache

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from gpjax._inference.search import Crossing, search
 from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
-from gpjax._numerics.arrays import constant
+from gpjax._numerics.arrays import stop_gradient
 from gpjax._numerics.compilation import jit, tracing
 from gpjax._numerics.quadrature import deviate
 from gpjax._numerics.roots import implicit
@@ -103,12 +103,13 @@ def limit(calculator: Calculator, request: Request, before: Result | None) -> Re
     """The s at which CLs = 1 - cl. The search starts from any answer found `before`."""
     thresholds = _thresholds(calculator, request)
     if before is None:
-        estimate, guess = calculator.estimate(request.observed, thresholds), np.zeros(1)
+        estimate, prepared = calculator.start(request.observed, thresholds)
+        guess = np.zeros(1)
     else:
         guess, best_fit, resolution = before.values
         estimate = Estimate(best_fit[0], resolution[0], np.int64(Status.OK))
-    given = calculator, request.observed, thresholds, request.cl, estimate, guess
-    found = search(*_constant(given))
+        prepared = stop_gradient(calculator).prepare(*stop_gradient((request.observed, thresholds)))
+    found = search(*stop_gradient((calculator, prepared, thresholds, request.cl, estimate, guess)))
     wanted = 1 if request.sigmas is None else calculator.together
 
     def differentiable(i: Array) -> Array:
@@ -116,11 +117,6 @@ def limit(calculator: Calculator, request: Request, before: Result | None) -> Re
 
     s = lax.map(differentiable, jnp.arange(wanted)) if tracing(found) else found.s
     return _bound(found, s, estimate, thresholds.expected)
-
-
-def _constant(tree: Any) -> Any:
-    """The tree without derivatives. Its known leaves stay in Python's sight."""
-    return jax.tree.map(lambda x: constant(x) if isinstance(x, jax.core.Tracer) else x, tree)
 
 
 @jit()

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gpjax._numerics.arrays import stop_gradient
 from gpjax._numerics.status import Status
 
 # A tail with fewer toys than this has no meaningful standard deviation.
@@ -117,6 +118,14 @@ class Calculator:
     def prepare(self, observed: Array, thresholds: Thresholds) -> Any:
         """The work that s leaves alone, as a pytree for `tails`."""
         raise NotImplementedError
+
+    def start(self, observed: Array, thresholds: Thresholds) -> tuple[Estimate, Any]:
+        """`estimate` and `prepare` for a limit search, which takes no derivative of the second.
+
+        A calculator whose two share work does it once here.
+        """
+        prepared = stop_gradient(self).prepare(*stop_gradient((observed, thresholds)))
+        return self.estimate(observed, thresholds), prepared
 
     def tails(self, prepared: Any, s: Array) -> tuple[Tails, Any]:
         """The tails at s > 0, and `prepared` for the next s, which may keep fits to start from."""

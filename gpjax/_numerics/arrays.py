@@ -38,6 +38,11 @@ def constant(x: Any) -> Any:
     return x if namespace(x) is np else lax.stop_gradient(x)
 
 
+def stop_gradient(tree: T) -> T:
+    """The tree without derivatives. Unlike JAX's, this leaves concrete leaves as they are."""
+    return jax.tree.map(lambda x: constant(x) if isinstance(x, jax.core.Tracer) else x, tree)
+
+
 def renewed(tree: Any) -> Any:
     """The tree with new views of its NumPy arrays.
 

@@ -4,19 +4,19 @@ Each maps the names of the processes that it moves to a scalar, or to one value 
 The values may be traced.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
+import jax
 import numpy as np
 
-from gpjax._model import checks, constraints
-from gpjax._model.builder import Builder
-from gpjax._model.checks import Fault
-from gpjax._model.nuisance import Nuisance, Process
-from gpjax._numerics.arrays import namespace
+from gpjax._model import checks, constraints, description
+from gpjax._model.checks import Fault, Numbers
+from gpjax._model.nuisance import Draft, Nuisance, some_names
+from gpjax._numerics.arrays import AnyArray, namespace
+from gpjax._numerics.settings import own_settings
 
-__all__ = ["Free", "PerChannel", "Scale", "Shape", "Sideband"]
+__all__ = ["Formula", "Free", "PerChannel", "Scale", "Shape", "Sideband"]
 
 # A sideband's factors are often rounded to two or three digits.
 _ROUNDED = 0.01
@@ -26,77 +26,100 @@ _ROUNDED = 0.01
 class Scale(Nuisance):
     """Factors on the yields at θ = +1 and −1, for a standard normal θ: Combine's `lnN`.
 
-    Without `down` the factor is up^θ.
+    Arguments:
+        up: Each process's factor at θ = +1. Without it θ acts only through a `Formula`.
+        down: The same at θ = −1. Without it the factor is up^θ.
+
+    Returns:
+        A nuisance for `Model.from_processes`.
 
     >>> gpjax.nuisances.Scale({"WW": 1.1}).up["WW"]
     array(1.1)
     """
 
-    up: Mapping[str, Any]
-    down: Mapping[str, Any] | None = None
+    up: Mapping[str, Numbers] | None = None
+    down: Mapping[str, Numbers] | None = None
     _leaves = ("up", "down")
 
-    def _faults(self, yields: Mapping[str, Any]) -> Iterator[Fault]:
+    def _faults(self, yields: Mapping[str, AnyArray]) -> Iterator[Fault]:
         for label, _, x in self._entries():
             hint = "a factor must be finite and above zero; 1.1 is 10% more"
             yield Fault(label, x, ~((x > 0) & (x < np.inf)), hint, x.ndim > 0)
 
-    def _add(self, builder: Builder, processes: Mapping[str, Process]) -> None:
-        theta, log = builder.parameter(constraints.LOG_NORMAL), namespace(self).log
-        for name, up in self.up.items():
-            down = None if self.down is None else log(self.down[name])
-            builder.scale(theta, processes[name].column, log(up), down)
+    def _describe(self, name: str, draft: Draft) -> None:
+        self._declare(name, draft, constraints.LOG_NORMAL)
+        log = namespace(self).log
+        for process, up in (self.up or {}).items():
+            down = None if self.down is None else log(self.down[process])
+            draft.effects.append(description.LogNormal(name, process, draft.regions, log(up), down))
 
 
 @dataclass(frozen=True, eq=False)
 class Shape(Nuisance):
     """The yields at θ = +1 and −1, for a standard normal θ: pyhf's `histosys`.
 
+    Arguments:
+        up: Each process's yields at θ = +1.
+        down: The same at θ = −1.
+
+    Returns:
+        A nuisance for `Model.from_processes`.
+
     >>> gpjax.nuisances.Shape(up={"WW": [8.0, 4.6]}, down={"WW": [7.1, 5.1]}).down["WW"]
     array([7.1, 5.1])
     """
 
-    up: Mapping[str, Any]
-    down: Mapping[str, Any]
+    up: Mapping[str, Numbers]
+    down: Mapping[str, Numbers]
     _leaves = ("up", "down")
 
-    def _add(self, builder: Builder, processes: Mapping[str, Process]) -> None:
-        theta = builder.parameter(constraints.HISTFACTORY)
-        for name, up in self.up.items():
-            column, nominal, unit = processes[name]
-            builder.shape(theta, column, (up - nominal) / unit, (self.down[name] - nominal) / unit)
+    def _describe(self, name: str, draft: Draft) -> None:
+        self._declare(name, draft, constraints.HISTFACTORY)
+        for process in self.up:
+            up, down = (
+                (side[process] - draft.nominal[process]) / draft.unit[process]
+                for side in map(self._side, self._leaves)
+            )
+            draft.effects.append(description.Morphing(name, process, draft.regions, up, down))
 
 
 @dataclass(frozen=True, eq=False)
 class Sideband(Nuisance):
-    """`count` events, perhaps none, were seen in a sideband: Combine's `gmN`.
+    """A count of events in a sideband, which measures a yield: Combine's `gmN`.
 
     A yield is the sideband's true rate times its factor, so the nominal yields must be
-    `count` × `factors`. A factor of zero leaves that channel alone.
+    `count` × `factors`.
+
+    Arguments:
+        count: The events seen in the sideband, perhaps none.
+        factors: Each process's yield per event there. Zero leaves that channel alone.
+
+    Returns:
+        A nuisance for `Model.from_processes`.
 
     >>> gpjax.nuisances.Sideband(4, {"top": [0.2, 0.1]}).count
     4
     """
 
     count: int
-    factors: Mapping[str, Any]
+    factors: Mapping[str, Numbers]
     _leaves, _static = ("factors",), ("count",)
 
     def __post_init__(self) -> None:
         vars(self)["count"] = checks.whole_number("count", self.count, 0, int(checks.MAX_OBSERVED))
         super().__post_init__()
 
-    def _faults(self, yields: Mapping[str, Any]) -> Iterator[Fault]:
+    def _faults(self, yields: Mapping[str, AnyArray]) -> Iterator[Fault]:
         yield from super()._faults(yields)
         for label, name, factor in self._entries():
             off = abs(self.count * factor - yields[name]) > _ROUNDED * yields[name]
             hint = f"the nominal yield of {name!r} must be {self.count} (the count) times this"
             yield Fault(label, factor + 0 * yields[name], off & (factor > 0), hint)
 
-    def _add(self, builder: Builder, processes: Mapping[str, Process]) -> None:
-        theta = builder.parameter(constraints.sideband(self.count))
-        for name, factor in self.factors.items():
-            builder.factor(namespace(factor).where(factor > 0, theta, -1), processes[name].column)
+    def _describe(self, name: str, draft: Draft) -> None:
+        self._declare(name, draft, constraints.sideband(self.count))
+        for _, process, factor in self._entries():
+            draft.effects.append(description.Factor(name, process, draft.regions, factor > 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,47 +129,111 @@ class PerChannel(Nuisance):
     In each channel one Gaussian factor scales the named processes together, and their errors add
     in quadrature. It cannot move a yield of zero.
 
+    Arguments:
+        sigma: Each process's errors, in events.
+
+    Returns:
+        A nuisance for `Model.from_processes`. Its parameters are `name[0]`, `name[1]`, and so on.
+
     >>> gpjax.nuisances.PerChannel({"WW": [0.3, 0.2]}).sigma["WW"]
     array([0.3, 0.2])
     """
 
-    sigma: Mapping[str, Any]
+    sigma: Mapping[str, Numbers]
     _leaves = ("sigma",)
 
-    def _add(self, builder: Builder, processes: Mapping[str, Process]) -> None:
-        total = sum(processes[name].nominal for name in self.sigma)
-        variance = sum(sigma**2 for sigma in self.sigma.values())
+    def _describe(self, name: str, draft: Draft) -> None:
+        total = sum(draft.nominal[process] for process in self.sigma)
+        variance = sum(sigma**2 for *_, sigma in self._entries())
         # An error may be many times its yield, so HistFactory's upper bound would cut into it.
         constraint = constraints.bin_factor(total, variance)._replace(upper=np.inf)
-        layers = builder.local(np.arange(builder.channels), constraint)
-        for name in self.sigma:
-            builder.local_effect("local_factors", layers, processes[name].column)
+        every = draft.channels
+        effects = tuple(description.ChannelEffect("factor", p, every) for p in self.sigma)
+        names = tuple(f"{name}[{i}]" for i in every)
+        draft.per_channel.append(
+            description.ChannelParameters(name, "PerChannel", names, every, constraint, effects)
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Free(Nuisance):
-    """One factor on these processes that has no prior: control channels fix it.
+    """One factor that has no prior: control channels fix it.
 
-    It is nominally 1, and never negative. Only the profile statistic takes it.
+    It is nominally 1, and never negative. Unless it is frozen, only the profile statistic takes it.
+
+    Arguments:
+        processes: The process or processes that it multiplies. Without any it acts only through a
+            `Formula`.
+
+    Returns:
+        A nuisance for `Model.from_processes`.
 
     >>> gpjax.nuisances.Free("top").processes
     ('top',)
     """
 
-    processes: str | Sequence[str]
+    processes: str | Sequence[str] | None = None
     _static = ("processes",)
 
     def __post_init__(self) -> None:
-        given = self.processes
-        names: Any = given if isinstance(given, list | tuple | set | frozenset) else [given]
-        if not names or not all(isinstance(name, str) for name in names):
-            raise ValueError(f"processes is {given!r:.80}; give a name, or a list of names")
-        vars(self)["processes"] = tuple(sorted(set(names)))
+        if self.processes is not None:
+            vars(self)["processes"] = tuple(sorted(set(some_names("processes", self.processes))))
 
     def _moves(self) -> tuple[str, ...]:
-        return tuple(self.processes)
+        return tuple(self.processes or ())
 
-    def _add(self, builder: Builder, processes: Mapping[str, Process]) -> None:
-        theta = builder.parameter(constraints.Constraint(constraints.FREE, nominal=1.0, lower=0.0))
-        for name in self.processes:
-            builder.factor(theta, processes[name].column)
+    def _describe(self, name: str, draft: Draft) -> None:
+        self._declare(name, draft, constraints.Constraint(constraints.FREE, nominal=1.0, lower=0.0))
+        draft.effects += [description.Factor(name, p, draft.regions) for p in self._moves()]
+
+
+@dataclass(frozen=True, eq=False)
+class Formula(Nuisance):
+    """A factor that is a function of other nuisances' parameters: Combine's formula `rateParam`.
+
+    Arguments:
+        function: Any JAX function from scalars to one scalar. Models share compiled code only if
+            they share this object, so define it once.
+        arguments: The names of the nuisances whose values it takes, in order. They may be other
+            formulas, but not a `PerChannel`.
+        processes: The process or processes that it multiplies. Without any it only serves other
+            formulas.
+
+    Returns:
+        A nuisance for `Model.from_processes`. It adds no parameter.
+
+    >>> gpjax.nuisances.Formula(lambda b, c, d: b * c / d, ["B", "C", "D"], "fakes").arguments
+    ('B', 'C', 'D')
+    """
+
+    function: Callable[..., jax.Array]
+    arguments: str | Sequence[str]
+    processes: str | Sequence[str] | None = None
+    _static = ("function", "arguments", "processes")
+
+    def __post_init__(self) -> None:
+        if not callable(self.function) or not isinstance(self.function, Hashable):
+            raise ValueError(f"function is {self.function!r:.80}; give a function that JAX can jit")
+        if isinstance(self.arguments, set | frozenset):
+            raise ValueError("arguments is a set, which has no order; give a list of names")
+        vars(self)["arguments"] = some_names("arguments", self.arguments)
+        if self.processes is not None:
+            vars(self)["processes"] = tuple(sorted(set(some_names("processes", self.processes))))
+        with own_settings():
+            scalars = [jax.ShapeDtypeStruct((), float)] * len(self.arguments)
+            try:
+                result = jax.eval_shape(lambda *x: self.function(*x), *scalars)
+            except TypeError as error:
+                raise ValueError(
+                    f"function fails on {len(scalars)} traced scalars; it must take one for each of"
+                    " arguments, and use jax.numpy"
+                ) from error
+        if getattr(result, "shape", None) != () or result.dtype.kind == "c":
+            raise ValueError(f"function returns {result!r:.80}; it must return one real scalar")
+
+    def _moves(self) -> tuple[str, ...]:
+        return tuple(self.processes or ())
+
+    def _describe(self, name: str, draft: Draft) -> None:
+        draft.formulas[name] = description.Expression(self.function, tuple(self.arguments))
+        draft.effects += [description.Factor(name, p, draft.regions) for p in self._moves()]

@@ -13,9 +13,9 @@ import numpy as np
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.yields import Blend, Polynomials, Templates, Yields
 from gpjax._model.constraints import PADDING, Constraint, Room, bucket, parameters
+from gpjax._model.description import MAX_CHANNELS, MAX_NUISANCES, check_size  # noqa: F401
 from gpjax._numerics.arrays import constant, namespace
 
-MAX_CHANNELS = MAX_NUISANCES = 2_000
 # 2 GB. A block is dense in nuisances, processes and channels: this is 60 processes at the limits.
 _MOST_ENTRIES = 250_000_000
 # Random directions in θ that gauge the yields' spread to about a fifth.
@@ -34,17 +34,6 @@ class Column(NamedTuple):
     row: Any
     regions: Any
     channels: Any
-
-
-def check_size(channels: int, nuisances: int = 0) -> None:
-    for count, limit, what in (
-        (channels, MAX_CHANNELS, "channels"),
-        (nuisances, MAX_NUISANCES, "nuisances that are not per channel"),
-    ):
-        if count > limit:
-            raise ValueError(
-                f"the model has {count:,} {what}; with shared uncertainties the limit is {limit:,}"
-            )
 
 
 class Builder:

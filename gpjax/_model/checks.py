@@ -7,11 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+
+from gpjax._numerics.arrays import AnyArray
 
 MAX_CHANNELS = 10_000
 MAX_EXPECTED = 1e9
 MAX_OBSERVED = 2 * MAX_EXPECTED
 MAX_SIGMAS = 8
+
+Numbers = ArrayLike | Sequence[Any]
 
 
 class Fault(NamedTuple):
@@ -79,20 +84,18 @@ def check_key(key: Any) -> None:
         raise ValueError(f"key is {key!r:.80}; give one JAX key, or an integer seed under 2**63")
 
 
-def _amount(name: str, x: Any, per_channel: bool = True) -> Fault:
+def amount(name: str, x: AnyArray, per_channel: bool = True) -> Fault:
     return Fault(
         name, x, ~((x >= 0) & (x < np.inf)), "it must be finite and not negative", per_channel
     )
 
 
 def model_faults(arrays: dict[str, Any], prior: str) -> Iterator[Fault]:
-    signal, b, sigma = arrays["signal"], arrays["background"], arrays["background_sigma"]
-    yield from (_amount(name, values) for name, values in arrays.items())
+    b, sigma = arrays["background"], arrays["background_sigma"]
+    yield from (amount(name, values) for name, values in arrays.items())
     for name in ("background", "background_sigma"):
         limit = f"the limit is {MAX_EXPECTED:,.0f} events in a channel"
         yield Fault(name, arrays[name], arrays[name] > MAX_EXPECTED, limit)
-    hint = "there is no signal in any channel, and at least one needs some"
-    yield Fault("signal", signal, (signal == 0) & (signal == 0).all(), hint)
     if prior == "normal":
         # The slack lets sqrt(b) pass, even if it was taken in float32.
         slack = 1 + 1e-6
@@ -110,8 +113,14 @@ def model_faults(arrays: dict[str, Any], prior: str) -> Iterator[Fault]:
             yield Fault(f"{name}_sigma", width, (width > 0) & (arrays[name] == 0), hint)
 
 
+def signal_faults(signal: AnyArray, advice: str = "") -> Iterator[Fault]:
+    # A file may give a channel a negative signal, from interference or from event weights.
+    hint = "there is no signal in any channel, and at least one needs some" + advice
+    yield Fault("signal", signal, (signal <= 0) & (signal <= 0).all(), hint)
+
+
 def count_faults(n: Any, whole: bool = True) -> Iterator[Fault]:
-    yield _amount("observed", n)
+    yield amount("observed", n)
     if whole:
         hint = (
             "counts are whole numbers, except to the profile statistic; for the limit that a"
@@ -122,7 +131,7 @@ def count_faults(n: Any, whole: bool = True) -> Iterator[Fault]:
 
 
 def s_faults(s: Any, signal: Any, background: Any, positive: bool = False) -> Iterator[Fault]:
-    yield _amount("s", s, per_channel=False)
+    yield amount("s", s, per_channel=False)
     # A limit on a large, uncertain background is several times that background.
     most = MAX_EXPECTED + 20 * background.max()
     hint = f"that is over the limit of {MAX_EXPECTED:,.0f} expected events in a channel"
@@ -175,6 +184,10 @@ def _describe(fault: Fault, index: tuple[int, ...], names: Sequence[str] | None)
     where = ""
     if fault.per_channel:
         where = f" in channel {index[-1]}" + (f" ({names[index[-1]]!r})" if names else "")
-    values = known(fault.values)
-    value = "wrong" if values is None else f"{values[index]:.12g}"
-    return f"{fault.name}{where} is {value}: {fault.hint}"
+    return f"{fault.name}{where} is {shown(fault.values, index)}: {fault.hint}"
+
+
+def shown(values: ArrayLike, index: tuple[int, ...] = ()) -> str:
+    """One of the values, for a message."""
+    seen = known(values)
+    return "wrong" if seen is None else f"{seen[index]:.12g}"

@@ -1,14 +1,13 @@
-"""The correlation matrix of the channels' backgrounds: its checks, and the mending of rounding."""
+"""The correlation matrix of the backgrounds: its checks, and the correction of rounding."""
 
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from gpjax._model import checks
-from gpjax._model.builder import check_size
-from gpjax._numerics.arrays import constant, dot, in_float64, namespace
+from gpjax._model.description import check_size
+from gpjax._numerics.arrays import AnyArray, constant, dot, in_float64, namespace
 
 # Published matrices are rounded to two or three digits, which can push an eigenvalue this low.
 _LEAST_EIGENVALUE = -0.01
@@ -18,8 +17,8 @@ _ROUNDED = 1.001e-3
 _NOISE = 1e-6
 
 
-def checked(value: Any, prior: str, size: int) -> Any:
-    """The user's matrix as an array, mended if its values are known."""
+def checked(value: checks.Numbers, prior: str, size: int) -> AnyArray:
+    """The user's matrix as an array, corrected if its values are known."""
     if prior not in ("truncated_normal", "lognormal"):
         raise ValueError(
             f'prior="{prior}" cannot take a correlation; use "truncated_normal" or "lognormal"'
@@ -52,10 +51,10 @@ def checked(value: Any, prior: str, size: int) -> Any:
         )
     if checks.traced(matrix):
         return matrix
-    return np.broadcast_to(mended(matrix) if least < -_NOISE else matrix, matrix.shape)
+    return np.broadcast_to(nearest_valid(matrix) if least < -_NOISE else matrix, matrix.shape)
 
 
-def faults(matrix: Any) -> Iterator[checks.Fault]:
+def faults(matrix: AnyArray) -> Iterator[checks.Fault]:
     """The same checks as one verdict, for a matrix that is traced or was swapped in later."""
     matrix = constant(in_float64(matrix))
     xp = namespace(matrix)
@@ -65,7 +64,7 @@ def faults(matrix: Any) -> Iterator[checks.Fault]:
     yield checks.Fault("correlation", least, wrong | (least < _LEAST_EIGENVALUE), hint, False)
 
 
-def mended(matrix: Any) -> Any:
+def nearest_valid(matrix: AnyArray) -> AnyArray:
     """Symmetric, with its negative eigenvalues raised to zero and its diagonal put back to one."""
     xp = namespace(matrix)
     matrix = (matrix + matrix.T) / 2
@@ -76,11 +75,24 @@ def mended(matrix: Any) -> Any:
     return matrix / (scale[:, None] * scale[None, :])
 
 
-def _least_eigenvalue(matrix: Any) -> Any:
+def joined(matrices: Sequence[AnyArray | None], sizes: Sequence[int]) -> AnyArray | None:
+    """The matrix of independent parts, each of which has its own or None."""
+    if all(matrix is None for matrix in matrices):
+        return None
+    check_size(sum(sizes))
+    xp, ends = namespace(matrices), np.cumsum(sizes)
+    rows = [
+        xp.pad(np.eye(size) if matrix is None else matrix, ((0, 0), (end - size, ends[-1] - end)))
+        for matrix, size, end in zip(matrices, sizes, ends, strict=True)
+    ]
+    return xp.concatenate(rows)
+
+
+def _least_eigenvalue(matrix: AnyArray) -> AnyArray:
     return namespace(matrix).linalg.eigvalsh((matrix + matrix.T) / 2)[0]
 
 
-def _wrong_entries(matrix: Any) -> Iterator[tuple[Any, str]]:
+def _wrong_entries(matrix: AnyArray) -> Iterator[tuple[AnyArray, str]]:
     diagonal = np.eye(len(matrix), dtype=bool)
     yield ~(abs(matrix) < np.inf), "it must be finite"
     yield (

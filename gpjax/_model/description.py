@@ -15,12 +15,11 @@ from typing import Literal, NamedTuple
 import jax
 import numpy as np
 
-from gpjax._model.constraints import Constraint
+from gpjax._model.constraints import Constraint, Values
 from gpjax._numerics.arrays import AnyArray
 
 MAX_CHANNELS = MAX_NUISANCES = 2_000
 
-Values = float | AnyArray
 Regions = int | np.ndarray
 
 

@@ -1,35 +1,48 @@
 """UHI histograms, known by their methods so that no histogram library is needed."""
 
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeGuard
 
 import numpy as np
 
 # An axis is a tuple of labels, or of (low, high) edges. Tuples can be a pytree's static data.
-Axis = tuple[Any, ...]
+Bin = str | tuple[float, float]
+Axis = tuple[Bin, ...]
 Binning = tuple[Axis, ...]
 
 # ROOT keeps edges and contents in single precision, so what is equal agrees to about this.
 _ROUNDING = 1e-6
 
 
-def is_histogram(value: Any) -> bool:
+class UHI(Protocol):
+    """What is used of a histogram from hist, boost-histogram or uproot."""
+
+    @property
+    def axes(self) -> Sequence[Sequence[Any]]: ...
+
+    def values(self) -> np.ndarray: ...
+
+    def variances(self) -> np.ndarray | None: ...
+
+
+def is_histogram(value: object) -> TypeGuard[UHI]:
     return hasattr(value, "axes") and all(
         callable(getattr(value, name, None)) for name in ("values", "variances")
     )
 
 
-def binning(histogram: Any) -> Binning:
+def binning(histogram: UHI) -> Binning:
     return tuple(map(_bins, histogram.axes))
 
 
-def contents(name: str, histogram: Any, bins: Binning | None = None) -> np.ndarray:
+def contents(name: str, histogram: UHI, bins: Binning | None = None) -> np.ndarray:
     """The bins in C order, without flow bins. They must be `bins`, and take their order."""
     _check(name, histogram)
     return np.ravel(histogram.values())[_order(name, histogram, bins, "the model")]
 
 
-def model_arguments(signal: Any, background: Any, options: dict[str, Any]) -> dict[str, Any]:
+def model_arguments(signal: UHI, background: UHI, options: dict[str, Any]) -> dict[str, Any]:
     """`Model`'s arguments in the signal's order: values, errors, and `options` over both."""
     arguments = {}
     for name, histogram in {"signal": signal, "background": background}.items():
@@ -46,7 +59,7 @@ def model_arguments(signal: Any, background: Any, options: dict[str, Any]) -> di
     return arguments | options
 
 
-def _check(name: str, histogram: Any) -> None:
+def _check(name: str, histogram: UHI) -> None:
     if not is_histogram(histogram):
         kind = type(histogram).__name__
         raise ValueError(
@@ -56,13 +69,13 @@ def _check(name: str, histogram: Any) -> None:
         raise ValueError(f"{name} is a profile; give a histogram of event counts")
 
 
-def _errors(name: str, histogram: Any) -> np.ndarray:
-    if histogram.variances() is None:
+def _errors(name: str, histogram: UHI) -> np.ndarray:
+    if (given := histogram.variances()) is None:
         raise ValueError(
             f"{name} has no variances, as after weights or scaling without Weight storage;"
             f" use that storage, or pass {name}_sigma"
         )
-    values, variances = np.ravel(histogram.values()), np.ravel(histogram.variances())
+    values, variances = np.ravel(histogram.values()), np.ravel(given)
     # Only counts have variance = value, and counts are whole. These contents were set by hand.
     if np.allclose(variances, values, rtol=_ROUNDING, atol=0) and (values != values.round()).any():
         warnings.warn(
@@ -76,7 +89,7 @@ def _errors(name: str, histogram: Any) -> np.ndarray:
     return np.sign(variances) * np.sqrt(np.abs(variances))
 
 
-def _bins(axis: Any) -> Axis:
+def _bins(axis: Sequence[Any]) -> Axis:
     """Labels become text and integer axes become edges, as they do in a ROOT file."""
     bins = [axis[i] for i in range(len(axis))]
     if bins and np.ndim(bins[0]):
@@ -86,7 +99,7 @@ def _bins(axis: Any) -> Axis:
     return tuple(map(str, bins))
 
 
-def _order(name: str, histogram: Any, bins: Binning | None, other: str) -> np.ndarray:
+def _order(name: str, histogram: UHI, bins: Binning | None, other: str) -> np.ndarray:
     """Where each of `bins` stands among the histogram's flattened bins."""
     index = np.arange(np.size(histogram.values())).reshape(np.shape(histogram.values()))
     if bins is None:
@@ -106,7 +119,7 @@ def _order(name: str, histogram: Any, bins: Binning | None, other: str) -> np.nd
     return index.ravel()
 
 
-def _same_bin(one: Any, other: Any) -> bool:
+def _same_bin(one: Bin, other: Bin) -> bool:
     if one == other or isinstance(one, str) or isinstance(other, str):
         return one == other
     width = np.nan_to_num(one[1] - one[0], posinf=0)

@@ -1,15 +1,17 @@
 """A model of one signal and one background in each channel, with its priors as parameters."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
 from gpjax._likelihood.channels import TINY, Channels
-from gpjax._likelihood.joint.joint import Joint
-from gpjax._model.builder import Builder, Column
+from gpjax._model import checks
 from gpjax._model.constraints import Constraint, gamma_factor
-from gpjax._model.correlation import mended
-from gpjax._numerics.arrays import namespace
+from gpjax._model.correlation import nearest_valid
+from gpjax._model.description import ChannelEffect, ChannelParameters, Description, Process, Region
+from gpjax._model.names import channel_labels
+from gpjax._numerics.arrays import AnyArray, namespace
 
 # Keeps a yield at its lower bound from rounding to under zero, where it would lose its slope.
 _INSIDE = 1 - 1e-12
@@ -17,34 +19,45 @@ _INSIDE = 1 - 1e-12
 _NARROWEST = 1e-9
 
 
-def joint(channels: Channels, correlation: Any) -> Joint:
-    """With a `correlation` the backgrounds' parameters are shared; all others are per channel."""
+def describe(
+    channels: Channels, names: Sequence[str] | None, correlation: AnyArray | None
+) -> Description:
+    """Each background has a parameter, and so has each signal that may have an error."""
     size = len(channels.signal)
-    builder, every = Builder([1] * size, 2), np.arange(size)
-    signal, background = Column(0, every, every), Column(1, every, every)
-    builder.process(signal, channels.signal, True)
-    builder.process(background, channels.background, False)
+    labels, every = channel_labels(names, size), np.arange(size)
+    keys = labels if len(set(labels)) == size else channel_labels(None, size)
 
-    block, effect, constraint = _prior(
-        channels.prior, channels.background, channels.background_sigma
-    )
-    if correlation is None:
-        builder.local_effect(block, builder.local(every, constraint), background, effect)
-    else:
-        builder.correlated(background, effect, constraint, logarithmic=block == "local_logs")
+    def family(process: str, mean: AnyArray, sigma: AnyArray, own: np.ndarray) -> ChannelParameters:
+        if len(own) < size:
+            mean, sigma = mean[own], sigma[own]
+        kind, values, constraint = _prior(channels.prior, mean, sigma)
+        named = tuple(f"{process}[{keys[i]}]" for i in own)
+        effect = ChannelEffect(kind, process, own, values)
+        return ChannelParameters(process, channels.prior, named, own, constraint, (effect,))
+
+    families = [family("background", channels.background, channels.background_sigma, every)]
+    if correlation is not None:
+        families[0] = families[0]._replace(correlation=nearest_valid(correlation))
     if channels.smeared:
-        block, effect, constraint = _prior(channels.prior, channels.signal, channels.signal_sigma)
-        builder.local_effect(block, builder.local(every, constraint), signal, effect)
-    return builder.build(None if correlation is None else mended(correlation))
+        sigma = channels.signal_sigma
+        uncertain = every if checks.traced(sigma) else np.flatnonzero(sigma)
+        families.append(family("signal", channels.signal, sigma, uncertain))
+    processes = (
+        Process("signal", 0, channels.signal, is_signal=True),
+        Process("background", 0, channels.background, is_signal=False),
+    )
+    return Description([Region(None, labels)], processes, per_channel=families)
 
 
-def _prior(prior: str, mean: Any, sigma: Any) -> tuple[str, Any, Constraint]:
-    """The block of `Yields` that it acts through, its entry there, and its constraint."""
+def _prior(
+    prior: str, mean: AnyArray, sigma: AnyArray
+) -> tuple[Literal["shift", "log", "factor"], float | AnyArray, Constraint]:
+    """How θ acts, by how much, and its constraint. Without an error it is frozen."""
     xp = namespace(mean, sigma)
-    if prior == "lognormal":
-        return "local_logs", xp.log1p(sigma / (mean + TINY)), Constraint()
     exact = sigma <= _NARROWEST * mean
+    if prior == "lognormal":
+        return "log", xp.log1p(sigma / (mean + TINY)), Constraint(fixed=exact)
     ratio = xp.where(exact, 1.0, mean / xp.where(exact, 1.0, sigma))
     if prior == "gamma":
-        return "local_factors", 1.0, gamma_factor(ratio**2)._replace(fixed=exact)
-    return "local_shifts", sigma, Constraint(lower=xp.where(exact, -np.inf, -_INSIDE * ratio))
+        return "factor", 1.0, gamma_factor(ratio**2)._replace(fixed=exact)
+    return "shift", sigma, Constraint(lower=xp.where(exact, -np.inf, -_INSIDE * ratio), fixed=exact)

@@ -2,22 +2,38 @@
 
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from gpjax._model import checks
-from gpjax._model.builder import Builder, Column
+from gpjax._model.constraints import Constraint, Values
+from gpjax._model.description import (
+    ChannelParameters,
+    Expression,
+    Regions,
+    SharedEffect,
+    SharedParameter,
+)
 from gpjax._model.tree import Tree, read_only
+from gpjax._numerics.arrays import AnyArray
 
 
-class Process(NamedTuple):
-    """Where a process is, and its nominal yields: `unit` times its base, under a sideband."""
+@dataclass
+class Draft:
+    """The parts of a `Description` that nuisances add to, and what they need to know for that.
 
-    column: Column
-    nominal: Any
-    unit: Any
+    A process's `nominal` yields are `unit` times its base: more than 1 under a sideband.
+    """
+
+    regions: Regions
+    channels: np.ndarray
+    nominal: Mapping[str, AnyArray]
+    unit: dict[str, Values] = field(default_factory=dict)
+    parameters: dict[str, SharedParameter] = field(default_factory=dict)
+    effects: list[SharedEffect] = field(default_factory=list)
+    per_channel: list[ChannelParameters] = field(default_factory=list)
+    formulas: dict[str, Expression] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,38 +41,40 @@ class Nuisance(Tree):
     """A new kind states its fields, which of them map processes to numbers, and its effect."""
 
     def __post_init__(self) -> None:
-        for field in self._leaves:
-            if getattr(self, field) is not getattr(type(self), field, ...):  # Not left out.
-                vars(self)[field] = by_process(field, getattr(self, field))
-        sides = [set(getattr(self, field)) for field in self._leaves if getattr(self, field)]
-        if sides and (lone := sides[0] ^ sides[-1]):
+        for name in self._leaves:
+            if getattr(self, name) is not getattr(type(self), name, ...):  # Not left out.
+                vars(self)[name] = by_process(name, getattr(self, name))
+        sides = [set(self._side(name)) for name in self._leaves]
+        if sides and sides[-1] and (lone := sides[0] ^ sides[-1]):
             raise ValueError(
                 f"{min(lone)!r} is in only one of up and down; give both for each process"
             )
 
-    def _add(self, builder: Builder, processes: Mapping[str, Process]) -> None:
+    def _describe(self, name: str, draft: Draft) -> None:
         raise NotImplementedError
 
-    def _faults(self, yields: Mapping[str, Any]) -> Iterator[checks.Fault]:
+    def _declare(self, name: str, draft: Draft, constraint: Constraint) -> None:
+        draft.parameters[name] = SharedParameter(type(self).__name__, constraint)
+
+    def _faults(self, yields: Mapping[str, AnyArray]) -> Iterator[checks.Fault]:
         for label, _, x in self._entries():
-            yield amount(label, x)
+            yield checks.amount(label, x, per_channel=x.ndim > 0)
 
     def _moves(self) -> tuple[str, ...]:
         return tuple(name for _, name, _ in self._entries())
 
-    def _entries(self) -> Iterator[tuple[str, str, Any]]:
+    def _side(self, name: str) -> Mapping[str, AnyArray]:
+        """One of the fields that map processes to arrays."""
+        return getattr(self, name) or {}
+
+    def _entries(self) -> Iterator[tuple[str, str, AnyArray]]:
         """Each array, after its label for messages and its process."""
-        for field in self._leaves:
-            for name, x in (getattr(self, field) or {}).items():
-                yield f"{field}[{name!r}]", name, x
+        for side in self._leaves:
+            for name, x in self._side(side).items():
+                yield f"{side}[{name!r}]", name, x
 
 
-def amount(label: str, x: Any) -> checks.Fault:
-    wrong = ~((x >= 0) & (x < np.inf))
-    return checks.Fault(label, x, wrong, "it must be finite and not negative", x.ndim > 0)
-
-
-def by_process(argument: str, given: Any, empty: bool = False) -> OrderedDict[str, Any]:
+def by_process(argument: str, given: object, empty: bool = False) -> OrderedDict[str, AnyArray]:
     """Each process's scalar or array. JAX would sort the keys of a plain dict."""
     if not isinstance(given, Mapping) or not (given or empty):
         raise ValueError(
@@ -66,3 +84,11 @@ def by_process(argument: str, given: Any, empty: bool = False) -> OrderedDict[st
         raise ValueError(f"{argument} has the key {name!r:.80}; a process's name is a string")
     arrays = (read_only(checks.array(f"{argument}[{name!r}]", x)) for name, x in given.items())
     return OrderedDict(zip(given, arrays, strict=True))
+
+
+def some_names(argument: str, given: object) -> tuple[str, ...]:
+    """From one name or several."""
+    names = given if isinstance(given, list | tuple | set | frozenset) else [given]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise ValueError(f"{argument} is {given!r:.80}; give a name, or a list of names")
+    return tuple(map(str, names))

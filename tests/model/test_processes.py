@@ -146,7 +146,7 @@ def moved(nuisance, **others):
     ("make", "words"),
     [
         (lambda: Model.from_processes([1], {"b": 1}), "signal is .*give a dict"),
-        (lambda: Model.from_processes({}, {"b": 1}), "signal is .*give a dict"),
+        (lambda: Model.from_processes({}, {}), "background is .*give a dict"),
         (lambda: Model.from_processes({1: 1}, {"b": 1}), "name is a string"),
         (lambda: Model.from_processes({"b": 1}, {"b": 1}), "both a signal and a background"),
         (lambda: Model.from_processes({"s": 0}, {"b": 1}), "no signal"),

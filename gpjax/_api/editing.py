@@ -1,0 +1,194 @@
+"""New models from old: a selection of channels, and a combination of parts."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpjax._formats.read import read
+from gpjax._model import checks, correlation, editing, histograms
+from gpjax._model.checks import Numbers
+from gpjax._model.model import ARRAYS, Model, SharedModel, derived_model, from_description
+from gpjax._model.names import channel_labels, matches
+from gpjax._numerics.arrays import AnyArray, in_float64, namespace, renewed
+from gpjax._numerics.settings import own_settings
+
+Observed = Numbers | histograms.UHI | None
+Part = str | os.PathLike[str] | Mapping[str, Any] | tuple[Model, Observed]
+
+
+def select(model: Model, observed: Observed, *channels: str) -> tuple[Model, AnyArray | None]:
+    """Keep some of a model's channels. Their yields do not change.
+
+    Arguments:
+        model: Any model.
+        observed: Its counts, or None if the analysis is blind.
+        *channels: Each is a channel's name, a histogram's name for all its bins, or a shell
+            pattern. Channels without names go by their numbers, as "0".
+
+    Returns:
+        The model and the counts of the matching channels, in their old order. Parameters that
+        move none of them are left out.
+
+    >>> model, observed = gpjax.read("examples/datacard.txt")
+    >>> model, observed = gpjax.select(model, observed, "mu*", "control")
+    >>> model.names, observed
+    (('mumu', 'control'), array([ 7, 52]))
+    """
+    counts = _counts("observed", _checked("model", model), observed)
+    if not channels:
+        raise ValueError("select got no channel; give the names or patterns of those to keep")
+    names = channel_labels(model.names, len(model.signal))
+    regions = {name: names[first:stop] for name, first, stop in model._outline.regions}
+    wanted = {name for word in channels for name in matches(word, names, regions, "channel")}
+    kept = np.flatnonzero([name in wanted for name in names])
+    with own_settings():
+        if (named := _with_processes(model)) is not None:
+            description = editing.selected(named._description(), kept)
+            rooms = None if named._origin is None else named._origin.rooms
+            smaller = from_description(description, rooms, _bad([model]))
+        else:
+            arrays = [in_float64(getattr(model, name))[kept] for name in ARRAYS]
+            matrix = in_float64(model.correlation)
+            matrix = None if matrix is None else matrix[np.ix_(kept, kept)]
+            smaller = derived_model([model], arrays, [names[i] for i in kept], matrix)
+        return smaller, None if counts is None else counts[..., kept]
+
+
+def combine(
+    parts: Sequence[Part] | Mapping[str, Part], *, separate: str | Sequence[str] = ()
+) -> tuple[Model, AnyArray | None]:
+    """Join searches or regions into one model, in which one s scales every signal.
+
+    One name is one parameter, if its constraint is the same in every part. It takes the narrowest
+    of their bounds. Per-channel parameters are never shared.
+
+    Arguments:
+        parts: Files of any format, or `(model, observed)` pairs: a list, or a dict from their
+            labels. A list's labels are "ch1", "ch2", and so on. A part may lack a signal.
+        separate: Names, groups or shell patterns of parameters that each part keeps to itself,
+            as `label/name`.
+
+    Returns:
+        The model, whose channels are called `label/channel`, and its counts. Those are None if
+        any part is blind.
+
+    >>> extra = gpjax.Model(0.8, 2.5, 0.4, names=["tau"]), [3]
+    >>> model, observed = gpjax.combine({"old": "examples/datacard.txt", "new": extra})
+    >>> model.names, observed
+    (('old/ee', 'old/mumu', 'old/control', 'new/tau'), array([ 4,  7, 52,  3]))
+    """
+    pairs = {label: _pair(label, part) for label, part in _labelled(parts).items()}
+    models = {label: model for label, (model, _) in pairs.items()}
+    counts = [count for _, count in pairs.values() if count is not None]
+    with own_settings():
+        apart = _separate_names(separate, list(models.values()))
+        whole = _independent(models)
+        if whole is None:
+            descriptions = {label: model._description() for label, model in models.items()}
+            description = editing.combined(descriptions, apart)
+            whole = from_description(description, bad=_bad(list(models.values())))
+        if len(counts) < len(pairs):
+            return whole, None
+        if len({count.shape[:-1] for count in counts}) > 1:
+            raise ValueError("the parts' counts differ in their leading axes; give one per channel")
+        return whole, namespace(counts).concatenate(counts, axis=-1)
+
+
+def _checked(name: str, model: object) -> Model:
+    if not isinstance(model, Model):
+        raise ValueError(f"{name} is a {type(model).__name__}; build one with gpjax.Model")
+    if np.ndim(model.signal) != 1:
+        raise ValueError(f"{name} must hold one value per channel; use jax.vmap for a batch")
+    return model
+
+
+def _counts(name: str, model: Model, observed: object) -> AnyArray | None:
+    """With the channels last. Integers stay integers."""
+    if observed is None:
+        return None
+    if histograms.is_histogram(observed):
+        observed = histograms.contents(name, observed, model._binning)
+    counts = checks.array(name, observed)
+    if not checks.traced(counts) and np.asarray(observed).dtype.kind in "iu":
+        counts = counts.astype(int)
+    counts = counts.reshape(counts.shape or (1,))
+    if counts.shape[-1] != len(model.signal):
+        raise ValueError(
+            f"{name} has length {counts.shape[-1]};"
+            f" give one count for each of {len(model.signal)} channels"
+        )
+    return counts
+
+
+def _labelled(parts: object) -> dict[str, object]:
+    if isinstance(parts, list | tuple):
+        parts = {f"ch{i}": part for i, part in enumerate(parts, 1)}
+    if not isinstance(parts, Mapping) or not parts:
+        raise ValueError(
+            f"parts is {parts!r:.80}; give a list or a dict of paths or (model, observed) pairs"
+        )
+    for label in (label for label in parts if not (label and isinstance(label, str))):
+        raise ValueError(f"parts has the key {label!r:.80}; a label is a string that is not empty")
+    return dict(parts)
+
+
+def _pair(label: str, part: object) -> tuple[Model, AnyArray | None]:
+    if isinstance(part, str | os.PathLike | Mapping):
+        part = read(part)
+    if not isinstance(part, list | tuple) or len(part) != 2:
+        raise ValueError(
+            f"the part {label!r} is a {type(part).__name__}; give a path, or a pair"
+            " (model, observed), with None for the counts of a blind analysis"
+        )
+    model = _checked(f"the model of {label!r}", part[0])
+    return model, _counts(f"observed of {label!r}", model, part[1])
+
+
+def _separate_names(separate: str | Sequence[str], models: list[Model]) -> set[str]:
+    words = separate if isinstance(separate, list | tuple | set | frozenset) else [separate]
+    if not words:
+        return set()
+    names, groups = list[str](), dict[str, tuple[str, ...]]()
+    for model in models:
+        names += [*model._outline.parameters, *model._description().formulas]
+        groups |= {name: groups.get(name, ()) + own for name, own in model.groups.items()}
+    return {name for word in words for name in matches(word, names, groups, "parameter")}
+
+
+def _with_processes(model: Model) -> SharedModel | None:
+    """The model, unless its four arrays say all there is to say of it."""
+    if isinstance(model, SharedModel):
+        return model
+    return None if model._named is None or model._outline.parameters else model._named
+
+
+def _independent(models: Mapping[str, Model]) -> Model | None:
+    """The combination as one background and one signal in each channel, if it can be that."""
+    parts = list(models.values())
+    if any(isinstance(part, SharedModel) for part in parts) or all(map(_with_processes, parts)):
+        return None
+    uncertain = list(filter(_needs_prior, parts))
+    if len({part.prior for part in uncertain}) > 1:
+        return None
+    sizes = [len(part.signal) for part in parts]
+    names = [
+        f"{label}/{name}"
+        for (label, part), size in zip(models.items(), sizes, strict=True)
+        for name in channel_labels(part.names, size)
+    ]
+    columns = in_float64([[getattr(part, name) for part in parts] for name in ARRAYS])
+    arrays = [namespace(column).concatenate(column) for column in columns]
+    matrix = correlation.joined(in_float64([part.correlation for part in parts]), sizes)
+    return derived_model(uncertain + parts, arrays, names, matrix)
+
+
+def _needs_prior(model: Model) -> bool:
+    errors = [checks.known(x) for x in renewed([model.background_sigma, model.signal_sigma])]
+    return model.correlation is not None or any(x is None or x.any() for x in errors)
+
+
+def _bad(models: Sequence[Model]) -> AnyArray:
+    """Whether any of their traced values is wrong."""
+    return checks.failures(fault for model in models for fault in model._faults(needs_signal=False))

@@ -1,0 +1,120 @@
+"""The names that a model keeps beside its arrays, and how a user's words are matched to them."""
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from fnmatch import translate
+from typing import NamedTuple
+
+import numpy as np
+
+from gpjax._model.constraints import FREE
+
+# A longer list of names is cut short.
+_LISTED = 12
+
+
+class Outline(NamedTuple):
+    """What is static in a model. It holds no value, so models that differ in values share it.
+
+    regions      each histogram or counting channel: its name, first channel, and one past its last
+    processes    their names. `cells` is [P, C] of int32: a place among those names, or -1
+    parameters   their names; `kinds` has each one's kind of constraint, `theta` its place in θ
+    labels       each nuisance's name and type, for printing
+    floating     whether any free factor is not frozen
+    """
+
+    channels: tuple[str, ...] | None
+    regions: tuple[tuple[str, int, int], ...]
+    processes: tuple[str, ...]
+    signals: tuple[str, ...]
+    backgrounds: tuple[str, ...]
+    cells: bytes
+    parameters: tuple[str, ...]
+    kinds: tuple[int, ...]
+    theta: tuple[int, ...]
+    groups: tuple[tuple[str, tuple[str, ...]], ...]
+    labels: tuple[tuple[str, str], ...]
+    floating: bool
+
+    @property
+    def size(self) -> int:
+        return self.regions[-1][2]
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """The names of the parameters without a constraint, frozen or not."""
+        pairs = zip(self.parameters, self.kinds, strict=True)
+        return tuple(name for name, kind in pairs if kind == FREE)
+
+
+class ModelIndex(NamedTuple):
+    """Where a model's names are in its `Joint`. Nothing here is traced.
+
+    names       of `model.parameters`; `theta` has the place of each in θ
+    processes   each one's cells in `Yields`, as a mask [P, C]; `signals` names the signals
+    regions     each histogram or counting channel, with its channels
+    """
+
+    names: tuple[str, ...]
+    theta: np.ndarray
+    processes: dict[str, np.ndarray]
+    signals: tuple[str, ...]
+    regions: tuple[tuple[str, slice], ...]
+
+    @classmethod
+    def of(cls, outline: Outline) -> "ModelIndex":
+        cells = np.frombuffer(outline.cells, np.int32).reshape(-1, outline.size)
+        return cls(
+            outline.parameters,
+            np.array(outline.theta, int),
+            {name: cells == place for place, name in enumerate(outline.processes)},
+            outline.signals,
+            tuple((name, slice(first, stop)) for name, first, stop in outline.regions),
+        )
+
+
+def abridged(names: Sequence[str]) -> str:
+    more = f", and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
+    return ", ".join(names[:_LISTED]) + more
+
+
+def channel_labels(names: Sequence[str] | None, size: int) -> tuple[str, ...]:
+    """A channel without a name goes by its number."""
+    return tuple(map(str, range(size)) if names is None else names)
+
+
+def matches(
+    word: str, names: Sequence[str], groups: Mapping[str, Sequence[str]], what: str
+) -> list[str]:
+    """The names that `word` stands for: as a name, as a group, or as a shell pattern.
+
+    `stat` also stands for `stat[0]`, `stat[1]`, and so on. `what` is "parameter" or "channel".
+    """
+    if not isinstance(word, str):
+        raise ValueError(f"{word!r:.80} is not the name of a {what}; give a string")
+    if word in names:
+        return [word]
+    if word in groups:
+        return list(groups[word])
+    if found := [name for name in names if name.startswith(f"{word}[") and name.endswith("]")]:
+        return found
+    # A shell reads brackets as a choice of characters, but here they are often part of the name.
+    for pattern in (word.replace("[", "[[]"), word):
+        fits = re.compile(translate(pattern)).match
+        found = [name for name in names if fits(name)]
+        if what == "channel":
+            found += [name for group in groups if fits(group) for name in groups[group]]
+        if found:
+            return found
+    raise ValueError(f"no {what} matches {word!r:.80}; {_near(word, [*names, *groups])}")
+
+
+def _near(word: str, names: Iterable[str]) -> str:
+    known, core = list(dict.fromkeys(names)), word.strip("*?").lower()
+    lowered = {name.lower(): name for name in known}
+    near = [lowered[name] for name in difflib.get_close_matches(core, lowered, _LISTED)]
+    near += [name for name in known if core in name.lower() and name not in near]
+    if near:
+        return f"the nearest names are {abridged(near)}"
+    return f"the names are {abridged(known)}" if known else "there are none"

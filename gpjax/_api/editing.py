@@ -1,7 +1,7 @@
 """New models from old: a selection of channels, and a combination of parts."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -146,7 +146,8 @@ def _pair(label: str, part: object) -> tuple[Model, AnyArray | None]:
     return model, _counts(f"observed of {label!r}", model, part[1])
 
 
-def _separate_names(separate: str | Sequence[str], models: list[Model]) -> set[str]:
+def _separate_names(separate: object, models: list[Model]) -> set[str]:
+    words: Collection[Any]
     words = separate if isinstance(separate, list | tuple | set | frozenset) else [separate]
     if not words:
         return set()

@@ -94,7 +94,7 @@ def parameters(stacked: Constraint, room: Room, correlation: AnyArray | None = N
         index, rank = np.resize(np.flatnonzero(poisson), count), np.cumsum(poisson) - poisson
         shape, rank = xp.where(poisson, given.auxiliary + 1, 1.0)[index], rank % count
         mean = shape * given.width[index]
-        gammas = Gammas(index, rank, mean, gamma.quantile_table(shape))
+        gammas = Gammas(index, rank, mean, gamma.quantile_table(shape))  # type: ignore[arg-type]
         # Only a file bounds a gamma prior, so traced bounds are 0 and infinity.
         cuts = np.repeat([[0.0], [1.0]], len(index), axis=1)
         if namespace(mean, given.lower, given.upper) is np:

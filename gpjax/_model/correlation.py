@@ -93,11 +93,11 @@ def _least_eigenvalue(matrix: AnyArray) -> AnyArray:
 
 
 def _wrong_entries(matrix: AnyArray) -> Iterator[tuple[AnyArray, str]]:
-    diagonal = np.eye(len(matrix), dtype=bool)
-    yield ~(abs(matrix) < np.inf), "it must be finite"
+    xp, diagonal = namespace(matrix), np.eye(len(matrix), dtype=bool)
+    yield ~(xp.abs(matrix) < np.inf), "it must be finite"
     yield (
-        diagonal & (abs(matrix - 1) > _ROUNDED),
+        diagonal & (xp.abs(matrix - 1) > _ROUNDED),
         "the diagonal must be 1; divide a covariance matrix by the two channels' errors",
     )
-    yield abs(matrix) > 1 + _ROUNDED, "a correlation lies between -1 and 1"
-    yield abs(matrix - matrix.T) > _ROUNDED, "the matrix must be symmetric"
+    yield xp.abs(matrix) > 1 + _ROUNDED, "a correlation lies between -1 and 1"
+    yield xp.abs(matrix - matrix.T) > _ROUNDED, "the matrix must be symmetric"

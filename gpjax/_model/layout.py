@@ -507,5 +507,3 @@ def spoiled(joint: Joint, bad: AnyArray | bool) -> Joint:
     if not checks.traced(bad):
         return joint
     return replace(joint, background=namespace(bad).where(bad, np.nan, joint.background))
-
-

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from gpjax._methods.calculator import FEWEST_TOYS, Calculator, Estimate, Tails, Thresholds
+from gpjax._numerics.arrays import AnyArray
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import first_true, while_loop
 from gpjax._numerics.roots import MAX_STEPS, Bracket
@@ -76,7 +76,7 @@ def search(
     thresholds: Thresholds,
     cl: Array,
     estimate: Estimate,
-    guess: ArrayLike,
+    guess: AnyArray,
 ) -> Crossing:
     """For each threshold, an s at which CLs falls to 1 - cl. A `guess` of zero is none.
 
@@ -95,7 +95,7 @@ def search(
 
 
 @jit()
-def _begin(estimate: Estimate, thresholds: Thresholds, cl: Array, guess: Array) -> _SearchState:
+def _begin(estimate: Estimate, thresholds: Thresholds, cl: Array, guess: AnyArray) -> _SearchState:
     """Start from a positive `guess`, or else from a Gaussian's limit if under the ceiling."""
     # For 95% this is 1.96 deviations, and 1.03 to 3.7 across the band, where it is 1.05 to 3.7.
     z = 0.8 * jnp.sqrt(-2 * jnp.log1p(-cl)) * jnp.exp(0.32 * thresholds.sigmas)

@@ -20,12 +20,12 @@ Options = dict[str, bool | int | str]
 # XLA's older CPU emitters compile in half the time; JAX 0.10 is the last to have them.
 # Unless asked, XLA uses half the width of a processor's 512-bit vectors.
 _ALWAYS: Options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
-# Half the time to compile, for code that runs about three times as long.
+# A third of the time to compile, for code that runs about twice as long.
 _QUICK: Options = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 # XLA shares out loops over a few thousand numbers, which take less time than waking a thread.
 _SERIAL: Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# From an argument of this many numbers on, a few calls repay the optimiser.
-_LARGE = 4096
+# From an argument of this many numbers on, a few limits repay the optimiser's seconds.
+_LARGE = 2**16
 # Each compiled program takes some hundreds of memory maps, and Linux allows a process 65,530.
 _MOST_PROGRAMS = 160
 

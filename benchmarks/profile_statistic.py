@@ -1,28 +1,32 @@
-"""Time the profile statistic beside pyhf and RooStats.
+"""Time the profile statistic beside RooFit, and check that their answers agree.
 
-Usage: python profile_statistic.py PEERS_PYTHON [CARD | WORKSPACE | WORKSPACE,PATCH]...
-
-pyhf takes minutes over one limit of a large workspace. Where it would take more than PATIENCE
-seconds (an environment variable), its time is estimated and marked "≈": its own search is replayed
-on gpjax's CLs to find the strengths that it would try, and it is timed at three of them. So it
-always is for the JAX back end, on which pyhf's search raises.
+A MODEL is five, atlas-sized or htt-sized, which are built here, or else WORKSPACE.json,
+WORKSPACE.json,PATCH, CARD or CARD,MASS. A card has no peer. The exit code is 1 if a peer disagrees.
 """
 
+import argparse
 import json
-import os
+import math
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any
-from unittest import mock
 
+import jax
 import jsonpatch
 import numpy as np
+import profile_models
+from jax.typing import ArrayLike
+from profile_models import five_bins, workspace  # noqa: F401  (for shared.py)
+from scipy.stats import fisher_exact
 from timing import (
     Peers,
+    Timer,
     header,
-    medians,
+    jit_timer,
     number,
     peak_megabytes,
     process_timer,
@@ -35,212 +39,314 @@ from timing import (
 
 import gpjax
 
-PATIENCE = float(os.environ.get("PATIENCE", 20))
+BUILT = {
+    "five": profile_models.five_bins,
+    "atlas-sized": profile_models.atlas_sized,
+    "htt-sized": profile_models.htt_sized,
+}
+SECTIONS = ("limit", "impacts", "toys", "command", "pyhf", "scaling")
 ASYMPTOTIC = gpjax.Asymptotic()
 
-
-def workspace(
-    yields: dict[str, dict[str, Any]], shapes: int, scales: int, free: str | None = None
-) -> dict:
-    """From each channel's samples, the signal first. Every bin also has a `staterror`."""
-    rng, channels, observations = np.random.default_rng(0), [], []
-
-    def sample(channel: str, name: str, data: np.ndarray, signal: bool) -> dict:
-        modifiers = [("mu", "normfactor", None)] if signal else []
-        modifiers += [(f"{name} rate", "normfactor", None)] if name == free else []
-        modifiers += [] if signal else [(f"stat_{channel}", "staterror", (0.1 * data).tolist())]
-        for i in range(shapes):
-            up, down = rng.normal(0, 0.15 / shapes**0.5, len(data)), rng.uniform(0.5, 1.2)
-            ends = {"hi_data": data * (1 + up), "lo_data": data * (1 - down * up)}
-            modifiers.append((f"n{i}", "histosys", {key: x.tolist() for key, x in ends.items()}))
-        for i in range(shapes, shapes + scales):
-            up = rng.normal(0, 0.2 / scales**0.5)
-            modifiers.append((f"n{i}", "normsys", {"hi": 1 + up, "lo": 1 - 0.9 * up}))
-        keys = "name", "type", "data"
-        modifiers = [dict(zip(keys, modifier, strict=True)) for modifier in modifiers]
-        return {"name": name, "data": data.tolist(), "modifiers": modifiers}
-
-    for channel, given in yields.items():
-        rows = np.array(list(given.values()), float)
-        samples = [sample(channel, name, rows[i], i == 0) for i, name in enumerate(given)]
-        channels.append({"name": channel, "samples": samples})
-        observations.append({"name": channel, "data": rng.poisson(rows[1:].sum(0)).tolist()})
-    measurements = [{"name": "benchmark", "config": {"poi": "mu", "parameters": []}}]
-    parts = {"channels": channels, "observations": observations, "measurements": measurements}
-    return parts | {"version": "1.0.0"}
+# RooFit gets the first of Minuit's strategies with which it agrees, since each is slower.
+STRATEGIES = (0, 1)
+# How far the peer may be off: as a fraction of a limit, and of the error of s for the fit and the
+# impacts. At RooFit's default tolerance, Minuit may stop 0.045 of an error from the minimum.
+LIMIT_TOLERANCE, IMPACT_TOLERANCE = 0.005, 0.1
+# Seconds, which trade steady figures for a short run: for a row's rounds, and for the peer's toys
+# or impacts.
+ROUNDS_TIME, PEER_TIME = 3.0, 8.0
+TOYS = 2000
+# Before a command, this keeps it from a cache that the caller has set up for JAX.
+NO_JAX_CACHE = [
+    "env",
+    "-uJAX_COMPILATION_CACHE_DIR",
+    "-uJAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS",
+]
 
 
-def five_bins() -> dict:
-    """15 nuisances: four shapes, six normalisations and five for the bins."""
-    yields = {"signal": [1, 2.5, 4, 3, 1], "top": [20, 14, 9, 5, 2], "other": [6, 5, 4, 3, 2]}
-    return workspace({"search": yields}, 4, 6)
+def limits(model: gpjax.Model, observed: ArrayLike) -> tuple[jax.Array, jax.Array]:
+    band = gpjax.expected_limit(model, observed=observed, method=ASYMPTOTIC)
+    return gpjax.upper_limit(model, observed, method=ASYMPTOTIC).value, band.value
 
 
-def atlas_sized() -> dict:
-    """As ATLAS's SUSY-2018-31, region A: six bins, nine samples, 64 parameters."""
-    minor = {f"minor{i}": np.array([0.5, 0.3, 0.15]) * 0.4 * (i + 1) ** 0.7 for i in range(7)}
-    search = {"signal": [0.1, 0.6, 3], "top": [6.3, 4, 1.8]} | minor
-    control = {"signal": [0.1, 0.7, 1.5], "top": [119, 51, 20]} | {
-        k: 7 * x for k, x in minor.items()
-    }
-    return workspace({"search": search, "control": control}, 47, 9, free="top")
+def impacts(model: gpjax.Model, observed: ArrayLike) -> tuple["gpjax.PostFit", "gpjax.Impacts"]:
+    return gpjax.postfit(model, observed), gpjax.impacts(model, observed)
 
 
-def toys(n: int) -> gpjax.Toys:
-    return gpjax.Toys(n, 0, statistic="profile")
+def in_turns(*timers: Timer) -> list[float]:
+    """The medians of as many rounds as fit in ROUNDS_TIME, from one to five. Warm up first."""
+    rounds: list[list[float]] = []
+    while len(rounds) < 5 and np.sum(rounds) < ROUNDS_TIME:
+        rounds.append([run() for run in timers])
+    return np.median(rounds, axis=0).tolist()
 
 
-def limits(model: gpjax.Model, observed: Any, method: Any = ASYMPTOTIC) -> tuple[Any, Any]:
-    band = gpjax.expected_limit(model, observed=observed, method=method)
-    return gpjax.upper_limit(model, observed, method=method).value, band.value
+@dataclass
+class PeerRun:
+    """A peer's first run of some work, and the way to time it again."""
+
+    took: float
+    again: Timer
+    agrees: bool
+    note: str
+    estimated: bool = False
+
+    def timer(self) -> float:
+        return self.took if self.took > ROUNDS_TIME else self.again()
 
 
-def strengths_tried(path: Path) -> list[float]:
-    """Where pyhf's `upper_limit` evaluates CLs."""
-    import pyhf
-    from pyhf.infer.intervals import upper_limits
-
-    model, observed = gpjax.read(path)
-
-    def hypotest(s: float, *_: Any, **__: Any) -> tuple[float, list[float]]:
-        band = gpjax.expected_cls(model, s, observed=observed, method=ASYMPTOTIC).value
-        return float(gpjax.cls(model, observed, s, method=ASYMPTOTIC).value), band.tolist()
-
-    theirs = pyhf.Workspace(json.loads(path.read_text())).model()
-    with mock.patch.object(upper_limits, "hypotest", hypotest):
-        return [float(s) for s in upper_limits.upper_limit(None, theirs, return_results=True)[2][0]]
+def first_that_agrees(attempt: Callable[[int], PeerRun]) -> PeerRun:
+    for strategy in STRATEGIES:
+        if (run := attempt(strategy)).agrees:
+            break
+    run.note += f"; strategy {strategy}"
+    return run
 
 
-def pyhf_limit(
-    peers: Peers, tried: list[float], limit: float, patience: float = PATIENCE
-) -> tuple[float, str, str]:
-    """The seconds for a limit and band, a mark if they are estimated, and the answer."""
-    points = [*np.quantile(tried, [0.25, 0.75], method="nearest").tolist(), limit]
-    estimate = len(tried) * np.mean([peers.timer("cls", s)() for s in points])
-    if estimate > patience:
-        return estimate, "≈ ", f"CLs = {peers.answer:.5f} there"
-    return peers.timer("limit", limit)(), "", f"{peers.answer:.5g}"
+class Analysis:
+    """One model, and its rows. `workspace` is the file that the peers read, or None for a card."""
 
+    def __init__(self, given: str, toys: int, folder: Path, peers: Peers) -> None:
+        path, _, extra = given.partition(",")
+        self.folder, self.peers, self.workspace = folder, peers, str(folder / "workspace.json")
+        self.toys, self.agreed = toys, True
+        if given in BUILT:
+            document, self.arguments = BUILT[given](), [self.workspace]
+        elif path.endswith(".json"):
+            document, self.arguments = json.loads(Path(path).read_text()), [path]
+            if extra:
+                document = jsonpatch.apply_patch(document, json.loads(Path(extra).read_text()))
+                self.arguments += ["--patch", extra]
+        else:
+            self.workspace, self.arguments = None, [path, "--mass", extra] if extra else [path]
+            self.model, self.observed = gpjax.read(path, mass=float(extra) if extra else None)
+            return
+        Path(self.workspace).write_text(json.dumps(document))
+        self.model, self.observed = gpjax.read(document)
 
-def compare(name: str, path: Path, python: str, with_root: bool) -> None:
-    model, observed = gpjax.read(path)
-    limit = float(limits(model, observed)[0])
-    warm_up(lambda: limits(model, observed), 2)
-    [warm] = medians(timer(lambda: limits(model, observed)))
-    command = [sys.executable, "-m", "gpjax", "limit", path, "--asymptotic"]
-    with tempfile.TemporaryDirectory() as folder:
-        cold = process_timer(command, lambda: folder)()
-    first = timer(lambda: gpjax.cls(model, observed, limit, method=toys(2000)))
-    # Some two seconds' worth of toys.
-    n = 1000 * int(np.clip(4 / medians(first, rounds=1)[0], 2, 500))
-    count = timer(lambda: gpjax.cls(model, observed, limit, method=toys(n)))
-    rate = n / medians(count, rounds=2)[0]
-    ours = f"CLs = {gpjax.cls(model, observed, limit, method=toys(n)).value:.4f}"
+    @cached_property
+    def limits(self) -> np.ndarray:
+        """The observed limit, and then the band."""
+        return np.hstack(limits(self.model, self.observed))
 
-    header(name, "gpjax", "Peer", "Ratio", "Our answer", "The peer's")
-    if path.suffix != ".json":
-        row("Asymptotic limit and band, warm", seconds(warm), "", "", f"{limit:.5g}", "")
-        row("Whole command, empty cache", seconds(cold), "", "", f"{limit:.5g}", "")
-        row("Profile toys per second", number(rate), "", "", ours, "")
-        return
+    def job(self, name: str, *arguments: object) -> Timer:
+        return self.peers.timer(name, self.workspace, *arguments)
 
-    def timed(
-        title: str, took: float, peer: float, mark: str, answer: str, at: float = limit
+    def warm(self, call: Callable) -> tuple[list[Timer], object]:
+        """Timers of the call under `jit` and eagerly, and its answer under `jit`."""
+        arguments = self.model, self.observed
+        warm_up(lambda: call(*arguments))
+        timers = [jit_timer(call, *arguments), timer(lambda: call(*arguments))]
+        return timers, jax.jit(call)(*jax.device_put(arguments))
+
+    def report(
+        self,
+        title: str,
+        ours: list[Timer],
+        answer: str,
+        peer: PeerRun | None,
+        show: Callable[[float], str] = seconds,
     ) -> None:
-        row(
-            title,
-            seconds(took),
-            mark + seconds(peer),
-            mark + times(peer / took),
-            f"{at:.5g}",
-            answer,
-        )
+        """Time `ours` and the peer in turns. The ratio is to the first of ours."""
+        took = in_turns(*ours, *([peer.timer] if peer else []))
+        cells = [show(took[0]), show(took[1]) if len(ours) > 1 else ""]
+        if peer is None:
+            row(title, *cells, "", "", answer, "")
+            return
+        self.agreed &= peer.agrees
+        mark = "≈ " * peer.estimated
+        note = peer.note if peer.agrees else f"**DISAGREES**: {peer.note}"
+        row(title, *cells, mark + show(took[-1]), mark + times(took[-1] / took[0]), answer, note)
 
-    def counted(title: str, job: str, few: int) -> None:
-        # The fits to the observed data take about as long as one more toy.
-        peer = (few + 1) / peers.timer(job, limit, few)()
-        theirs = f"{peers.answer:.2f} from {few} toys"
-        row(title, number(rate), number(peer), times(rate / peer), ours, theirs)
+    def roofit_limits(self, ours: np.ndarray) -> PeerRun:
+        """RooFit is told where the limits lie, and so spends no point on finding their range."""
 
-    peers, tried = Peers(python, "profile_peers.py"), strengths_tried(path)
-    start = peers.timer("load", str(path), "numpy")()
-    start += process_timer([python, "-c", "import pyhf"], tempfile.gettempdir)()
-    peer, *told = pyhf_limit(peers, tried, limit)
-    timed("Asymptotic limit and band, warm; pyhf", warm, peer, *told)
-    timed("Whole command, empty cache; pyhf with its import and reading", cold, start + peer, *told)
+        def attempt(strategy: int) -> PeerRun:
+            run = self.job("limits", 0.95 * ours.min(), 1.05 * ours.max(), strategy)
+            took, theirs = run(), np.array(self.peers.answer)
+            worst = abs(theirs / ours - 1).max()
+            note = f"{theirs[0]:.5g}; all six within {worst:.2%}"
+            return PeerRun(took, run, worst < LIMIT_TOLERANCE, note)
 
-    compiled = Peers(sys.executable, "profile_peers.py")
-    compiled.timer("load", str(path), "jax")()
-    compiled.timer("cls", limit)()
-    timed(
-        "Asymptotic limit and band, warm; pyhf's JAX back end",
-        warm,
-        *pyhf_limit(compiled, tried, limit, patience=0),
-    )
-    compiled.process.communicate()
+        return first_that_agrees(attempt)
 
-    counted("Profile toys per second; pyhf", "toys", max(int(10 * len(tried) / peer), 2))
-    if with_root:
-        counted("Profile toys per second; FrequentistCalculator", "frequentist", 300)
-    peers.process.communicate()
-    found: list[float] = []
-    took = timer(
-        lambda: found.append(gpjax.upper_limit(model, observed, method=toys(2000)).value)
-    )()
-    timed("Observed limit from 2,000 toys; pyhf's asymptotic limits", took, peer, *told, found[0])
+    def roofit_impacts(self, fit: "gpjax.PostFit", ours: "gpjax.Impacts") -> PeerRun:
+        """If all the impacts would take over PEER_TIME, RooFit does every second or third, etc."""
+        s, sigma = float(fit.value[0]), float(fit.sigma[0])
+        self.job("nuisances")()
+        names = sorted(self.peers.answer)
+        shifts = dict(zip(ours.names, np.transpose([ours.up, ours.down]), strict=True))
+
+        def attempt(strategy: int) -> PeerRun:
+            postfit = self.job("postfit", abs(s) + 2 * sigma, strategy)
+            fit_time, theirs = postfit(), self.peers.answer
+            each = self.job("impacts", names[:: len(names) // 3 + 1])() / 3
+            part = names[:: max(math.ceil(each * len(names) / PEER_TIME), 1)]
+            refits = self.job("impacts", part)
+            scale = len(names) / max(len(part), 1)
+            took = fit_time + scale * refits()
+            gaps = np.subtract(self.peers.answer, [shifts[name] for name in part])
+            worst = abs(np.append(gaps, np.subtract(theirs, [s, sigma]))).max() / sigma
+            note = f"{theirs[0]:.4g} ± {theirs[1]:.4g}; that and {len(part)} of {len(names)} "
+            note += f"impacts within {worst:.3f} σ"
+            agrees = worst < IMPACT_TOLERANCE
+            return PeerRun(took, lambda: postfit() + scale * refits(), agrees, note, part != names)
+
+        return first_that_agrees(attempt)
+
+    def roofit_toys(self, s: float, ours: tuple[float, float]) -> PeerRun:
+        """Its seconds for a toy of each hypothesis. `ours` is CLs+b and CLb."""
+
+        def each(count: int) -> float:
+            # The fits to the observed data take about as long as one more toy.
+            return self.job("toys", s, count)() / (count + 1)
+
+        def split(tail: float, count: int) -> list[int]:
+            return [round(tail * count), count - round(tail * count)]
+
+        count = int(np.clip(PEER_TIME / each(2), 5, 1000))
+        took, theirs = each(count), self.peers.answer
+        chances = [
+            fisher_exact([split(their, count), split(our, self.toys)]).pvalue
+            for their, our in zip(theirs, ours, strict=True)
+        ]
+        note = f"{theirs[0]:.3f}, {theirs[1]:.3f} from {count:,} toys; strategy 0"
+        return PeerRun(took, lambda: took, min(chances) > 1e-4, note)
+
+    @cached_property
+    def peer_limits(self) -> PeerRun | None:
+        return self.roofit_limits(self.limits) if self.workspace else None
+
+    def limit_row(self) -> None:
+        ours, answer = self.warm(limits)
+        np.testing.assert_allclose(np.hstack(answer), self.limits, rtol=1e-5)
+        self.report("Asymptotic limit and band", ours, f"{self.limits[0]:.5g}", self.peer_limits)
+
+    def impacts_row(self) -> None:
+        ours, (fit, shifts) = self.warm(impacts)
+        peer = self.roofit_impacts(fit, shifts) if self.workspace else None
+        answer = f"s = {fit.value[0]:.4g} ± {fit.sigma[0]:.4g}"
+        self.report("Fit, Hessian and all impacts", ours, answer, peer)
+
+    def toys_row(self) -> None:
+        s, method = float(self.limits[0]), gpjax.Toys(self.toys, 0, statistic="profile")
+
+        def tails(model: gpjax.Model, observed: ArrayLike) -> tuple[jax.Array, jax.Array]:
+            result = gpjax.cls(model, observed, s, method=method)
+            return result.clsb, result.clb
+
+        timers, answer = self.warm(tails)
+        clsb, clb = map(float, answer)
+        peer = self.roofit_toys(s, (clsb, clb)) if self.workspace else None
+        ours = [lambda run=run: run() / self.toys for run in timers]
+        text = f"CLs+b, CLb = {clsb:.3f}, {clb:.3f} from {self.toys:,} toys"
+        self.report("Profile toys per second", ours, text, peer, lambda t: number(1 / t))
+
+    def command_rows(self) -> None:
+        """RooFit's process imports ROOT and opens a saved workspace. Its warm limits are added."""
+        command = [*NO_JAX_CACHE, sys.executable, "-m", "gpjax", "limit", *self.arguments]
+        run = process_timer([*command, "--asymptotic"], lambda: str(self.folder))
+        empty, peer = run(), None
+        if limit := self.peer_limits:
+            saved = str(self.folder / "workspace.root")
+            self.job("save", saved)()
+            script = f"import ROOT; file = ROOT.TFile({saved!r}); file['space']"
+            start = process_timer([self.peers.process.args[0], "-c", script], tempfile.gettempdir)
+            took = min(start(), start()) + limit.timer()
+            peer = PeerRun(took, lambda: took, limit.agrees, "")
+        self.report("Whole command, empty cache", [lambda: empty], "", peer)
+        self.report("Whole command, full cache", [run], "", peer)
+
+    def pyhf_row(self) -> None:
+        limit = self.limits[0]
+        took, theirs = self.job("pyhf_limit", limit)(), self.peers.answer
+        agrees = abs(theirs / limit - 1) < LIMIT_TOLERANCE
+        peer = PeerRun(took, lambda: took, agrees, f"{theirs:.5g}")
+        self.report("Asymptotic limit and band; pyhf", self.warm(limits)[0], f"{limit:.5g}", peer)
 
 
-def measure(bins: int, nuisances: int, n: int) -> None:
-    """In a process of its own: the seconds for limits and for toys, and the peak MB."""
-    falling = np.linspace(30, 3, bins)
-    yields = {"signal": np.full(bins, 5 / bins**0.5), "top": falling, "other": falling / 3}
-    model, observed = gpjax.read(workspace({"search": yields}, nuisances // 2, nuisances // 2))
-    warm_up(lambda: limits(model, observed), 1)
-    [asymptotic] = medians(timer(lambda: limits(model, observed)), rounds=1)
-    count = timer(lambda: gpjax.cls(model, observed, 1.0, method=toys(n)))
-    print(asymptotic, *medians(count, rounds=1), peak_megabytes())
-
-
-def scaling() -> None:
-    def measured(*sizes: int) -> np.ndarray:
-        script = f"import profile_statistic; profile_statistic.measure{sizes}"
-        printed = subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parent)
-        return np.array(printed.split(), float)
-
-    header("Ten times the work, profile statistic", "Asymptotic limits", "Toys", "Peak memory")
-    base = measured(10, 10, 1000)
-    row("10 channels, 10 nuisances, 1,000 toys", *map(seconds, base[:2]), f"{base[2]:.0f} MB")
-    row("100 channels", *map(times, measured(100, 10, 1000) / base))
-    row("100 nuisances", *map(times, measured(10, 100, 1000) / base))
-    row("10,000 toys", "", *map(times, (measured(10, 10, 10_000) / base)[1:]))
-
-
-def main(peers_python: str, paths: list[str]) -> None:
-    documents = {
-        "Five bins, 15 nuisances": five_bins(),
-        "The size of an ATLAS search": atlas_sized(),
+def compare(given: str, sections: Sequence[str], toys: int, folder: Path, peers: Peers) -> bool:
+    """Print one model's table. Returns whether the peers agreed."""
+    analysis = Analysis(given, toys, folder, peers)
+    name = ",".join(Path(part).name for part in given.split(","))
+    header(name, "gpjax", "Without `jit`", "RooFit", "Ratio", "Our answer", "The peer's")
+    rows = {
+        "limit": analysis.limit_row,
+        "impacts": analysis.impacts_row,
+        "toys": analysis.toys_row,
+        "command": analysis.command_rows,
     }
-    cards = {}
-    for given in paths:
-        path, *patches = map(Path, str(given).split(","))
-        if path.suffix != ".json":
-            cards[path.name] = path
-            continue
-        documents[given] = json.loads(path.read_text())
-        for patch in patches:
-            documents[given] = jsonpatch.apply_patch(
-                documents[given], json.loads(patch.read_text())
-            )
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "workspace.json")
-        for i, (name, document) in enumerate(documents.items()):
-            path.write_text(json.dumps(document))
-            compare(name, path, peers_python, with_root=i == 0)
-    for name, path in cards.items():
-        compare(name, path, peers_python, with_root=False)
-    if sys.platform == "linux":
+    # pyhf takes minutes over the limits of a larger model.
+    rows |= {"pyhf": analysis.pyhf_row} if given == "five" else {}
+    for section in filter(rows.__contains__, sections):
+        rows[section]()
+    return analysis.agreed
+
+
+def measure(work: str, bins: int, nuisances: int) -> None:
+    """In a process of its own: the seconds, the process's peak MB, and the MB of XLA's arrays."""
+    jax.config.update("jax_enable_x64", True)
+    arguments = jax.device_put(gpjax.read(profile_models.falling(bins, nuisances)))
+    compiled = jax.jit({"limits": limits, "impacts": impacts}[work]).lower(*arguments).compile()
+    answer = compiled(*arguments)
+    if np.isnan(np.hstack(answer if work == "limits" else [answer[1].up, answer[1].down])).any():
+        raise RuntimeError(f"the {work} failed")
+    [took], memory = in_turns(timer(lambda: compiled(*arguments))), compiled.memory_analysis()
+    arrays = memory.argument_size_in_bytes + memory.temp_size_in_bytes + memory.output_size_in_bytes
+    print(took, peak_megabytes(), arrays / 2**20)
+
+
+def scaling(bins: int = 20, nuisances: int = 20) -> None:
+    """Each bin has a parameter of its own too, so more bins mean more impacts."""
+
+    def measured(*arguments: object) -> np.ndarray:
+        script = f"import profile_statistic; profile_statistic.measure{arguments}"
+        command = [*NO_JAX_CACHE, sys.executable, "-c", script]
+        return np.array(subprocess.check_output(command, cwd=Path(__file__).parent).split(), float)
+
+    for work, title in (("limits", "Limit and band"), ("impacts", "Fit, Hessian and impacts")):
+        header(f"{title}, at ten times the size", "Time", "Peak memory", "The program's arrays")
+        base = None
+        for sizes in ((bins, nuisances), (10 * bins, nuisances), (bins, 10 * nuisances)):
+            found = measured(work, *sizes)
+            cells = [seconds(found[0]), f"{found[1]:.0f} MB", f"{number(found[2])} MB"]
+            if base is None:
+                base = found
+            else:
+                cells = [f"{x}, {times(r)}" for x, r in zip(cells, found / base, strict=True)]
+            row("{} bins, {} shared nuisances".format(*sizes), *cells)
+
+
+def run(
+    peers_python: str, models: Sequence[str], sections: Sequence[str], toys: int = TOYS
+) -> bool:
+    """Returns whether the peers agreed."""
+    # Otherwise `jit` would round the model and the counts to float32.
+    jax.config.update("jax_enable_x64", True)
+    agreed = True
+    if set(sections) != {"scaling"}:
+        peers = Peers(peers_python, "profile_peers.py")
+        print(f"\n{peers.versions}")
+        for given in models:
+            with tempfile.TemporaryDirectory() as folder:
+                agreed &= compare(given, sections, toys, Path(folder), peers)
+        peers.process.communicate()
+    if "scaling" in sections and sys.platform == "linux":
         scaling()
+    return agreed
+
+
+def main(peers_python: str, paths: Sequence[str]) -> None:
+    """Every section, on the built models and on `paths`."""
+    if not run(peers_python, [*BUILT, *paths], SECTIONS):
+        sys.exit("A peer's answer disagrees with ours.")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], sys.argv[2:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("peers_python", help="a Python that has ROOT and pyhf")
+    parser.add_argument("models", nargs="*", default=[*BUILT], metavar="MODEL")
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS, help="sections")
+    parser.add_argument("--toys", type=int, default=TOYS, help="ours, for each hypothesis")
+    options = parser.parse_args()
+    sys.exit(not run(options.peers_python, options.models, options.only, options.toys))

@@ -4,21 +4,17 @@ import os
 import re
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpjax._formats import json_text
-from gpjax._formats.datacard.card import read_card
 from gpjax._formats.datacard.header import KEYWORDS
 from gpjax._formats.table.rows import table_from
 from gpjax._formats.table.text import decode
 from gpjax._formats.workspace import document, patches
-from gpjax._formats.workspace.workspace import read_workspace
 from gpjax._model import checks
-from gpjax._model.constraints import Room
-from gpjax._model.model import Model
-from gpjax._model.shared import SharedModel
+from gpjax._model.model import Model, Rooms, from_description
 
 MAX_CARD_BYTES = 50_000_000
 _KEYWORD = re.compile(rf"(?:\A|[\r\n])[^\S\r\n]*({'|'.join(KEYWORDS)}|Observation)[^\S\r\n]")
@@ -36,18 +32,29 @@ class Source(NamedTuple):
     path: str
 
 
+Readable = str | os.PathLike[str] | Mapping[str, object] | Source
+
+
 def read(
-    path: str | os.PathLike[str] | Mapping[str, Any] | Source,
+    path: Readable,
     *,
-    patch: Any = None,
+    patch: patches.PatchLike | None = None,
     mass: float | None = None,
     measurement: str | None = None,
 ) -> tuple[Model, np.ndarray | None]:
     """A model and its observed counts, from a table, a Combine datacard or a pyhf workspace.
 
-    A workspace may be a dict. Its `patch` is a list of operations, their file, or a pair of a
-    patchset and a point's name; `measurement` is the first by default. `mass` stands for a
-    datacard's `$MASS`. The counts are None if the file has none.
+    A file without a signal opens too, for `combine` or for a fit at s = 0.
+
+    Arguments:
+        path: The file, whose content tells its format, or a workspace as a dict.
+        patch: For a workspace: a JSON patch or its file, or a pair of a patchset or its file and
+            a point's name or values.
+        mass: For a datacard: the value of `$MASS`, and of `MH` in a formula.
+        measurement: For a workspace: the name of the measurement. The default is the first.
+
+    Returns:
+        The model, and the observed counts, which are None if the file has none.
 
     >>> model, observed = gpjax.read("examples/datacard.txt")
     >>> model.names, observed
@@ -57,10 +64,10 @@ def read(
 
 
 def read_alike(
-    rooms: dict[Any, Room],
-    path: Any,
+    rooms: Rooms,
+    path: Readable,
     *,
-    patch: Any = None,
+    patch: patches.PatchLike | None = None,
     mass: float | None = None,
     measurement: str | None = None,
 ) -> tuple[Model, np.ndarray | None]:
@@ -85,20 +92,20 @@ def read_alike(
     where, notes = source.path, list[str]()
     try:
         text = decode(source.data, notes)
+        # Each reader is imported when it is needed, so that the command starts sooner.
         if source.kind == "datacard":
+            from gpjax._formats.datacard.card import read_card
+
             folder = os.path.dirname(source.path)
-            builder, outline, observed = read_card(text, folder, _mass_text(mass), notes)
+            description, observed = read_card(text, folder, _mass_text(mass), notes)
         else:
+            from gpjax._formats.workspace.workspace import read_workspace
+
             content = json_text.parse(text)
             if chosen is not None:
                 content, where = patches.apply(chosen, content), f"{where}, once patched"
-            builder, outline, observed = read_workspace(content, measurement, notes)
-        with np.errstate(all="ignore"):
-            joint = builder.build(room=rooms.setdefault(tuple(builder.sizes), Room()))
-        model: Model = SharedModel(joint, outline)
-        model._check()
-        if not joint.size and (model.signal >= 0).all():
-            model = Model(model.signal, model.background, names=model.names)
+            description, observed = read_workspace(content, measurement, notes)
+        model = from_description(description, rooms)
     except ValueError as error:
         raise ValueError(f"{where}: {error}") from None
     for note in dict.fromkeys(notes):
@@ -114,7 +121,7 @@ def _counts(observed: np.ndarray) -> np.ndarray:
     return observed
 
 
-def load(path: Any) -> Source:
+def load(path: Readable) -> Source:
     if isinstance(path, Source):
         return path
     if not isinstance(path, Mapping | str | bytes | os.PathLike):
@@ -161,7 +168,7 @@ def _kind(data: bytes) -> str:
     return "table"
 
 
-def _mass_text(mass: Any) -> str | None:
+def _mass_text(mass: float | None) -> str | None:
     if mass is None:
         return None
     value = checks.array("mass", mass)

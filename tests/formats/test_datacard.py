@@ -4,10 +4,10 @@ import re
 import jax
 import numpy as np
 import pytest
-from by_hand import log_normal, rates
+from by_hand import assert_same_model, rates_at
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpjax import read
+from gpjax import read, upper_limit
 from gpjax._formats.read import read_alike
 
 HEADER = """A title, with words
@@ -52,20 +52,33 @@ def test_a_card_without_nuisances_is_an_independent_model(card):
     assert_allclose(model.background, [2.5, 6])
 
 
-@pytest.mark.parametrize("theta", [(0.3, -0.2, 0.5), (-1.0, 1.0, -1.0), (2.5, -3.0, 0.9)])
-def test_log_normals(card, theta):
-    model, _ = card(
-        LUMI + "jets lnN - 0.9/1.4 0.8 - -  and a description\n"
-        "flat lnU - - 2 - - # a comment\nword\nlumi lnN - - 1.5 - 1.05\n"
-    )
-    lumi, jets, flat = theta
-    first = 1.1**lumi * (2 + 2 * log_normal(jets, 0.9, 1.4))
-    first += 0.5 * 0.8**jets * 2**flat * 1.5**lumi
-    assert_allclose(rates(model, 2, theta), [first, 6 * 1.1**lumi + 6 * (1.2 * 1.05) ** lumi])
-    assert log_normal(0.3, 0.9, 1.4) == pytest.approx(1.1017787)
+def bounds(model):
+    return {p.name: (p.lower, p.upper) for p in model.parameters}
 
 
-def test_gammas_and_rate_parameters(card):
+@pytest.mark.parametrize(
+    ("line", "theta", "factor"),
+    [
+        ("lnN - - - - 1.5", 2, 2.25),
+        ("lnN - - - - 0.8 and a description", -1, 1.25),
+        ("lnU - - - - 2 # a comment\nword", -1, 0.5),
+        ("lnN - - - - 0.9/1.4", 1, 1.4),
+        ("lnN - - - - 0.9/1.4", -2, 0.81),
+        # Between the sides, Combine's asymPow has this value.
+        ("lnN - - - - 0.9/1.4", 0.3, 1.1017787),
+        ("lnN - - - - 1.5\nx lnN - - - - 1.2", 1, 1.8),
+        ("lnN - - - - 1.5\nx param 0 1", 1, 1.5),
+        ("gmM 0 0 0 0 0.3", 1.2, 1.2),
+        ("gmN 4 - - - - 1.5", 2, 0.5),
+        ("rateParam b B 2", 3, 3),
+        ("rateParam b [A-C]* 2\nx rateParam b B 2", 3, 9),
+    ],
+)
+def test_the_factor_of_each_type(card, line, theta, factor):
+    assert_allclose(rates_at(card(f"x {line}")[0], 2, {"x": theta}), [4.5, 6 + 6 * factor], 1e-7)
+
+
+def test_sidebands_and_start_values(card):
     model, _ = card(
         "side gmN 4 - 0.5 - - 1.5\nnone gmN 0 - - 0.7 - -\nscale gmM 0.3 0 - 0.3 -\n"
         "free rateParam * B 2 [0, 10]\nheld rateParam b S* 1\nheld param 1.5 -0.1/+0.2\n",
@@ -73,11 +86,9 @@ def test_gammas_and_rate_parameters(card):
     )
     assert model._free == ("free",)
     assert_allclose([model.signal, model.background], [[1, 4.5], [4, 12]])
-    expected = [1.2 + 0.5 * 6 * 3 + 0.7 * 2, 3 * 1.2 * 0.9 + 1.5 * 6 * 3]
-    assert_allclose(rates(model, 1, [6, 2, 1.2, 3, 0.9]), expected)
-    p = model._joint().parameters
-    assert_allclose(p.start[:5], [5, 1, 1, 2, 1.5])
-    assert_allclose([p.lower[2:5], p.upper[2:5]], [[0.01, 0, 1.1], [2.5, 10, 2.3]])
+    assert_allclose(rates_at(model, 0, {"side": 6, "none": 2, "free": 1}), [3 + 1.4, 9])
+    assert_allclose(model._joint().parameters.start[model._index().theta], [5, 1, 1, 2, 1.5])
+    assert_allclose([*bounds(model).values()][2:], [(0.01, 2.5), (0, 10), (1.1, 2.3)])
 
 
 @pytest.mark.parametrize(
@@ -116,7 +127,8 @@ def test_observations_follow_their_bin_line_and_may_be_fractional_or_absent(card
 def test_cards_as_windows_saves_them(card, tmp_path, saved):
     (tmp_path / "saved.txt").write_bytes(saved(HEADER + LUMI))
     model, observed = read(tmp_path / "saved.txt")
-    assert_allclose([rates(model, 1, [1]), observed], [rates(card(LUMI)[0], 1, [1]), [3, 8]])
+    assert_same_model(model, card(LUMI)[0])
+    assert_array_equal(observed, [3, 8])
 
 
 @pytest.mark.parametrize(
@@ -124,38 +136,73 @@ def test_cards_as_windows_saves_them(card, tmp_path, saved):
     [
         ("add C a lumi lnN 1.3", "lumi lnN 1.1 1.1 1.3 1.1 1.2"),
         ("add B * lumi lnN 0.8/1.3 overwrite", "lumi lnN 1.1 0.8/1.3 - 1.1 0.8/1.3"),
-        ("add B a lumi lnN 1 overwrite", "lumi lnN 1.1 - - 1.1 1.2"),
         ("add B a lumi lnN - addq", LUMI),
         ("add S b lumi lnN 1.1 addq", f"lumi lnN 1.1 1.1 - {1.1 ** np.sqrt(2)} 1.2"),
         ("add B|C a new lnU 1.5", LUMI + "new lnU - 1.5 1.5 - -"),
         ("drop B [ab] lu.*", "lumi lnN 1.1 - - 1.1 -"),
         ("drop B a other ifexists", LUMI),
         ("rename S * lumi eff", "lumi lnN - 1.1 - - 1.2\neff lnN 1.1 - - 1.1 -"),
+        ("rename S * lumi lumi", LUMI),
+        ("add B * x lnN 2\nnuisance edit rename * b x lumi", LUMI[:-4] + "2\nx lnN - 2 - - -"),
+        ("add C a 1c lnN 2\nnuisance edit rename 1c lumi", "lumi lnN 1.1 1.1 2 1.1 1.2"),
         ("rename lumi eff\nlumi lnN - - 2 - -", "eff lnN 1.1 1.1 - 1.1 1.2\nlumi lnN - - 2 - -"),
     ],
 )
 def test_an_edit_is_the_card_written_out(card, edits, same):
     edited, _ = card(f"{LUMI}nuisance edit {edits}\n", "kmax *", "kmax 7")
-    plain, _ = card(same)
-    assert str(edited) == str(plain)
-    assert_allclose(rates(edited, 2, [0.7, -0.4]), rates(plain, 2, [0.7, -0.4]))
+    assert_same_model(edited, card(same)[0])
 
 
-def test_renaming_joins_two_parameters(card):
-    model, _ = card(LUMI + "1c lnN - - 2 - -\nnuisance edit rename 1c lumi\n")
-    assert_allclose(rates(model, 0, [1]), [2.2 + 1, 7.2])
+@pytest.mark.parametrize(
+    ("edit", "words", "same"),
+    [
+        ("add B a lumi lnN 1 overwrite", "adding 1 has no effect", ""),
+        ("add B a x shape 1", "adding 1 has no effect", ""),
+        ("drop B a k", "no effect on a rateParam", ""),
+        ("drop * * l|lumi", "matches lumi here, but not in Combine", "nuisance edit drop * * lumi"),
+        ("add B a x lnN 2\nnuisance edit rename x lumi", "keeps both", "lumi lnN - 2 - - -"),
+    ],
+)
+def test_an_edit_that_may_not_do_what_was_meant_warns(card, edit, words, same):
+    block = LUMI + "k rateParam * B 1\n"
+    with pytest.warns(UserWarning, match=rf"card\.txt: line 1[56]: .*{words}"):
+        edited, _ = card(f"{block}nuisance edit {edit}")
+    assert_same_model(edited, card(block + same)[0])
 
 
 def test_frozen_nofloat_and_groups(card):
     model, _ = card(
-        "lumi[nofloat] lnN 1.1 - - - -\n7 lnN - 1.1 - - -\nfree rateParam a C 3\n"
-        "g group = lumi 7\ng group += free\nnuisance edit freeze fr.*\n",
+        "lumi[nofloat] lnN 1.1 - - - -\n7 lnN - 1.1 - - -\nk rateParam a C 3\nidle lnN - - - - -\n"
+        "g group = lumi 7 idle\ng group += k\nnuisance edit rename k free\n"
+        "nuisance edit freeze fr.*\n",
         *("kmax *", "kmax 2"),
     )
-    p = model._joint().parameters
-    assert not model._free and "theta7" in str(model)
-    assert_array_equal([p.nofloat[:3], p.fixed[:3]], [[1, 0, 0], [0, 0, 1]])
+    assert not model._free and model.groups["g"] == ("lumi", "theta7", "free")
+    assert [p.frozen for p in model.parameters] == [False, False, True]
+    assert_array_equal(model._joint().parameters.nofloat[model._index().theta], [1, 0, 0])
     assert_allclose(model.background, [3.5, 6])
+
+
+def test_kmax_counts_no_free_parameter(card):
+    block = "k flatParam\nk rateParam a B 1\nc extArg 1\nt param 0 1\nm rateParam b B @0+@1 c,t"
+    assert card(block, "kmax *", "kmax 1")[0]._free == ("k", "c")
+
+
+def test_a_rate_parameter_called_r_is_the_signal_strength(card):
+    model, _ = card(LUMI + "r rateParam a B 5 [0,20]\ng group = r lumi")
+    assert_allclose([model.signal, model.background], [[3, 3], [0.5, 6]])
+    assert [p.name for p in model.parameters] == ["lumi"]
+
+
+@pytest.mark.parametrize("block", ["", LUMI])
+@pytest.mark.parametrize(
+    "changes", [("0  1    2    0", "3  1    2    3"), ("1  2.0  0.5  3", "0  3.0  0.5  0")]
+)
+def test_a_card_without_signal_opens_and_has_no_limit(card, block, changes):
+    model, observed = card(block, *changes)
+    assert not model.signal.any() and model.background[0] == 3.5
+    with pytest.raises(ValueError, match="signal"):
+        upper_limit(model, observed)
 
 
 @pytest.mark.parametrize(
@@ -178,13 +225,11 @@ def test_frozen_nofloat_and_groups(card):
         ("lumi rateParam a B 1", "one name has one type"),
         ("some free text", "'free' is not a type"),
         ("shapes * * f.root $PROCESS", "before the rate line"),
-        *((f"x {kind} 0.1 - - - -", f"type {kind}") for kind in ("trG", "unif", "dFD", "shapeN2")),
-        *(
-            (f"x {kind} 1", f"type {kind}")
-            for kind in ("extArg", "constr", "flatParam", "discrete")
-        ),
-        ("x rateParam a B (@0*@1) y,z", "a formula"),
-        ("x rateParam a B __import__('os').abort()", "a formula"),
+        *((f"x {kind} 0.1 - - - -", f"type {kind}") for kind in ("trG", "unif", "dFD", "shapeL")),
+        *((f"x {kind} 1", f"type {kind}") for kind in ("constr", "discrete")),
+        ("r rateParam * S 1", "r²"),
+        ("r rateParam a B 1\nr param 1 0.1", "r is the signal strength"),
+        ("lumi param 0 2", "another prior"),
         ("x rateParam a B f.root:w", "a RooWorkspace"),
         ("x rateParam a B", "write this as"),
         ("x rateParam a Z 1", "no column"),
@@ -192,7 +237,7 @@ def test_frozen_nofloat_and_groups(card):
         ("x rateParam a B 1 [2,0]", "backwards"),
         ("x rateParam a B 1 0,2", "not a range"),
         ("x rateParam a B 1 [0,nan]", "give a number"),
-        ("x rateParam a B 1 [0,2]\nx param 3 1", "outside the range"),
+        ("x param 3 1 [0,2]", "outside its range"),
         ("x param 1 0", "above zero"),
         ("x param 1", "write this as"),
         ("c autoMCStats 0", "no bin"),
@@ -238,7 +283,6 @@ def test_a_bad_nuisance_is_refused_with_its_line(card, block, words):
         ("3 8", "3 8\nobservation 3 8", "line 8: .*too many"),
         ("S  B    C", "S  B    B", "line 9: .*two columns"),
         ("2    0  1", "2    1  1", "line 10: 'S' is signal in one bin"),
-        ("0  1    2    0", "3  1    2    3", "line 10: there is no signal"),
         ("0  1    2", "0  1    x", "line 10: .*whole number"),
         ("process  0  1    2    0  1\n", "", "line 10: .*two process lines"),
         ("3  6", "3  6 # note", "line 8: .*# comment"),
@@ -246,7 +290,6 @@ def test_a_bad_nuisance_is_refused_with_its_line(card, block, words):
         ("3  6", "3  -1", "line 11: .*no histogram"),
         ("3  6", "3  -6", "line 11: .*negative"),
         ("3  6", "3  6e9", "background in channel 1 .*limit"),
-        ("1  2.0  0.5  3", "0  2.0  0.5  0", "line 11: there is no signal"),
         ("rate ", "Rate ", "the datacard has no rate line"),
         ("kmax *", "shapes * a FAKE", "line 4: no shapes line covers"),
         ("kmax *", "shapes * * f.root", "line 4: write this as"),
@@ -265,6 +308,9 @@ def test_a_bad_header_is_refused_with_its_line(card, old, new, words):
     ("block", "changes"),
     [
         ("x param 0 1", ()),
+        ("x extArg 1", ()),
+        ("x flatParam", ()),
+        ("lumi flatParam", ()),
         ("nuisance edit add Z * x lnN 1.1", ()),
         ("", ("kmax *", "x lnN 1.1 - - - -")),
     ],
@@ -275,7 +321,7 @@ def test_a_line_that_does_nothing_warns(card, block, changes):
 
 
 def test_a_bin_without_signal_warns_unless_it_is_a_control_region(card):
-    for block in (LUMI, "k rateParam * B 1\n"):
+    for block in (LUMI, "k rateParam * B 1", "k rateParam b B 1\nm rateParam a B @0 k"):
         assert_allclose(card(block, "3  6", "0  6")[0].signal, [1, 0])
     for block in ("", "x lnN - 1.1 - 1.1 -\ny lnN - - - - 1.1\n"):
         with pytest.warns(UserWarning, match=r"card\.txt: line 11: the bin 'b' has no signal"):
@@ -284,18 +330,17 @@ def test_a_bin_without_signal_warns_unless_it_is_a_control_region(card):
 
 def test_several_signals_share_one_strength(card):
     model, _ = card(LUMI, "0  1    2    0  1", "0  1   -3    0  7")
-    assert_allclose(rates(model, 2, [0]), [2 * 1.5 + 2, 2 * 3 + 6])
+    assert_allclose([model.signal, model.background], [[1.5, 3], [2, 6]])
 
 
 def test_ranges_and_descriptions_of_parameters(card):
     model, _ = card(
         "x rateParam a B 1 [0,inf] the top rate\ny rateParam a C 1 free\nx rateParam b B 1\n"
-        "z rateParam b S 1\nz param 1 0.1 from theory\ny param 1 0.1 [0, 3] wide\n",
+        "z rateParam b S 1 [1,1]\nz param 1 0.25 from theory\ny param 1 0.1 [0, 3] wide\n",
         *("kmax *", "kmax 2"),
     )
-    p = model._joint().parameters
-    assert_allclose([p.lower[:3], p.upper[:3]], [[0, 0, 0.6], [np.inf, 3, 1.4]])
-    assert_allclose(rates(model, 1, [2, 3, 0.8]), [1 + 2 * 2 + 0.5 * 3, 3 * 0.8 + 6 * 2])
+    assert bounds(model) == {"x": (0, np.inf), "y": (0, 3), "z": (0, 2)}
+    assert not any(p.frozen for p in model.parameters)
 
 
 def wide(bins, *block):
@@ -313,7 +358,8 @@ def test_many_nuisances_of_one_channel_each_are_per_channel(card):
     model, _ = card(header=wide(40, f"lumi lnN{' 1.1 1.1' * 40}", *lines))
     assert (model._joint().shared, model._joint().layers) == (4, 2)
     x, y = np.linspace(-1, 1, 40), np.linspace(5, 9, 40)
-    assert_allclose(rates(model, 2, [1], [x, y]), 1.1 * (2 + 1.5**x * 0.5 * y))
+    values = {f"{name}{i}": v[i] for name, v in (("x", x), ("y", y)) for i in range(40)}
+    assert_allclose(rates_at(model, 2, values | {"lumi": 1}), 1.1 * (2 + 1.5**x * 0.5 * y))
 
 
 def test_the_stated_limits(card, tmp_path):

@@ -1,13 +1,17 @@
 import sys
 
-import hist
 import numpy as np
+import pyhf
 import pytest
 import uproot
-from by_hand import blend, log_normal, rates
+from by_hand import assert_same_model, rates_at
+from cards import write_histograms
 from numpy.testing import assert_allclose, assert_array_equal
+from workspaces import modifier
 
 from gpjax import read
+from gpjax._formats.datacard import histograms
+from gpjax._formats.datacard.text import Line
 
 CARD = """shapes * * shapes.root $CHANNEL/$PROCESS $CHANNEL/$PROCESS_$SYSTEMATIC
 shapes S a shapes.root a/S$MASS
@@ -42,13 +46,9 @@ THETAS = [(0.0, 0.0), (0.3, -0.6), (1.0, -1.0), (-1.7, 0.2), (-3.5, 3.9)]
 @pytest.fixture(scope="module")
 def card(tmp_path_factory):
     folder = tmp_path_factory.mktemp("templates")
-    with uproot.recreate(folder / "shapes.root") as file:
-        for name, values in HISTOGRAMS.items():
-            edges = [0, 1, 3, 10][: len(values) + 1]
-            histogram = hist.Hist(hist.axis.Variable(edges), storage=hist.storage.Weight())
-            histogram[...] = np.stack([values, np.square(ERRORS.get(name, values))], axis=1)
-            histogram.fill([-1, 20])
-            file[f"a/{name}"] = histogram
+    contents, errors = ({f"a/{k}": v for k, v in x.items()} for x in (HISTOGRAMS, ERRORS))
+    write_histograms(folder / "shapes.root", contents, errors)
+    with uproot.update(folder / "shapes.root") as file:
         file["a/B_planeUp"] = np.histogram2d([1], [1])
         for name, value in (("S", 1.0), ("B", 4.0)):
             file[f"one/{name}"] = np.array([value]), np.array([0.0, 1.0])
@@ -62,15 +62,20 @@ def card(tmp_path_factory):
 
 
 def sides(name):
-    return (np.array(HISTOGRAMS[f"B_{name}{side}"], float) for side in ("Up", "Down"))
-
-
-def fractions(name):
-    return (x / x.sum() for x in sides(name))
+    return [np.array(HISTOGRAMS[f"B_{name}{side}"], float) for side in ("Up", "Down")]
 
 
 def normalised(x):
     return np.maximum(x, 1e-9) / np.maximum(x, 1e-9).sum()
+
+
+def shift(x, nominal, up, down):
+    """By pyhf's code4p, which is Combine's vertical morphing where the smooth region is ±1."""
+    return pyhf.interpolators.code4p([[[down, nominal, up]]])(np.array([[x]]))[0, 0, 0]
+
+
+def of_b(model, **values):
+    return rates_at(model, 0, values)[:3] - C
 
 
 def test_bins_become_channels(card):
@@ -80,32 +85,42 @@ def test_bins_become_channels(card):
     assert_allclose([model.signal, model.background], [[*S, 1], [*(B * 20.1 / 20 + C), 4]])
 
 
-@pytest.mark.parametrize("theta", THETAS)
-def test_shape(card, theta):
+@pytest.mark.parametrize("kind", ["shape", "shapeN", "shape?", "shape2", "shapeN2", "shapeU"])
+@pytest.mark.parametrize("scale", [0.5, 1, 2])
+def test_a_nuisance_reaches_its_histograms(card, kind, scale):
+    model, _ = card(f"jets {kind} - {scale} - - -\n", "20.1", "-1")
+    for theta, expected in zip((1 / scale, -1 / scale, 0), (*sides("jets"), B), strict=True):
+        assert_allclose(of_b(model, jets=theta), expected)
+    assert model.parameters[0].upper == {"shape": 4, "shapeU": 1}.get(kind, 7)
+
+
+@pytest.mark.parametrize(("jets", "tilt"), THETAS)
+def test_shape(card, jets, tilt):
     model, _ = card("jets shape - 0.5 - - 1\ntilt shape - 1 - - -\n")
-    f = morphed = B / 20
-    for name, x in (("jets", 0.5 * theta[0]), ("tilt", theta[1])):
-        up, down = fractions(name)
-        morphed = morphed + blend(x, up - f, down - f, 0.5)
+    # The smallest scale, 0.5, narrows the smooth region, which for tilt then ends at θ = ±0.5.
+    f = B / 20
+    morphed = f + 0.5 * shift(jets, f, *map(normalised, sides("jets")))
+    morphed += 0.5 * shift(2 * tilt, f, *map(normalised, sides("tilt")))
+    found = of_b(model, jets=jets, tilt=tilt)
+    assert_allclose(found / found.sum(), normalised(morphed), atol=1e-12)
+    assert (morphed < 0).any() == ((jets, tilt) == THETAS[-1])
     # The integrals of tilt are within 0.1% of the nominal one, so it leaves the total alone.
-    total = 20.1 * log_normal(theta[0], (18.5 / 20) ** 0.5, (24 / 20) ** 0.5)
-    assert_allclose(rates(model, 2, theta), [*(2 * S + total * normalised(morphed) + C), 6])
-    assert (morphed < 0).any() == (theta == THETAS[-1])
+    plain, _ = card(f"jets lnN - {(18.5 / 20) ** 0.5}/{(24 / 20) ** 0.5} - - -\n")
+    assert_allclose(found.sum(), of_b(plain, jets=jets).sum())
+    assert rates_at(model, 0, {"jets": jets})[3] == 4
 
 
-@pytest.mark.parametrize("theta", THETAS)
+@pytest.mark.parametrize("theta", [0.15, -0.4, 1.3])
 def test_shape_of_logarithms(card, theta):
-    model, _ = card("jets shapeN - 2 - - -\n")
-    f, (up, down) = B / 20, fractions("jets")
-    morphed = f * np.exp(blend(2 * theta[0], np.log(up / f), np.log(down / f), 1))
-    total = 20.1 * log_normal(theta[0], (18.5 / 20) ** 2, (24 / 20) ** 2)
-    assert_allclose(rates(model, 0, theta[:1])[:3], total * normalised(morphed) + C, rtol=1e-7)
+    found = of_b(card("jets shapeN - 2 - - -\n")[0], jets=theta)
+    logs = np.log([normalised(x) for x in (B, *sides("jets"))])
+    assert_allclose(found / found.sum(), normalised(B * np.exp(shift(2 * theta, *logs))))
 
 
 def test_shape_or_log_normal_and_renaming(card):
     model, _ = card("jets shape? 1.3 1 0.9/1.2 - 1.5\nnuisance edit rename jets other\n")
     expected = 1.3 * S + 20.1 / 20 * np.array(HISTOGRAMS["B_jetsUp"]) + 1.2 * C
-    assert_allclose(rates(model, 1, [1]), [*expected, 1 + 4 * 1.5])
+    assert_allclose(rates_at(model, 1, {"other": 1}), [*expected, 1 + 4 * 1.5])
 
 
 def test_shape_or_log_normal_where_each_variation_has_its_own_file(card):
@@ -113,7 +128,7 @@ def test_shape_or_log_normal_where_each_variation_has_its_own_file(card):
         "S a shapes", "S a shapes$SYSTEMATIC"
     )
     model, _ = card("jets shape? 1.3 - - - -\n", header=header)
-    assert_allclose(rates(model, 1, [1]) - rates(model, 0, [1]), [*(1.3 * S), 1])
+    assert_allclose(rates_at(model, 1, {"jets": 1}) - model.background, [*(1.3 * S), 1])
 
 
 def test_the_shapes_line_of_a_bin_comes_before_that_of_a_process(card):
@@ -125,40 +140,112 @@ def test_the_shapes_line_of_a_bin_comes_before_that_of_a_process(card):
 
 def test_a_sideband_sets_a_histograms_total(card):
     model, _ = card("side gmN 10 - 2 - - -\n")
-    assert_allclose(rates(model, 0, [7])[:3], 14 * B / 20 + C)
+    assert_allclose(of_b(model, side=7), 14 * B / 20)
 
 
-@pytest.mark.parametrize("theta", THETAS)
-@pytest.mark.parametrize("mode", [1, 2])
-def test_morphing_under_simulation_errors(card, theta, mode):
-    model, _ = card(f"tilt shape - 1 - - -\njets shape - 1 - - -\na autoMCStats -1 0 {mode}\n")
-    morphed = B
-    for name, x in zip(("tilt", "jets"), theta, strict=True):
-        up, down = sides(name) if mode == 2 else (20 * f for f in fractions(name))
-        morphed = morphed + blend(x, up - B, down - B, 1)
-    factor = log_normal(theta[1], 18.5 / 20, 24 / 20) if mode == 1 else 1
-    assert model._joint().layers == 0
-    assert_allclose(rates(model, 0, theta)[:3], factor * np.maximum(morphed, 1e-9) + C)
+@pytest.mark.parametrize(("jets", "tilt"), THETAS)
+def test_raw_morphing_is_histosys(card, jets, tilt):
+    model, _ = card("tilt shape - 1 - - -\njets shape - 1 - - -\na autoMCStats -1 0 2\n")
+    morphed = B + shift(jets, B, *sides("jets")) + shift(tilt, B, *sides("tilt"))
+    assert not model.groups["per_channel"]
+    assert_allclose(of_b(model, jets=jets, tilt=tilt), np.maximum(morphed, 1e-9), atol=1e-12)
 
 
-def test_simulation_errors(card):
-    """The backgrounds are worth 16, 2 and 3 events, so only the first bin is over the threshold."""
-    model, _ = card("k lnN 1.2 1.5 - - -\n* autoMCStats 5\n")
-    local = [[0.7, -0.5, 1.3, 0], [0, 0.8, 0.4, 0], [0, 1.1, 0, 0]]
-    k, s = 1.5, 2 * 1.2
-    expected = [
-        s * 1 + k * 12 + 30 + 0.7 * np.sqrt((s * 0.1) ** 2 + (k * 3) ** 2 + 10**2),
-        s * (2 - 0.5 * 0.2) + k * 6 * 0.8 + 2 * 1.1,
-        s * 3 + k * 2 * 1.3 + (0.5 + 0.4 * 1),
-        6,
-    ]
-    assert_allclose(rates(model, 2, [1], local), expected)
-    joint = model._joint()
-    p = joint.parameters
-    assert_array_equal(joint.split(p.fixed)[1], np.equal(local, 0))
-    counts = joint.split(p.auxiliary * p.poisson)[1]
-    assert_allclose(counts, [[0, 0, 4, 0], [0, 1, 0, 0], [0, 4, 0, 0]])
-    assert_allclose((p.width * p.auxiliary)[p.poisson], 1)
+def test_under_simulation_errors_a_floor_is_not_renormalised(card):
+    plain, simulated = (
+        of_b(card(f"jets shape - 1 - - -\n{line}", "20.1", "-1")[0], jets=-3.5)
+        for line in ("", "a autoMCStats -1")
+    )
+    assert simulated[2] < 1e-8 and simulated.sum() > 1.05 * plain.sum()
+    assert_allclose(simulated[0] / simulated[1], plain[0] / plain[1])
+
+
+def own(model):
+    return sorted(name.removeprefix("prop_bina_bin") for name in model.groups["per_channel"])
+
+
+SEPARATE = ["1_B", "1_C", "1_S", "2_B", "2_C"]
+
+
+@pytest.mark.parametrize(
+    ("block", "names"),
+    [
+        # The backgrounds are worth 16, 2 and 3 events, and with the signal 17, 3 and 15.
+        ("* autoMCStats 5", ["0", *SEPARATE]),
+        ("* autoMCStats 1", ["0", "1", "2"]),
+        ("* autoMCStats 2", ["0", "1_B", "1_C", "1_S", "2"]),
+        ("* autoMCStats 16", ["0_B", "0_C", "0_S", *SEPARATE]),
+        ("* autoMCStats 5 1", ["0", "1_B", "1_C", "1_S", "2"]),
+        # With ten times as much of C they are worth 10, 5 and 0.
+        *(
+            (f"{lines}\n* autoMCStats 4", ["0", "1", "2_B", "2_C"])
+            for lines in (
+                "k rateParam a C 10",
+                "k rateParam a C 1\nk param 10 1",
+                "k rateParam a C @0*@1 x,y\nx extArg 2\ny extArg 5",
+            )
+        ),
+    ],
+)
+def test_which_bins_pool_their_errors(card, block, names):
+    assert own(card(block)[0]) == names
+
+
+@pytest.mark.filterwarnings("ignore:.*RefResolver:DeprecationWarning")
+def test_simulation_errors_are_histfactorys(card):
+    """Pooled they are a staterror, and for few events a shapesys, at the same number of σ."""
+
+    def pdf(kind, name):
+        samples = [{"name": "S", "data": [*S], "modifiers": [modifier("mu", "normfactor")]}] + [
+            {"name": x, "data": [*values], "modifiers": [modifier(name or x, kind, ERRORS[x])]}
+            for x, values in (("B", B), ("C", C))
+        ]
+        return pyhf.Model({"channels": [{"name": "a", "samples": samples}]}, poi_name="mu")
+
+    pooled, theta = pdf("staterror", "all"), np.array([0.7, -0.5, 0.3])
+    factors = 1 + theta * pooled.config.param_set("all").width()
+    values = {f"prop_bina_bin{i}": x for i, x in enumerate(theta)}
+    found = rates_at(card("* autoMCStats 0")[0], 0, values)
+    assert_allclose(found[:3], pooled.expected_actualdata([0, *factors]))
+
+    model, _ = card("* autoMCStats 100")
+    p, names = model._joint().parameters, [p.name for p in model.parameters]
+    places = model._index().theta[[names.index(f"prop_bina_bin{i}_B") for i in range(3)]]
+    counts = pdf("shapesys", None).config.param_set("B").auxdata
+    assert p.poisson[places].all()
+    assert_allclose([p.auxiliary[places], 1 / p.width[places]], [counts, counts])
+    # C has under one event in its last bin, which makes its error Gaussian.
+    values = {"prop_bina_bin1_B": 0.5, "prop_bina_bin2_C": 0.4}
+    assert_allclose(rates_at(model, 0, values)[:3], [42, 3 + 2, 2 + 0.5 + 0.4])
+
+
+def test_a_pooled_error_holds_the_signals_and_follows_the_factors(card):
+    model, _ = card("k lnN 15 4 - - -\n* autoMCStats 5\n")
+    low, high = (rates_at(model, 6, {"k": 1, "prop_bina_bin0": x})[0] for x in (0, 1))
+    # The errors of S, B and C have become 9, 12 and 10.
+    assert high - low == pytest.approx(np.linalg.norm([9, 12, 10]))
+
+
+def test_a_histogram_of_one_bin_is_a_counting_column(card):
+    header = "bin a a\nprocess S B\nprocess 0 1\nrate 1 4\nx lnN 1.1 0.8/1.3\n"
+    with_shapes, _ = card(header="shapes * * shapes.root one/$PROCESS\n" + header)
+    assert_same_model(with_shapes, card(header=header, mass=None)[0])
+
+
+@pytest.mark.parametrize("dtype", ["i1", "i2", "i4", "f4", "f8"])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_every_type_of_histogram_reads_as_in_uproot(tmp_path, dtype, weighted):
+    axis = uproot.writing.identify.to_TAxis("xaxis", "title" * 99, 3, 0, 3)
+    squares = np.array([9, 0.5, 2, 0, 9] * weighted, ">f8")
+    values = np.array([7, 3, -1, 100, 7], f">{dtype}")
+    with uproot.recreate(
+        tmp_path / "one.root", compression=None if weighted else uproot.ZLIB(1)
+    ) as f:
+        f["h"] = uproot.writing.identify.to_TH1x("h", "", values, 1, 1, 1, 1, 1, squares, axis)
+    with uproot.open(tmp_path / "one.root") as file:
+        found = histograms._read(Line(1, []), file, "h", "h")
+        assert_array_equal(found.values, file["h"].values())
+        assert_array_equal(found.variances, abs(file["h"].variances()))
 
 
 def test_simulation_errors_follow_a_nuisance_of_one_bin_among_many(card):
@@ -171,12 +258,6 @@ def test_simulation_errors_follow_a_nuisance_of_one_bin_among_many(card):
     rows += [f"x{i} lnN{' - -' * i} - 1.5{' - -' * bins}" for i in range(bins)]
     joint = card("\n* autoMCStats 0 0 1 a description", header="\n".join(rows))[0]._joint()
     assert_allclose(joint.rates(0.0, np.ones(joint.size)), 1.5 * (4 + np.sqrt(4)))
-
-
-def test_the_signal_may_count_towards_the_threshold(card):
-    """With it the last bin is worth 15 events, and gets one parameter in place of two."""
-    joint = card("* autoMCStats 5 1\n")[0]._joint()
-    assert_array_equal(np.sum(~joint.split(joint.parameters.fixed)[1], axis=0), [1, 3, 1, 0])
 
 
 @pytest.mark.parametrize(

@@ -7,34 +7,22 @@ import jsonpatch
 import numpy as np
 import pyhf
 import pytest
-from by_hand import log_constraint
+from by_hand import log_constraint, rates_at
 from numpy.testing import assert_allclose, assert_array_equal
 from workspaces import BINS, modifier, random_workspace
 
-from gpjax import read
+from gpjax import Asymptotic, read, upper_limit
 from gpjax._formats.read import load, read_alike
 from gpjax._formats.workspace.patches import load_patch
 
 # pyhf uses a part of jsonschema that is on its way out.
 pytestmark = pytest.mark.filterwarnings("ignore:.*RefResolver:DeprecationWarning")
-SIGNAL, TOP = "/channels/0/samples/0", "/channels/0/samples/1"
+SIGNAL, TOP, OTHER = (f"/channels/0/samples/{i}" for i in range(3))
 SETTINGS = "/measurements/0/config/parameters"
 
 
 def in_file_order(pdf, values):
     return np.concatenate([values[pdf.config.channel_slices[name]] for name in BINS])
-
-
-def started_at(workspace, pdf, point):
-    """The workspace with `point` as its parameters' inits, and so as the nominal yields."""
-    workspace = copy.deepcopy(workspace)
-    settings = workspace["measurements"][0]["config"]["parameters"]
-    for name in pdf.config.par_order:
-        if name not in [entry["name"] for entry in settings]:
-            settings.append({"name": name})
-        entry = next(entry for entry in settings if entry["name"] == name)
-        entry["inits"] = point[pdf.config.par_slice(name)].tolist()
-    return workspace
 
 
 def varied(seed):
@@ -54,16 +42,20 @@ def varied(seed):
 def test_yields_and_constraints_match_pyhf(seed):
     workspace = (random_workspace, varied)[seed % 2](seed)
     pdf, rng = pyhf.Workspace(workspace).model(), np.random.default_rng(seed)
-    start, ours, theirs = np.array(pdf.config.suggested_init()), [], []
+    (model, observed), start = read(workspace), np.array(pdf.config.suggested_init())
+    names = [parameter.name for parameter in model.parameters]
+    assert sorted([*names, "mu"]) == sorted(pdf.config.par_names)
+    p, ours, theirs = model._joint().parameters, [], []
     for _ in range(5):
         point = np.where(start == 0, rng.uniform(-2.5, 2.5, start.size), 0)
         point += start * rng.uniform(0.6, 1.4, start.size)
-        model, observed = read(started_at(workspace, pdf, point))
-        total = point[pdf.config.poi_index] * model.signal + model.background
+        values = dict(zip(pdf.config.par_names, point, strict=True))
+        total = rates_at(model, values.pop("mu"), values)
         assert_allclose(total, in_file_order(pdf, pdf.expected_actualdata(point)), rtol=1e-12)
-        p = model._joint().parameters
+        theta = np.array(p.nominal)
+        theta[model._index().theta] = [values[name] for name in names]
         with jax.enable_x64(True):
-            ours.append(log_constraint(p, p.nominal, p.auxiliary))
+            ours.append(log_constraint(p, theta, p.auxiliary))
         theirs.append(pdf.constraint_logpdf(np.array(pdf.config.auxdata), point))
     assert_allclose(np.diff(ours), np.diff(theirs), atol=1e-8)
     data = np.array(pyhf.Workspace(workspace).data(pdf))
@@ -89,23 +81,111 @@ def setting(name, **fields):
 def test_names_and_free_factors():
     model, _ = read(random_workspace(0))
     assert model.names[2:4] == ("search[2]", "control[0]")
-    assert model._free == ("top_rate", "fake_rate")
+    assert sorted(model._free) == ["fake_rate[0]", "fake_rate[1]", "top_rate"]
     assert not read(random_workspace(0, free=False))[0]._free
     held, _ = read(changed(setting("top_rate", fixed=True), setting("fake_rate", fixed=True)))
     assert not held._free
 
 
-def test_errors_on_empty_bins_are_fixed():
-    other = "/channels/0/samples/2"
-    model, _ = read(
-        changed(
-            swap(f"{TOP}/data/0", 0),
-            swap(f"{other}/data/0", 0),
-            swap(f"{other}/modifiers/2/data/1", 0),
-        )
+def test_inits_give_the_nominal_yields():
+    workspace = changed(setting("jets", inits=[0.4]), setting("fake_rate", inits=[2, 3]))
+    pdf = pyhf.Workspace(workspace).model()
+    expected = in_file_order(pdf, pdf.expected_actualdata(pdf.config.suggested_init()))
+    model, _ = read(workspace)
+    assert_allclose(model.signal + model.background, expected)
+
+
+def test_errors_on_empty_bins_are_dropped_as_in_pyhf_with_a_warning():
+    workspace = changed(
+        swap(f"{TOP}/data/0", 0),
+        swap(f"{OTHER}/data/0", 0),
+        swap(f"{OTHER}/modifiers/2/data/1", 0),
     )
-    joint = model._joint()
-    assert_array_equal(joint.split(joint.parameters.fixed)[1][:, :3], [[1, 0, 0], [1, 1, 0]])
+    with pytest.warns(UserWarning) as caught:
+        model, _ = read(workspace)
+    dropped = [re.search(r"the (.*) is dropped", str(x.message))[1] for x in caught]
+    assert dropped == ["staterror simulation_search[0]", "shapesys sideband_search[0]"]
+    config = pyhf.Workspace(workspace).model().config
+    fixed = np.array(config.par_names)[config.suggested_fixed()]
+    assert {p.name for p in model.parameters if p.frozen} == {*fixed} and len(fixed) == 3
+
+
+@pytest.mark.parametrize(
+    ("operations", "words"),
+    [
+        ([setting("mu", bounds=[[-5, 10]])], "bounds: .*pyhf would bound it at -5"),
+        ([setting("mu", bounds=[[0.5, 10]])], "bounds: .*pyhf would bound it at 0.5"),
+        ([setting("mu", fixed=True)], "fixed: .*never fixed"),
+        (
+            [setting("sideband_search", fixed=False), swap(f"{OTHER}/modifiers/2/data/1", 0)],
+            r"fixed: sideband_search\[1\] stays fixed",
+        ),
+    ],
+)
+def test_a_setting_that_pyhf_reads_otherwise_warns(operations, words):
+    with pytest.warns(UserWarning, match=f"{SETTINGS}/1/{words}"):
+        read(changed(*operations))
+    read(changed(setting("mu", bounds=[[0, 5]], fixed=False), setting("jets", fixed=False)))
+
+
+def small(signal, backgrounds, observed):
+    """Each background is its yields and then its modifiers."""
+    rows = [(signal, modifier("mu", "normfactor")), *backgrounds]
+    samples = [{"name": f"p{i}", "data": x, "modifiers": m} for i, (x, *m) in enumerate(rows)]
+    return {
+        "channels": [{"name": "sr", "samples": samples}],
+        "observations": [{"name": "sr", "data": observed}],
+        "measurements": [{"name": "m", "config": {"poi": "mu", "parameters": []}}],
+        "version": "1.0.0",
+    }
+
+
+def with_fakes(hi, lo):
+    fakes = [2, 1.5], modifier("fake", "normsys", {"hi": hi, "lo": lo})
+    return small([3, 2], [([6, 2],), fakes], [5, 4])
+
+
+def test_the_normsys_between_its_sides():
+    found = rates_at(read(with_fakes(1.5, 0.7))[0], 0, {"fake": 0.3})
+    assert found[0] == pytest.approx(6 + 2 * 1.1263164)
+
+
+@pytest.mark.parametrize(("hi", "lo"), [(2, 0), (0, 2), (0, 0)])
+def test_a_normsys_of_zero_is_the_limit_of_a_tiny_one(hi, lo):
+    model, _ = read(with_fakes(hi, lo))
+    pdf = pyhf.Workspace(with_fakes(hi or 1e-14, lo or 1e-14)).model()
+    for alpha in (-5, -1, -0.9, -0.3, 0, 0.5, 1, 2):
+        point = [{"mu": 1, "fake": alpha}[name] for name in pdf.config.par_names]
+        assert_allclose(rates_at(model, 1, {"fake": alpha}), pdf.expected_actualdata(point), 1e-9)
+
+
+def test_the_limit_with_a_normsys_down_to_zero():
+    # From pyhf's likelihood, with every fit at its global minimum.
+    limit = upper_limit(*read(with_fakes(2, 0)), method=Asymptotic())
+    assert limit.value == pytest.approx(1.7129, 3e-3)
+
+
+def test_negative_bins():
+    scale = modifier("x", "normsys", {"hi": 1.2, "lo": 0.8})
+    model, _ = read(small([3, 2], [([6, 2],), ([2, -0.5], scale)], [5, 4]))
+    assert_allclose(rates_at(model, 1, {"x": 1}), [11.4, 3.4])
+
+    workspace = small([3, 2], [([6, -0.5], scale)], [5, 0])
+    with pytest.warns(UserWarning, match=r"less than zero in sr\[1\]"):
+        model, _ = read(workspace)
+    pdf = pyhf.Workspace(workspace).model(clip_bin_data=0)
+    for s in (0, 1):
+        assert_allclose(rates_at(model, s, {"x": 1}), pdf.expected_actualdata([s, 1]), atol=1e-12)
+
+
+@pytest.mark.parametrize("poi", ["", "absent"])
+def test_a_workspace_without_signal_opens_and_has_no_limit(poi):
+    model, observed = read(changed(swap("/measurements/0/config/poi", poi)))
+    whole, _ = read(random_workspace(0))
+    assert_allclose(model.background, whole.signal + whole.background)
+    assert "mu" in model._free
+    with pytest.raises(ValueError, match="signal"):
+        upper_limit(model, observed, method=Asymptotic())
 
 
 def test_a_fixed_lumi_needs_no_width():
@@ -151,9 +231,8 @@ def test_a_file_reads_as_its_dict_does(tmp_path, encoding):
         (swap(f"{TOP}/data/1", "2"), f"{TOP}/data/1: .*finite number"),
         (swap(f"{TOP}/data/1", float("nan")), f"{TOP}/data/1: found NaN"),
         (swap(f"{TOP}/data/1", True), f"{TOP}/data/1: found true"),
-        (swap(f"{TOP}/data/1", -500), "/channels/0: .*negative mean"),
         (swap(f"{TOP}/modifiers/1/type", "custom"), f"{TOP}/modifiers/1/type: .*normsys"),
-        (swap(f"{TOP}/modifiers/1/data/lo", 0), f"{TOP}/modifiers/1/data/lo: .*above zero"),
+        (swap(f"{TOP}/modifiers/1/data/lo", -1), f"{TOP}/modifiers/1/data/lo: .*not negative"),
         (swap(f"{TOP}/modifiers/1/data", None), f"{TOP}/modifiers/1/data: .*hi, lo"),
         (swap(f"{TOP}/modifiers/2/data/hi_data", [1]), f"{TOP}/modifiers/2/data/hi_data: there"),
         (swap(f"{TOP}/modifiers/4/data", [1]), f"{TOP}/modifiers/4/data: there are 1"),
@@ -165,8 +244,6 @@ def test_a_file_reads_as_its_dict_does(tmp_path, encoding):
         (swap("/observations/0/name", "other"), "/observations: .*channel 'search'"),
         (swap("/observations/0/data", [1]), "/observations/0/data: there are 1"),
         (swap("/observations/0/data/2", -1), "/observations/0/data/2: .*not negative"),
-        (swap("/measurements/0/config/poi", ""), "/measurements/0/config/poi: .*no parameter"),
-        (swap("/measurements/0/config/poi", "r"), "/measurements/0/config/poi: .*background-only"),
         (swap("/measurements/0/config/poi", "jets"), "/measurements/0/config/poi: .*a normsys at"),
         (swap(SETTINGS, []), f"{SIGNAL}/modifiers/1: lumi needs auxdata"),
         (swap(f"{SETTINGS}/0/sigmas", [0]), f"{SETTINGS}/0/sigmas/0: .*above zero"),
@@ -253,7 +330,6 @@ def test_bad_patches(published, tmp_path):
     workspace, patchset = published
     doubling = [{"op": "copy", "from": "/channels", "path": "/channels/-"}] * 40
     for patch, words in (
-        (None, "background-only; add a signal with --patch"),
         (patchset, "choose a point.*light, heavy"),
         ((patchset, "other"), "no points are 'other'.*light, heavy"),
         ((tmp_path / "patch.json", "light"), "single patch"),

@@ -1,15 +1,28 @@
-"""From a datacard's text to a model and its observed counts."""
+"""From a datacard's text to a model's description and its observed counts."""
+
+from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
-from gpjax._formats.datacard import columns, edits, nuisances
+from gpjax._formats.datacard import edits, nuisances
+from gpjax._formats.datacard.columns import Columns, counting_processes, observed, read_columns
 from gpjax._formats.datacard.header import Header, read_header
 from gpjax._formats.datacard.histograms import Histograms
-from gpjax._formats.datacard.parameters import add_parameters
+from gpjax._formats.datacard.nuisances import LOG_NORMALS, SHAPES, UNCONSTRAINED, Block, Effect
+from gpjax._formats.datacard.parameters import Declared, declare
+from gpjax._formats.datacard.templates import Variation, morphed, simulation_errors
 from gpjax._formats.datacard.text import Line, lines
-from gpjax._model import constraints
-from gpjax._model.builder import MAX_CHANNELS, MAX_NUISANCES, Builder
-from gpjax._model.shared import Outline, bin_names
+from gpjax._model.description import (
+    MAX_CHANNELS,
+    MAX_NUISANCES,
+    ChannelParameters,
+    Description,
+    Factor,
+    LogNormal,
+    Region,
+    SharedEffect,
+)
 
 # Past this many lines, even a few nuisances for each channel cannot keep a card within the limits.
 _MOST_LINES = 10 * (MAX_NUISANCES + MAX_CHANNELS)
@@ -17,34 +30,42 @@ _MOST_LINES = 10 * (MAX_NUISANCES + MAX_CHANNELS)
 
 def read_card(
     text: str, folder: str, mass: str | None, notes: list[str]
-) -> tuple[Builder, Outline, np.ndarray | None]:
+) -> tuple[Description, np.ndarray | None]:
     """`folder` is the card's, where its histograms may be."""
     header, block = _parse(text, notes)
+    groups = nuisances.groups(block)
+    variations: dict[int, list[Variation]] = defaultdict(list)
     with Histograms(header, folder, mass) as files:
-        builder, places = columns.lay_out(header, block, files)
-        found = add_parameters(builder, header, block, places, files, notes)
-        observed = columns.observed(header, places, files)
+        columns = read_columns(header, block, files)
+        declared = declare(block, columns, mass, notes)
+        for effect in (effect for effect in declared.effects if effect.kind in SHAPES):
+            _take_variations(effect, header, files, variations)
+        counts = observed(header, columns, files)
+    _note_idle_bins(header, columns, declared, notes)
 
-    def processes(mask: np.ndarray) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(header.process_of[i] for i in np.flatnonzero(mask)))
-
-    simulated = [name for name, settings in block.statistics.items() if settings.threshold >= 0]
-    outline = Outline(
-        bin_names(header.bins, builder.sizes),
-        processes(places.live & header.is_signal),
-        processes(places.live & ~header.is_signal),
-        (
-            *((name, kind) for name, (kind, _) in found.items()),
-            *((name, "autoMCStats") for name in simulated if places.templates),
-        ),
-        tuple(name for name, (_, c) in found.items() if c.kind == constraints.FREE and not c.fixed),
+    processes = counting_processes(header, columns)
+    effects = [x for effect in declared.effects for x in _on_rates(effect, header, columns)]
+    for i, template in columns.templates.items():
+        process, own = morphed(template, variations[i], block.statistics.get(header.bin_of[i]))
+        processes.append(process)
+        effects += own
+    # The processes are listed as the card has them.
+    place = {name: i for i, name in enumerate(dict.fromkeys(header.process_of))}
+    description = Description(
+        regions=list(map(Region.histogram, header.bins, columns.sizes.tolist())),
+        processes=sorted(processes, key=lambda process: place[process.name]),
+        parameters=declared.parameters,
+        effects=effects,
+        per_channel=list(_per_channel(header, block, columns, declared)),
+        formulas=declared.formulas,
+        groups=groups,
     )
-    return builder, outline, observed
+    return description, counts
 
 
-def _parse(text: str, notes: list[str]) -> tuple[Header, nuisances.Block]:
+def _parse(text: str, notes: list[str]) -> tuple[Header, Block]:
     rest = lines(text)
-    header, block, edited = read_header(rest, notes), nuisances.Block(), False
+    header, block, edited = read_header(rest, notes), Block(), False
     for number, content in rest:
         line = Line(number, content.partition("#")[0].split())
         if len(line.words) < 2 or line.words[0].startswith("--"):
@@ -53,14 +74,82 @@ def _parse(text: str, notes: list[str]) -> tuple[Header, nuisances.Block]:
             edits.edit(line, header, block, notes)
             edited = True
         else:
-            nuisances.read_line(line, header, block)
+            nuisances.read_line(line, header, block, notes)
         if len(block.effects) > _MOST_LINES:
             raise line.error(
                 f"the card has over {_MOST_LINES:,} nuisance lines;"
                 f" the limit is {MAX_NUISANCES:,} nuisances that are not per channel"
             )
-    nuisances.check_groups(block)
     if not edited:
-        count = sum(effect.kind != "rateParam" for effect in block.effects)
+        count = sum(effect.kind not in UNCONSTRAINED for effect in block.effects)
         header.check_count("kmax", count, "the number of nuisance lines")
     return header, block
+
+
+def _take_variations(
+    effect: Effect, header: Header, files: Histograms, variations: dict[int, list[Variation]]
+) -> None:
+    """Move the columns that have histograms to `variations`. What is left acts as lnN."""
+    left = np.ones(len(effect.columns), bool)
+    logarithmic, optional = effect.kind.startswith("shapeN"), effect.kind.endswith("?")
+    for place, i in enumerate(effect.columns):
+        where = header.process_of[i], header.bin_of[i]
+        up = files.find(*where, f"{effect.template}Up", optional)
+        down = up and files.find(*where, f"{effect.template}Down")
+        if up is None or down is None:
+            continue
+        if effect.down[place]:
+            raise effect.line.error(f"{header.label(i)} has histograms, so its entry is no pair")
+        if variations[i] and variations[i][0].logarithmic != logarithmic:
+            raise effect.line.error(f"{header.label(i)} cannot take both shape and shapeN")
+        variations[i].append(Variation(effect.name, effect.up[place], up, down, logarithmic))
+        left[place] = False
+    effect.keep(left)
+
+
+def _is_factor(effect: Effect) -> bool:
+    """Whether the parameter or the formula itself multiplies the yields."""
+    return effect.kind not in (*LOG_NORMALS, *SHAPES)
+
+
+def _on_rates(effect: Effect, header: Header, columns: Columns) -> Iterator[SharedEffect]:
+    names, regions = [header.process_of[i] for i in effect.columns], columns.regions[effect.columns]
+    if _is_factor(effect):
+        for name in dict.fromkeys(names):
+            yield Factor(effect.name, name, regions[np.array(names) == name])
+    elif names:
+        down = np.log(np.where(effect.down > 0, effect.down, 1 / effect.up))
+        log_down = down if effect.down.any() else None
+        yield LogNormal(effect.name, names, regions, np.log(effect.up), log_down)
+
+
+def _per_channel(
+    header: Header, block: Block, columns: Columns, declared: Declared
+) -> Iterator[ChannelParameters]:
+    starts = np.ones(len(columns.regions))
+    for effect in filter(_is_factor, declared.effects):
+        starts[effect.columns] *= declared.starts[effect.name]
+    members = defaultdict(list)
+    for i in columns.templates:
+        members[header.bin_of[i]].append(i)
+    for name, size, end in zip(header.bins, columns.sizes, np.cumsum(columns.sizes), strict=True):
+        settings, inside = block.statistics.get(name), members[name]
+        if settings is not None and settings.threshold >= 0 and inside:
+            templates = [columns.templates[i] for i in inside]
+            counted = settings.include_signal | ~header.is_signal[inside]
+            weights = counted * starts[inside] * [template.unit for template in templates]
+            channels = np.arange(end - size, end)
+            yield from simulation_errors(name, channels, templates, weights, settings.threshold)
+
+
+def _note_idle_bins(header: Header, columns: Columns, declared: Declared, notes: list[str]) -> None:
+    """A control region has no signal either, but it measures a nuisance of some other bin."""
+    with_signal = set(columns.regions[columns.live & columns.scaled].tolist())
+    useful = with_signal.union(*(bins for bins in declared.regions.values() if len(bins) > 1))
+    idle = [name for region, name in enumerate(header.bins) if region not in useful]
+    if idle and with_signal:
+        notes.append(
+            f"line {header.lines['rate'].number}: the bin {idle[0]!r} has no signal and shares no"
+            " nuisance, so it cannot change this card's limit"
+            + (f"; {len(idle):,} bins are like that" if idle[1:] else "")
+        )

@@ -1,15 +1,15 @@
 """A card's columns as yields per channel, and its data as counts."""
 
-from collections import Counter
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
 from gpjax._formats.datacard.header import INTEGRAL, Header
 from gpjax._formats.datacard.histograms import DATA, Histogram, Histograms
-from gpjax._formats.datacard.nuisances import Block
+from gpjax._formats.datacard.nuisances import SIGNAL_STRENGTH, Block
 from gpjax._formats.datacard.templates import Template
-from gpjax._model.builder import Builder, Column, check_size
+from gpjax._model.description import Process, check_size
 
 # How far Combine lets a rate be from its histogram's integral, and from a sideband's prediction,
 # each as a fraction of the rate or of one event; and an observation from its histogram's.
@@ -17,30 +17,24 @@ _RATE_SLACK, _SIDEBAND_SLACK, _DATA_SLACK = 0.01, 0.05, 0.005
 
 
 class Columns(NamedTuple):
-    """Each column's place, whether it yields anything, and its histogram if it has one.
+    """Each column's bin, its total yield before any factor, and its histogram if it has one.
 
-    `sizes` and `first` are per bin of the card: its number of channels, and the first of them.
+    `scaled` marks the columns that the signal strength scales. `sizes` is per bin of the card: its
+    number of channels.
     """
 
-    rows: np.ndarray
     regions: np.ndarray
-    live: np.ndarray
+    totals: np.ndarray
+    scaled: np.ndarray
     templates: dict[int, Template]
     sizes: np.ndarray
-    first: np.ndarray
 
-    def cells(self, columns: np.ndarray) -> Column:
-        """These columns at once: a row and a region for each, and a channel if each has one."""
-        return Column(self.rows[columns], self.regions[columns], self.first[self.regions[columns]])
-
-    def bins(self, column: int) -> Column:
-        """One column, with all of its channels."""
-        region = self.regions[column]
-        return Column(self.rows[column], region, self.first[region] + np.arange(self.sizes[region]))
+    @property
+    def live(self) -> np.ndarray:
+        return self.totals > 0
 
 
-def lay_out(header: Header, block: Block, files: Histograms) -> tuple[Builder, Columns]:
-    """A builder that holds the card's processes."""
+def read_columns(header: Header, block: Block, files: Histograms) -> Columns:
     sidebands = _sidebands(header, block)
     nominal: dict[int, Histogram] = {}
     rates = header.rates.copy()
@@ -54,16 +48,46 @@ def lay_out(header: Header, block: Block, files: Histograms) -> tuple[Builder, C
     _check_sidebands(header, block, rates)
     totals = np.where(sidebands > 0, sidebands, rates)
 
-    columns = _places(header, totals > 0, nominal)
-    builder = Builder(columns.sizes.tolist(), int(columns.rows.max()) + 1)
-    counting = np.array([i for i in np.flatnonzero(columns.live) if i not in nominal], int)
-    builder.process(columns.cells(counting), totals[counting], header.is_signal[counting])
+    place = {name: region for region, name in enumerate(header.bins)}
+    regions, sizes = np.array([place[name] for name in header.bin_of]), np.ones(len(place), int)
+    scaled, templates = _scaled(header, block, totals > 0), {}
     for i, found in nominal.items():
         as_it_is = header.bin_of[i] in block.statistics and not sidebands[i]
         unit = 1.0 if as_it_is else totals[i] / found.integral
-        columns.templates[i] = Template(columns.bins(i), found, unit, header.is_signal[i])
-        builder.process(columns.bins(i), unit * found.values, header.is_signal[i])
-    return builder, columns
+        templates[i] = Template(header.process_of[i], int(regions[i]), found, unit, bool(scaled[i]))
+        sizes[regions[i]] = len(found.values)
+    check_size(int(sizes.sum()))
+    columns = Columns(regions, totals, scaled, templates, sizes)
+    _check_bins(header, columns)
+    return columns
+
+
+def counting_processes(header: Header, columns: Columns) -> list[Process]:
+    """The columns without a histogram. Empty ones stay, so that a scan's points have one shape."""
+    alike = defaultdict(list)
+    for i, name in enumerate(header.process_of):
+        if i not in columns.templates:
+            alike[name, bool(columns.scaled[i])].append(i)
+    processes = []
+    for (name, is_signal), members in alike.items():
+        regions = columns.regions[members]
+        yields = np.repeat(columns.totals[members], columns.sizes[regions])
+        processes.append(Process(name, regions, yields, is_signal))
+    return processes
+
+
+def _scaled(header: Header, block: Block, live: np.ndarray) -> np.ndarray:
+    """The signals, and the columns of any rateParam that bears the signal strength's name."""
+    scaled = header.is_signal.copy()
+    for effect in block.effects:
+        if effect.name == SIGNAL_STRENGTH and effect.kind in ("rateParam", "formula"):
+            for i in effect.columns[(scaled & live)[effect.columns]]:
+                raise effect.line.error(
+                    f"r is the signal strength, which scales {header.label(i)} already; a yield"
+                    " that goes as r² is not modelled, so drop this line or rename the parameter"
+                )
+            scaled[effect.columns] = True
+    return scaled
 
 
 def _sidebands(header: Header, block: Block) -> np.ndarray:
@@ -106,26 +130,13 @@ def _rate(header: Header, column: int, found: Histogram | None) -> float:
     return rate
 
 
-def _places(header: Header, live: np.ndarray, nominal: dict[int, Histogram]) -> Columns:
-    place = {name: region for region, name in enumerate(header.bins)}
-    regions = np.array([place[name] for name in header.bin_of])
-    sizes, rows, used = np.ones(len(place), int), np.zeros(len(live), int), Counter[int]()
-    for i, region in enumerate(regions):
-        # An empty column keeps its row, so that the points of a scan have one shape.
-        rows[i] = used[region]
-        used[region] += 1
-        if i in nominal:
-            sizes[region] = len(nominal[i].values)
-    check_size(int(sizes.sum()))
-
-    line = header.lines["rate"]
-    for i in (i for i in np.flatnonzero(live & (sizes[regions] > 1)).tolist() if i not in nominal):
-        raise line.error(f"{header.label(i)} has no histogram, but others in that bin have")
-    if not (live & header.is_signal).any():
-        raise line.error("there is no signal: every signal's rate is zero")
+def _check_bins(header: Header, columns: Columns) -> None:
+    line, regions, live = header.lines["rate"], columns.regions, columns.live
+    for i in np.flatnonzero(live & (columns.sizes[regions] > 1)).tolist():
+        if i not in columns.templates:
+            raise line.error(f"{header.label(i)} has no histogram, but others in that bin have")
     for region in np.setdiff1d(regions, regions[live & ~header.is_signal]):
         raise line.error(f"the bin {header.bins[region]!r} has no background")
-    return Columns(rows, regions, live, {}, sizes, np.cumsum(sizes) - sizes)
 
 
 def observed(header: Header, columns: Columns, files: Histograms) -> np.ndarray | None:

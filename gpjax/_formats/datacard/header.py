@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpjax._formats.datacard.text import Line
-from gpjax._model.builder import check_size
+from gpjax._model.description import check_size
 
 KEYWORDS = ("imax", "jmax", "kmax", "shapes", "bin", "observation", "process", "rate")
 # A rate or an observation of this value stands for its histogram's integral.
 INTEGRAL = -1.0
-_EFFECTS = ("lnN", "lnU", "gmN", "gmM", "shapeN", "rateParam", "autoMCStats")
+_EFFECTS = ("lnN", "lnU", "gmN", "gmM", "shapeN", "rateParam", "extArg", "autoMCStats")
 
 
 class Header(NamedTuple):
@@ -37,7 +37,9 @@ class Header(NamedTuple):
             return
         stated = line.whole("".join(line.words[:1]), keyword)
         if stated != count:
-            raise line.error(f"{keyword} is {stated}, but {what} is {count}; mend it, or write *")
+            raise line.error(
+                f"{keyword} is {stated}, but {what} is {count}; correct it, or write *"
+            )
 
 
 def read_header(lines: Iterator[tuple[int, str]], notes: list[str]) -> Header:
@@ -137,8 +139,6 @@ def _processes(bins: Line, names: Line, ids: Line) -> tuple[list[str], np.ndarra
         if (bin_name, name) in seen:
             raise names.error(f"the bin {bin_name!r} has two columns for {name!r}")
         seen.add((bin_name, name))
-    if not any(is_signal):
-        raise ids.error("there is no signal; give a signal process an id of 0 or less")
     return names.words, np.array(is_signal)
 
 

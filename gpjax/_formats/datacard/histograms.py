@@ -9,7 +9,7 @@ import numpy as np
 
 from gpjax._formats.datacard.header import Header
 from gpjax._formats.datacard.text import Line
-from gpjax._model.builder import check_size
+from gpjax._model.description import check_size
 
 if TYPE_CHECKING:
     from uproot import ReadOnlyDirectory

@@ -7,21 +7,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpjax._formats.datacard import formulas
 from gpjax._formats.datacard.header import Header
 from gpjax._formats.datacard.text import Line, globbed, is_number
 from gpjax._model import checks, constraints
 from gpjax._model.constraints import Constraint
+from gpjax._model.description import Expression
 
 LOG_NORMALS = ("lnN", "lnU")
-SHAPES = ("shape", "shapeN", "shapeU", "shape?", "shapeN?")
+_MORPHINGS = ("shape", "shapeN", "shapeU", "shape2", "shapeN2")
+SHAPES = (*_MORPHINGS, *(f"{kind}?" for kind in _MORPHINGS if kind != "shapeU"))
 WITH_COLUMNS = (*LOG_NORMALS, "gmN", "gmM", *SHAPES)
+# The lines that give no prior, and that kmax leaves out. A formula is a kind of its own here.
+UNCONSTRAINED = ("rateParam", "formula", "extArg", "flatParam")
+SIGNAL_STRENGTH = "r"
+# The types that may share a name.
+_COMPATIBLE = ({*SHAPES, "param"}, {"lnN", "param"}, {"rateParam", "extArg", "param"})
 _NOT_MODELLED = {
     **dict.fromkeys(("trG", "unif", "dFD", "dFD2"), "this prior is not modelled"),
     "shapeL": "this interpolation is not modelled",
     "constr": "a constraint on a formula is not modelled",
-    "extArg": "it serves formulas, which are not modelled",
     "discrete": "it chooses among RooWorkspace shapes, which are not modelled",
-    "flatParam": "it frees a RooWorkspace's parameter, which is not modelled; use rateParam",
 }
 # Combine bounds a `param` at this many σ, unless it has a range.
 _PARAM_SIGMAS = 4
@@ -32,7 +38,8 @@ class Effect:
     """What one line does to `columns`: an entry of `up` for each, and of `down` or else zero.
 
     `constraint` is None where it follows from the entries. `template` is the name that the
-    histograms go by, which a renaming leaves alone.
+    histograms go by, which a renaming leaves alone. A formula lists `arguments`, and its
+    `expression` takes those that it uses.
     """
 
     line: Line
@@ -45,6 +52,8 @@ class Effect:
     constraint: Constraint | None = None
     nofloat: bool = False
     frozen: bool = False
+    expression: Expression | None = None
+    arguments: tuple[str, ...] = ()
 
     def keep(self, mask: np.ndarray) -> None:
         self.columns, self.up, self.down = self.columns[mask], self.up[mask], self.down[mask]
@@ -60,18 +69,23 @@ class Statistics(NamedTuple):
 
 @dataclass
 class Block:
+    """`kinds` has the types that each name has had, and `groups` the lines that list members."""
+
     effects: list[Effect] = field(default_factory=list)
     statistics: dict[str, Statistics] = field(default_factory=dict)
     groups: dict[str, list[Line]] = field(default_factory=dict)
-    kinds: dict[str, str] = field(default_factory=dict)
+    kinds: dict[str, set[str]] = field(default_factory=dict)
 
     def add(self, effect: Effect) -> None:
-        earlier = self.kinds.setdefault(effect.name, effect.kind)
-        both = {earlier, effect.kind}
-        if len(both) > 1 and not (both <= set(SHAPES) or both == {"param", "rateParam"}):
-            raise effect.line.error(
-                f"{effect.name!r} is {effect.kind} here and {earlier} above; one name has one type"
-            )
+        earlier = self.kinds.setdefault(effect.name, set())
+        if effect.kind != "flatParam":
+            together = earlier | {effect.kind}
+            if len(together) > 1 and not any(together <= kinds for kinds in _COMPATIBLE):
+                raise effect.line.error(
+                    f"{effect.name!r} is {effect.kind} here and {' and '.join(sorted(earlier))}"
+                    " above; one name has one type"
+                )
+            earlier.add(effect.kind)
         self.effects.append(effect)
 
 
@@ -80,14 +94,18 @@ def parameter_name(word: str) -> str:
     return f"theta{name}" if re.match("[0-9]", name) else name
 
 
-def read_line(line: Line, header: Header, block: Block) -> None:
+def read_line(line: Line, header: Header, block: Block, notes: list[str]) -> None:
     word, kind, *rest = line.words
     if kind in WITH_COLUMNS:
         block.add(_with_columns(line, len(header.rates)))
     elif kind == "rateParam":
-        block.add(_rate_parameter(line, header))
+        block.add(_rate_parameter(line, header, notes))
     elif kind == "param":
-        block.add(_effect(line, np.zeros(0, int), _gaussian(line, rest)))
+        block.add(_effect(line, constraint=_gaussian(line, rest)))
+    elif kind == "extArg":
+        block.add(_effect(line, constraint=_external(line, rest)))
+    elif kind == "flatParam":
+        block.add(_effect(line))
     elif kind == "autoMCStats":
         _statistics(line, header, block)
     elif kind == "group":
@@ -98,8 +116,8 @@ def read_line(line: Line, header: Header, block: Block) -> None:
         raise line.error("a shapes line must come before the rate line")
     else:
         raise line.error(
-            f"{kind!r:.60} is not a type of nuisance; use {', '.join(WITH_COLUMNS[:-1])}, rateParam"
-            " or param, or start a comment with #"
+            f"{kind!r:.60} is not a type of nuisance; use lnN, lnU, gmN, gmM, shape, shapeN,"
+            " rateParam, extArg or param, or start a comment with #"
         )
 
 
@@ -120,8 +138,11 @@ def entry(line: Line, kind: str, word: str) -> tuple[float, float]:
     return (0.0 if value == 1 and kind in LOG_NORMALS else value), 0.0
 
 
-def _effect(line: Line, columns: np.ndarray, constraint: Constraint | None) -> Effect:
+def _effect(
+    line: Line, columns: np.ndarray | None = None, constraint: Constraint | None = None
+) -> Effect:
     word, kind = line.words[:2]
+    columns = np.zeros(0, int) if columns is None else columns
     name, blank = parameter_name(word), np.zeros(len(columns))
     nofloat = word.endswith("[nofloat]")
     return Effect(line.brief(), name, kind, columns, blank, blank, name, constraint, nofloat)
@@ -146,25 +167,53 @@ def _with_columns(line: Line, size: int) -> Effect:
     return effect
 
 
-def _rate_parameter(line: Line, header: Header) -> Effect:
-    word, _, *rest = line.words
-    if len(rest) < 3:
+def _rate_parameter(line: Line, header: Header, notes: list[str]) -> Effect:
+    if len(line.words) < 5:
         raise line.error("write this as: name rateParam bin process value [low,high]")
-    bins, processes, value, *rest = rest
-    if not is_number(value):
-        source = "a RooWorkspace" if re.search(r"\.root:", value) else "a formula"
-        raise line.error(
-            f"the rateParam {word!r} is {source}, {value!r:.60}, which is not modelled"
-        )
-    start = line.real(value, "the value")
-    low, high = line.bounds(rest, (-math.inf, math.inf))
-    if not low <= start <= high:
-        raise line.error(f"the value {value} is outside its range")
+    bins, processes, value, *rest = line.words[2:]
     columns = np.flatnonzero(globbed(bins, header.bin_of) & globbed(processes, header.process_of))
     if not len(columns):
         raise line.error(f"no column has the bin {bins!r} and the process {processes!r}")
-    free = Constraint(constraints.FREE, nominal=start, lower=low, upper=high, fixed=low == high)
-    return _effect(line, columns, free)
+    if is_number(value) or _is_imported(value):
+        return _effect(line, columns, _free(line, value, rest))
+    if not rest or rest[0].startswith("["):
+        raise line.error(
+            f"{value!r:.60} is not a number; a formula is followed by its arguments, as in"
+            " (@0*@1) a,b"
+        )
+    if re.search(r"^[-+*/^,]|[@()]|,$", rest[0]):
+        raise line.error("a formula and its list of arguments must each be without spaces")
+    effect, listed = _effect(line, columns), rest[0].split(",")
+    expression = formulas.parse(line, value, listed, notes)
+    effect.kind, effect.arguments = "formula", tuple(map(parameter_name, listed))
+    effect.expression = expression._replace(
+        arguments=tuple(map(parameter_name, expression.arguments))
+    )
+    return effect
+
+
+def _is_imported(value: str) -> bool:
+    return ".root:" in value
+
+
+def _free(line: Line, value: str, words: list[str]) -> Constraint:
+    if _is_imported(value):
+        raise line.error(
+            f"{line.words[0]!r} comes from a RooWorkspace, {value!r:.60}, which is not modelled"
+        )
+    start = line.real(value, "the value")
+    low, high = line.bounds(words, (-math.inf, math.inf))
+    if not low <= start <= high:
+        raise line.error(f"the value {value} is outside its range")
+    return Constraint(constraints.FREE, nominal=start, lower=low, upper=high, fixed=low == high)
+
+
+def _external(line: Line, words: list[str]) -> Constraint:
+    if not words:
+        raise line.error("write this as: name extArg value [low,high], or with [const]")
+    if words[1:2] == ["[const]"]:
+        return _free(line, words[0], [])._replace(fixed=True)
+    return _free(line, words[0], words[1:])
 
 
 def _gaussian(line: Line, words: list[str]) -> Constraint:
@@ -205,11 +254,16 @@ def _group(line: Line, block: Block) -> None:
         raise line.error(f"the group {name!r} is defined already; add to it with +=")
     if rest[0] == "+=" and name not in block.groups:
         raise line.error(f"the group {name!r} is not defined yet; start it with =")
-    block.groups.setdefault(name, []).append(Line(line.number, rest[1:]))
+    members = [parameter_name(word) for word in rest[1:]]
+    block.groups.setdefault(name, []).append(Line(line.number, members))
 
 
-def check_groups(block: Block) -> None:
+def groups(block: Block) -> dict[str, tuple[str, ...]]:
     for name, lines in block.groups.items():
         for line in lines:
-            for member in (word for word in line.words if parameter_name(word) not in block.kinds):
+            for member in (word for word in line.words if word not in block.kinds):
                 raise line.error(f"the group {name!r} holds {member!r}, which is not a nuisance")
+    return {
+        name: tuple(dict.fromkeys(word for line in lines for word in line.words))
+        for name, lines in block.groups.items()
+    }

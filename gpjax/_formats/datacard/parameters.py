@@ -1,112 +1,185 @@
-"""From a card's nuisance lines to parameters, one for each name, and their effects."""
+"""From a card's nuisance lines to parameters and formulas, one for each name."""
 
-from collections import Counter, defaultdict
+import math
+from collections import defaultdict
+from graphlib import CycleError, TopologicalSorter
+from typing import NamedTuple
 
 import numpy as np
 
 from gpjax._formats.datacard.columns import Columns
-from gpjax._formats.datacard.header import Header
-from gpjax._formats.datacard.histograms import Histograms
-from gpjax._formats.datacard.nuisances import LOG_NORMALS, SHAPES, Block, Effect
-from gpjax._formats.datacard.templates import Variation, add_statistics, morph
+from gpjax._formats.datacard.nuisances import (
+    SHAPES,
+    SIGNAL_STRENGTH,
+    UNCONSTRAINED,
+    WITH_COLUMNS,
+    Block,
+    Effect,
+)
 from gpjax._model import constraints
-from gpjax._model.builder import Builder, check_size
 from gpjax._model.constraints import Constraint
+from gpjax._model.description import Expression, SharedParameter
+from gpjax._model.names import abridged
 
+# The most formulas in a chain, each an argument of the next. Each link is compiled by itself.
+MAX_CHAIN = 100
+# Combine's name for the mass, which a formula may take without a line that declares it.
+_MASS = "MH"
 _UNIFORM = Constraint(constraints.UNIFORM, lower=-1.0, upper=1.0)
 # Combine bounds a gmM at this many σ, and above this least factor.
 _GAMMA_SIGMAS, _LEAST_GAMMA = 5, 0.01
 # A smaller relative error is lost in rounding.
 _EXACT = 1e-9
-# With fewer one-channel nuisances than this, a dense fit is as quick as one that sets them apart.
-_MANY = 64
 
 
-def add_parameters(
-    builder: Builder,
-    header: Header,
-    block: Block,
-    columns: Columns,
-    files: Histograms,
-    notes: list[str],
-) -> dict[str, tuple[str, Constraint]]:
-    """Returns each parameter's type and constraint, by name."""
+class Declared(NamedTuple):
+    """What moves a yield, directly or through a formula. All but `effects` go by name.
+
+    `starts` has each one's value at the start of a fit, and `regions` the bins that it reaches.
+    """
+
+    parameters: dict[str, SharedParameter]
+    formulas: dict[str, Expression]
+    effects: list[Effect]
+    starts: dict[str, float]
+    regions: dict[str, set[int]]
+
+
+def declare(block: Block, columns: Columns, mass: str | None, notes: list[str]) -> Declared:
     named = _by_name(block, columns, notes)
-    found = {name: (effects[0].kind, _constraint(effects)) for name, effects in named.items()}
-    regions = {
-        name: set(columns.regions[np.concatenate([effect.columns for effect in effects])].tolist())
-        for name, effects in named.items()
-    }
-    # A control region has no signal either, but it measures a nuisance of some other bin.
-    useful = set(columns.regions[columns.live & header.is_signal].tolist())
-    useful = useful.union(*(moved for moved in regions.values() if len(moved) > 1))
-    if idle := [name for region, name in enumerate(header.bins) if region not in useful]:
-        notes.append(
-            f"line {header.lines['rate'].number}: the bin {idle[0]!r} has no signal and shares no"
-            " nuisance, so it cannot change the limit"
-            + (f"; {len(idle):,} bins are like that" if idle[1:] else "")
-        )
-    # The errors of autoMCStats follow the shared factors only.
-    plain = (columns.sizes == 1) & ~np.isin(header.bins, list(block.statistics))
-    local = _per_channel(named, regions, plain, builder.channels)
-    check_size(builder.channels, len(named) - len(local))
+    regions = defaultdict[str, set[int]](set)
+    effects = [effect for lines in named.values() for effect in lines if len(effect.columns)]
+    for effect in effects:
+        regions[effect.name].update(columns.regions[effect.columns].tolist())
+    formulas = _in_order(named, mass)
+    for name, formula in reversed(formulas.items()):
+        for argument in formula.arguments:
+            regions[argument] |= regions[name]
+    formulas = {name: formula for name, formula in formulas.items() if regions[name]}
 
-    for region, name in enumerate(header.bins):
-        if name in block.statistics:
-            inside = [t for t in columns.templates.values() if t.column.regions == region]
-            add_statistics(builder, inside, block.statistics[name])
+    parameters = {}
+    for name, lines in named.items():
+        if regions[name] and name not in formulas:
+            parameters[name] = SharedParameter(lines[0].kind, _constraint(lines))
+        elif not regions[name] and all(x.kind in ("param", "extArg", "flatParam") for x in lines):
+            notes.append(
+                f"line {lines[0].line.number}: the {lines[0].kind} {name!r} has no effect, as no"
+                " rateParam has its name and no formula takes it"
+            )
+    if mass is not None and regions[_MASS] and _MASS not in named:
+        held = Constraint(constraints.FREE, nominal=float(mass), fixed=True)
+        parameters[_MASS] = SharedParameter("mass", held)
 
-    variations: dict[int, list[Variation]] = defaultdict(list)
-    for name, effects in named.items():
-        if name in local:
-            _add_local(builder, columns, effects, found[name][1])
-            continue
-        theta = builder.parameter(found[name][1])
-        for effect in effects:
-            if effect.kind in SHAPES:
-                _take_variations(effect, theta, header, files, variations)
-            _add_shared(builder, columns, effect, theta)
-    for i, template in columns.templates.items():
-        morph(builder, template, variations[i], block.statistics.get(header.bin_of[i]))
-    return found
+    starts = {name: float(c.nominal + c.lift) for name, (_, c) in parameters.items()}
+    for name, (function, arguments) in formulas.items():
+        with np.errstate(all="ignore"):
+            starts[name] = float(function(*(starts[argument] for argument in arguments)))
+        if not math.isfinite(starts[name]):
+            at = abridged([f"{argument} = {starts[argument]:g}" for argument in arguments])
+            raise named[name][0].line.error(
+                f"the formula {name!r} is {starts[name]} at the start values, {at}"
+            )
+    return Declared(parameters, formulas, effects, starts, regions)
 
 
 def _by_name(block: Block, columns: Columns, notes: list[str]) -> dict[str, list[Effect]]:
-    """The lines of each parameter that moves a yield."""
+    """Each name's lines but the signal strength's, less the columns that they cannot move."""
     named: dict[str, list[Effect]] = defaultdict(list)
-    is_template = np.isin(np.arange(len(columns.live)), list(columns.templates))
+    live, is_template = columns.live, np.isin(np.arange(len(columns.live)), [*columns.templates])
     for effect in block.effects:
         needs_histogram = effect.kind in SHAPES and not effect.kind.endswith("?")
-        effect.keep((is_template if needs_histogram else columns.live)[effect.columns])
+        effect.keep((is_template if needs_histogram else live)[effect.columns])
         named[effect.name].append(effect)
-    for name, effects in named.items():
-        if all(effect.kind == "param" for effect in effects):
-            where = f"line {effects[0].line.number}"
-            notes.append(f"{where}: the param {name!r} has no effect, as no rateParam has its name")
-    return {name: lines for name, lines in named.items() if _moving(lines)}
+    for lines in named.values():
+        # A flatParam may stand above the line that says what the name is.
+        lines.sort(key=lambda effect: effect.kind == "flatParam")
+        if lines[-1].kind == "flatParam" and any(x.kind not in UNCONSTRAINED for x in lines):
+            notes.append(
+                f"line {lines[-1].line.number}: flatParam has no effect on {lines[0].name!r},"
+                " which keeps its constraint"
+            )
+    for effect in named.pop(SIGNAL_STRENGTH, []):
+        if effect.kind == "param":
+            raise effect.line.error("r is the signal strength; a constraint on it is not modelled")
+        if effect.kind in WITH_COLUMNS:
+            named[SIGNAL_STRENGTH].append(effect)
+            notes.append(
+                f"line {effect.line.number}: r is an ordinary nuisance here, but Combine takes it"
+                " for the signal strength; rename it"
+            )
+    return dict(named)
+
+
+def _in_order(named: dict[str, list[Effect]], mass: str | None) -> dict[str, Expression]:
+    """The formulas, each after those that it takes."""
+    formulas: dict[str, Expression] = {}
+    for name, lines in named.items():
+        for effect in lines:
+            if effect.kind != "flatParam" and effect.expression != lines[0].expression:
+                raise effect.line.error(
+                    f"{name!r} is defined otherwise on line {lines[0].line.number};"
+                    " one name is one formula"
+                )
+            _check_arguments(effect, named, mass)
+        if lines[0].expression is not None:
+            formulas[name] = lines[0].expression
+    graph = {name: [x for x in f.arguments if x in formulas] for name, f in formulas.items()}
+    try:
+        order = list(TopologicalSorter(graph).static_order())
+    except CycleError as error:
+        name, *others = error.args[1][::-1]
+        raise named[name][0].line.error(
+            f"the formula {name!r} depends on itself, through {abridged(others)}"
+        ) from None
+    lengths: dict[str, int] = {}
+    for name in order:
+        lengths[name] = 1 + max((lengths[x] for x in graph[name]), default=0)
+        if lengths[name] > MAX_CHAIN:
+            raise named[name][0].line.error(
+                f"{name!r} ends a chain of formulas that is longer than the limit of {MAX_CHAIN}"
+            )
+    return {name: formulas[name] for name in order}
+
+
+def _check_arguments(effect: Effect, named: dict[str, list[Effect]], mass: str | None) -> None:
+    for argument in effect.arguments:
+        if argument == SIGNAL_STRENGTH:
+            problem = "which is the signal strength; a formula of r is not modelled"
+        elif argument in named and named[argument][0].kind != "flatParam":
+            continue
+        elif argument != _MASS:
+            problem = "which no rateParam, extArg, param or nuisance line defines"
+        elif mass is None:
+            problem = "which is the mass; give --mass, or mass= in Python"
+        else:
+            continue
+        raise effect.line.error(f"the formula {effect.name!r} takes {argument!r:.60}, {problem}")
 
 
 def _constraint(effects: list[Effect]) -> Constraint:
-    """One parameter's, from all of the lines that bear its name."""
-    rates = [e.constraint for e in effects if e.kind == "rateParam" and e.constraint]
-    priors = [e for e in effects if e.kind == "param" or e.kind != "rateParam" and len(e.columns)]
-    constraint = _stated(priors[0]) if priors else rates[0]
+    """One parameter's, from all of the lines that bear its name.
+
+    As in Combine, a param's range replaces a rateParam's, and an extArg's value a rateParam's.
+    """
+    free = [e for kind in ("extArg", "rateParam") for e in effects if e.kind == kind]
+    priors = [e for e in effects if e.kind not in UNCONSTRAINED]
+    priors = [e for e in priors if e.kind == "param" or len(e.columns)] or ([] if free else priors)
+    constraint = _stated((priors or free)[0])
     for effect in priors:
         # A template's bounds differ from a log-normal's, and that is no conflict.
-        if _stated(effect)[:4] != constraint[:4] or (rates and effect.kind != "param"):
+        if _prior(_stated(effect)) != _prior(constraint) or (free and effect.kind != "param"):
             raise effect.line.error(
                 f"{effect.name!r} has another prior on line {effects[0].line.number};"
                 " one name is one parameter"
             )
-    if priors and rates:
-        low, high = max(constraint.lower, rates[0].lower), min(constraint.upper, rates[0].upper)
-        if not low <= constraint.nominal <= high:
-            raise priors[0].line.error("the mean is outside the range of the rateParam")
-        constraint = constraint._replace(lower=low, upper=high, fixed=low == high)
-    if any(effect.frozen for effect in effects):
+    if any(effect.frozen for effect in effects) or constraint.lower == constraint.upper:
         start = constraint.nominal + constraint.lift
         constraint = constraint._replace(fixed=True, nominal=start, lift=0.0)
     return constraint._replace(nofloat=any(effect.nofloat for effect in effects))
+
+
+def _prior(constraint: Constraint) -> tuple[object, ...]:
+    return constraint.kind, constraint.auxiliary, constraint.width, constraint.skew
 
 
 def _stated(effect: Effect) -> Constraint:
@@ -115,78 +188,8 @@ def _stated(effect: Effect) -> Constraint:
     if effect.kind != "gmM":
         special = {"lnU": _UNIFORM, "shapeU": _UNIFORM, "shape": constraints.TEMPLATE}
         return special.get(effect.kind, constraints.LOG_NORMAL)
+    if len(set(effect.up)) != 1:
+        raise effect.line.error("the entries of a gmM line must be equal, or else -, and not all -")
     error = float(effect.up[0])
-    if (effect.up != error).any():
-        raise effect.line.error("the entries of a gmM line must be equal, or else -")
     low, high = max(_LEAST_GAMMA, 1 - _GAMMA_SIGMAS * error), 1 + _GAMMA_SIGMAS * error
     return constraints.gamma_factor(max(error, _EXACT) ** -2)._replace(lower=low, upper=high)
-
-
-def _per_channel(
-    named: dict[str, list[Effect]], regions: dict[str, set[int]], plain: np.ndarray, channels: int
-) -> set[str]:
-    """The parameters that move one of the `plain` bins alone, where there are many."""
-    depth, layers = Counter[int](), {}
-    for name, effects in named.items():
-        (region, *others), (effect, *repeats) = regions[name], _moving(effects)
-        if plain[region] and not (others or repeats or effect.kind in SHAPES or effect.down.any()):
-            layers[name] = depth[region]
-            depth[region] += 1
-    # Every channel gets as many layers as the fullest, so keep to those that half of them fill.
-    filled = Counter(layers.values())
-    local = {name for name, layer in layers.items() if 2 * filled[layer] >= channels}
-    return local if len(local) >= _MANY and filled[0] >= len(filled) else set()
-
-
-def _moving(effects: list[Effect]) -> list[Effect]:
-    return [effect for effect in effects if len(effect.columns)]
-
-
-def _add_local(
-    builder: Builder, columns: Columns, effects: list[Effect], prior: Constraint
-) -> None:
-    (effect,) = _moving(effects)
-    cells = columns.cells(effect.columns)
-    layer = builder.local(cells.channels[:1], prior)
-    if effect.kind in LOG_NORMALS:
-        builder.local_effect("local_logs", layer, cells, np.log(effect.up))
-    else:
-        builder.local_effect("local_factors", layer, cells)
-
-
-def _add_shared(builder: Builder, columns: Columns, effect: Effect, theta: int) -> None:
-    if not len(effect.columns):
-        return
-    if effect.kind in (*LOG_NORMALS, *SHAPES):
-        up, down = np.log(effect.up), None
-        if effect.down.any():
-            down = np.log(np.where(effect.down > 0, effect.down, 1 / effect.up))
-        builder.scale(theta, columns.cells(effect.columns), up, down)
-    else:
-        for column in effect.columns:
-            builder.factor(theta, columns.bins(column))
-
-
-def _take_variations(
-    effect: Effect,
-    theta: int,
-    header: Header,
-    files: Histograms,
-    variations: dict[int, list[Variation]],
-) -> None:
-    """Move the columns that have histograms to `variations`. What is left acts as lnN."""
-    left = np.ones(len(effect.columns), bool)
-    logarithmic, optional = effect.kind.startswith("shapeN"), effect.kind.endswith("?")
-    for place, i in enumerate(effect.columns):
-        where = header.process_of[i], header.bin_of[i]
-        up = files.find(*where, f"{effect.template}Up", optional)
-        down = up and files.find(*where, f"{effect.template}Down")
-        if up is None or down is None:
-            continue
-        if effect.down[place]:
-            raise effect.line.error(f"{header.label(i)} has histograms, so its entry is no pair")
-        if variations[i] and variations[i][0].logarithmic != logarithmic:
-            raise effect.line.error(f"{header.label(i)} cannot take both shape and shapeN")
-        variations[i].append(Variation(theta, effect.up[place], up, down, logarithmic))
-        left[place] = False
-    effect.keep(left)

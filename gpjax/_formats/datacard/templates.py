@@ -1,5 +1,6 @@
 """Combine's rules for a column that is a histogram: morphing, and the simulation's own errors."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,15 @@ import numpy as np
 from gpjax._formats.datacard.histograms import Histogram
 from gpjax._formats.datacard.nuisances import Statistics
 from gpjax._model import constraints
-from gpjax._model.builder import Builder, Column
 from gpjax._model.constraints import Constraint
+from gpjax._model.description import (
+    ChannelEffect,
+    ChannelParameters,
+    LogNormal,
+    Morphing,
+    Process,
+    SharedEffect,
+)
 
 # Combine's least content of a morphed bin.
 _FLOOR = 1e-9
@@ -21,7 +29,8 @@ _ONE_EVENT = 0.999
 class Template(NamedTuple):
     """A column's histogram. Its base yields are `unit` times the histogram's contents."""
 
-    column: Column
+    process: str
+    region: int
     nominal: Histogram
     unit: float
     is_signal: bool
@@ -30,35 +39,35 @@ class Template(NamedTuple):
 class Variation(NamedTuple):
     """The histograms that θ reaches at ±1 / `scale`."""
 
-    theta: int
+    parameter: str
     scale: float
     up: Histogram
     down: Histogram
     logarithmic: bool
 
 
-def morph(
-    builder: Builder, template: Template, variations: list[Variation], settings: Statistics | None
-) -> None:
-    column, nominal, unit, _ = template
+def morphed(
+    template: Template, variations: list[Variation], settings: Statistics | None
+) -> tuple[Process, list[SharedEffect]]:
+    process, region, nominal, unit, is_signal = template
     raw = settings is not None and settings.raw
     width = min([1.0, *(variation.scale for variation in variations)])
-    for theta, scale, up, down, logarithmic in variations:
+    effects: list[SharedEffect] = []
+    for name, scale, up, down, logarithmic in variations:
         ratios = [1.0 if raw else _ratio(varied, nominal) for varied in (up, down)]
         if max(abs(ratio - 1) for ratio in ratios) >= _SAME_INTEGRAL:
-            builder.scale(theta, column, *(scale * np.log(ratios)))
+            effects.append(LogNormal(name, process, region, *(scale * np.log(ratios))))
         high, low = up.values / ratios[0], down.values / ratios[1]
         if logarithmic:
-            high, low = (_log_ratio(x, nominal.values) for x in (high, low))
+            high, low = (scale * _log_ratio(x, nominal.values) for x in (high, low))
         else:
-            high, low = (unit * (x - nominal.values) for x in (high, low))
-        builder.shape(theta, column, scale * high, scale * low, width / scale, logarithmic)
+            high, low = (scale * unit * (x - nominal.values) for x in (high, low))
+        effects.append(Morphing(name, process, region, high, low, width / scale, logarithmic))
     total = unit * nominal.integral
-    if settings is None:
-        builder.template(column, _FLOOR * total, total)
-    else:
-        restored = not raw and any(variation.logarithmic for variation in variations)
-        builder.template(column, _FLOOR * unit, total if restored else 0.0)
+    floor = _FLOOR * (total if settings is None else unit)
+    if settings is not None and (raw or not any(x.logarithmic for x in variations)):
+        total = 0.0
+    return Process(process, region, unit * nominal.values, is_signal, floor, total), effects
 
 
 def _ratio(varied: Histogram, nominal: Histogram) -> float:
@@ -74,38 +83,49 @@ def _log_ratio(varied: np.ndarray, nominal: np.ndarray) -> np.ndarray:
     return np.log(np.where(positive, varied, 1.0) / np.where(positive, nominal, 1.0))
 
 
-def add_statistics(builder: Builder, templates: list[Template], settings: Statistics) -> None:
-    """`autoMCStats` for one bin of the card. Its channels must have no local parameter yet."""
-    counted = [t.nominal for t in templates if settings.include_signal or not t.is_signal]
-    if settings.threshold < 0 or not counted:
-        return
-    variance = np.sum([histogram.variances for histogram in counted], axis=0)
-    events = _events(np.sum([histogram.values for histogram in counted], axis=0), variance)
-    pooled = (variance > 0) & (events > settings.threshold)
-    if pooled.any():
-        builder.local(templates[0].column.channels[pooled], constraints.LOG_NORMAL)
-        for column, nominal, unit, _ in templates:
-            builder.pool(_within(column, pooled), unit**2 * nominal.variances[pooled])
+def simulation_errors(
+    bin_name: str,
+    channels: np.ndarray,
+    templates: list[Template],
+    weights: np.ndarray,
+    threshold: float,
+) -> Iterator[ChannelParameters]:
+    """`autoMCStats` for one bin of the card, with Combine's names.
 
-    for column, nominal, unit, _ in templates:
-        content, error = nominal.values, np.sqrt(nominal.variances)
-        own = (variance > 0) & ~pooled & (error > 0) & (content >= 0)
-        events = _events(content, nominal.variances)
-        few = own & (content >= _ONE_EVENT * error) & (events <= settings.threshold)
+    `weights` gives the factor with which each template counts towards the threshold.
+    """
+
+    def parameters(
+        mask: np.ndarray, suffix: str, constraint: Constraint, *effects: ChannelEffect
+    ) -> ChannelParameters:
+        names = tuple(f"prop_bin{bin_name}_bin{i}{suffix}" for i in np.flatnonzero(mask))
+        return ChannelParameters(
+            bin_name, "autoMCStats", names, channels[mask], constraint, effects
+        )
+
+    contents = np.array([np.maximum(t.nominal.values, _FLOOR) for t in templates])
+    variances = np.array([t.nominal.variances for t in templates])
+    variance = weights**2 @ variances
+    pooled = (variance > 0) & (_events(weights @ contents, variance) > threshold)
+    if pooled.any():
+        shares = (
+            ChannelEffect("pooled", t.process, channels[pooled], t.unit**2 * own[pooled])
+            for t, own in zip(templates, variances, strict=True)
+        )
+        yield parameters(pooled, "", constraints.LOG_NORMAL, *shares)
+
+    for (process, _, _, unit, _), content, own in zip(templates, contents, variances, strict=True):
+        separate, events = (variance > 0) & ~pooled & (own > 0), _events(content, own)
+        few = separate & (content >= _ONE_EVENT * np.sqrt(own)) & (events <= threshold)
         if few.any():
-            count, cells = events[few], _within(column, few)
+            count, factor = events[few], ChannelEffect("factor", process, channels[few])
             poisson = Constraint(constraints.POISSON, count, 1 / count, nominal=1.0, lower=0.0)
-            builder.local_effect("local_factors", builder.local(cells.channels, poisson), cells)
-        if (rest := own & ~few).any():
-            cells = _within(column, rest)
-            layers = builder.local(cells.channels, constraints.LOG_NORMAL)
-            builder.local_effect("local_shifts", layers, cells, unit * error[rest])
+            yield parameters(few, f"_{process}", poisson, factor)
+        if (rest := separate & ~few).any():
+            shift = ChannelEffect("shift", process, channels[rest], unit * np.sqrt(own[rest]))
+            yield parameters(rest, f"_{process}", constraints.LOG_NORMAL, shift)
 
 
 def _events(content: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """How many unweighted events would have the same relative error."""
     return np.floor(content**2 / np.where(variance > 0, variance, 1.0) + 0.5)
-
-
-def _within(column: Column, mask: np.ndarray) -> Column:
-    return column._replace(channels=column.channels[mask])

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpjax._model.names import abridged
+
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 # Squares and ratios of numbers under this stay finite.
 _LARGEST = 1e100
@@ -50,7 +52,7 @@ class Line(NamedTuple):
             raise self.error(f"the range {ends[0]} runs backwards")
         return low, high
 
-    def matches(self, pattern: str, names: Sequence[str]) -> np.ndarray:
+    def matches(self, pattern: str, names: Sequence[str], notes: list[str]) -> np.ndarray:
         """Which names a regular expression matches in full. `*` matches all."""
         if pattern == "*" or pattern in names and "." not in pattern:
             return np.array([pattern in ("*", name) for name in names], bool)
@@ -64,8 +66,15 @@ class Line(NamedTuple):
             regex = re.compile(pattern)
         except (re.error, OverflowError) as error:
             raise self.error(f"{pattern!r:.60} is not a regular expression: {error}") from None
-        found = {name: name == pattern or bool(regex.fullmatch(name)) for name in set(names)}
-        return np.array([found[name] for name in names], bool)
+        whole = [name for name in dict.fromkeys(names) if regex.fullmatch(name)]
+        if missed := [x for x in whole if (first := regex.match(x)) and first[0] != x]:
+            notes.append(
+                f"line {self.number}: the pattern {pattern!r:.60} matches {abridged(missed)} here,"
+                " but not in Combine, which stops at the first alternative that fits the start of"
+                " a name; put the longer alternatives first"
+            )
+        found = {pattern, *whole}
+        return np.array([name in found for name in names], bool)
 
 
 def is_number(word: str) -> bool:

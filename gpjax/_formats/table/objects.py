@@ -1,7 +1,7 @@
 """A JSON table: one object with a list for each column, and perhaps a matrix."""
 
 import re
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -18,9 +18,9 @@ _ROUNDING = 0.05
 class JsonSettings(NamedTuple):
     """What a JSON table holds beside its columns."""
 
-    prior: Any = None
-    correlation: Any = None
-    covariance: Any = None
+    prior: object = None
+    correlation: object = None
+    covariance: object = None
 
 
 _KEYS = {"prior": "prior", "correlation": "corr|correlations?", "covariance": "cov|covariance"}
@@ -71,8 +71,8 @@ def _parsed(text: str) -> dict[str, Any]:
     return content
 
 
-def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    seen: dict[str, Any] = {}
+def _no_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    seen: dict[str, object] = {}
     for key, value in pairs:
         if key in seen:
             raise ValueError(f"the key {key!r} stands twice; keep one")
@@ -80,7 +80,7 @@ def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return seen
 
 
-def _chosen(signals: dict[str, Any], name: str | None) -> Any:
+def _chosen(signals: dict[str, object], name: str | None) -> object:
     if name is None and len(signals) == 1:
         name = next(iter(signals))
     if name not in signals:
@@ -90,7 +90,7 @@ def _chosen(signals: dict[str, Any], name: str | None) -> Any:
     return signals[name]
 
 
-def _text(key: str, value: Any) -> str:
+def _text(key: str, value: object) -> str:
     if value is None or isinstance(value, str):
         return tidy(value or "")
     text = repr(value)
@@ -98,7 +98,7 @@ def _text(key: str, value: Any) -> str:
     return text + "0" if EITHER.fullmatch(text.lstrip("-")) and column_of(key) != "name" else text
 
 
-def correlated(settings: JsonSettings, sigma: np.ndarray) -> dict[str, Any]:
+def correlated(settings: JsonSettings, sigma: np.ndarray) -> dict[str, np.ndarray]:
     """`Model`'s arguments from a correlation or a covariance. `sigma` is the table's own error."""
     if settings.covariance is None:
         if settings.correlation is None:
@@ -126,8 +126,8 @@ def correlated(settings: JsonSettings, sigma: np.ndarray) -> dict[str, Any]:
     return {"background_sigma": root, "correlation": correlation}
 
 
-def _matrix(name: str, rows: Any, size: int) -> np.ndarray:
-    def is_line(x: Any) -> bool:
+def _matrix(name: str, rows: object, size: int) -> np.ndarray:
+    def is_line(x: object) -> TypeGuard[list[list[float]]]:
         return isinstance(x, list) and len(x) == size
 
     if not (is_line(rows) and all(map(is_line, rows))):

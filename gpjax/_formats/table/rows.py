@@ -15,7 +15,7 @@ from gpjax._formats.table.layout import TableLayout, layout_of
 from gpjax._formats.table.objects import JsonSettings, correlated, sheet_from_json
 from gpjax._formats.table.text import Sheet, decode, sheet_from_text
 from gpjax._model.checks import MAX_OBSERVED
-from gpjax._model.model import Model
+from gpjax._model.model import Model, independent_model
 
 MAX_BYTES = 4 * 2**20
 
@@ -70,7 +70,7 @@ def table_from(
         arguments |= correlated(settings, np.array(arguments["background_sigma"]))
         if prior is not None or settings.prior is not None:
             arguments["prior"] = str(settings.prior).strip().lower() if prior is None else prior
-        model = Model(names=arguments.pop("name", None), **arguments)
+        model = independent_model(names=arguments.pop("name", None), **arguments)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     for note in dict.fromkeys(notes):

@@ -1,4 +1,4 @@
-"""JSON with its place, so that every complaint can say where."""
+"""JSON with its place, so that every error can say where."""
 
 import json
 from collections.abc import Collection
@@ -11,7 +11,7 @@ _LARGEST = 1e100
 
 
 class Node(NamedTuple):
-    """A value, and its JSON pointer."""
+    """A value of any JSON type, and its JSON pointer."""
 
     value: Any
     place: str = ""
@@ -79,10 +79,10 @@ class Node(NamedTuple):
             raise self.items()[int(np.argmin(good))].wrong(wanted)
 
 
-def dump(value: Any) -> str:
+def dump(value: object) -> str:
     """Python's objects as JSON. NumPy's arrays and numbers may be among them."""
 
-    def plain(x: Any) -> Any:
+    def plain(x: object) -> object:
         if not hasattr(x, "tolist"):
             raise TypeError(f"{x!r:.60} is not a number, a string, a list or a dict")
         return x.tolist()

@@ -1,13 +1,23 @@
 """HistFactory's modifiers: for each name, its constraint and what it does to its samples."""
 
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from gpjax._formats.workspace.document import Node
 from gpjax._model import constraints
-from gpjax._model.builder import Builder, Column
 from gpjax._model.constraints import Constraint
+from gpjax._model.description import (
+    ChannelEffect,
+    ChannelParameters,
+    Factor,
+    Morphing,
+    NormSys,
+    SharedEffect,
+    SharedParameter,
+)
+from gpjax._model.names import abridged
 
 # The settings that each type takes, beside `inits`, `bounds` and `fixed`.
 SETTINGS = {
@@ -21,11 +31,17 @@ SETTINGS = {
 }
 _SYSTEMATICS = {"normsys", "histosys"}
 _FREE = Constraint(constraints.FREE, nominal=1.0, lower=0.0, upper=10.0)
+# Stands for a normsys factor of zero, which has no logarithm. The interpolation is at its limit.
+_TINY_FACTOR = 1e-30
 
 
 class Sample(NamedTuple):
+    """One process in one of the file's channels. `bins` are its places among all the bins."""
+
+    name: str
     channel: str
-    column: Column
+    region: int
+    bins: np.ndarray
     nominal: np.ndarray
 
 
@@ -38,20 +54,7 @@ class Use(NamedTuple):
     sample: Sample
 
 
-def is_local(uses: list[Use]) -> bool:
-    """Whether each of the name's parameters moves one bin alone."""
-    if uses[0].kind == "shapefactor":
-        return len({use.sample.channel for use in uses}) == 1
-    return uses[0].kind in ("shapesys", "staterror")
-
-
-def count_shared(uses: list[Use]) -> int:
-    if is_local(uses):
-        return 0
-    return len(uses[0].sample.nominal) if uses[0].kind == "shapefactor" else 1
-
-
-def check_sharing(name: str, uses: list[Use]) -> None:
+def _check_sharing(name: str, uses: list[Use]) -> None:
     first = uses[0]
     if first.kind == "lumi" and name != "lumi":
         raise first.node.error(f"a lumi modifier must be called 'lumi', and this is {name!r}")
@@ -67,29 +70,65 @@ def check_sharing(name: str, uses: list[Use]) -> None:
         raise use.node.error(f"{name!r} is at {first.node.place} too; {reason}")
 
 
-def add(builder: Builder, uses: list[Use], settings: dict[str, Node]) -> Constraint:
-    """Declares the parameters of one name, and returns their constraint."""
-    kind = uses[0].kind
-    for key in settings.keys() - {"name", "inits", "bounds", "fixed", *SETTINGS[kind]}:
-        raise settings[key].error(f"a {kind} takes no {key}")
-    if not is_local(uses):
-        size = count_shared(uses)
-        constraint = _configured(_default(uses[0], settings), settings, size)
-        theta = builder.parameter(constraint, size)
-        for use in uses:
-            _add_shared(builder, use, theta, size)
-        return constraint
+@dataclass
+class Modifiers:
+    """Collects the parameters and the effects of one name after another."""
 
-    # Settings list the bins of a staterror in pyhf's order, which sorts the channels by name.
-    samples = {use.sample.channel: use.sample for use in uses}
-    channels = np.concatenate([samples[name].column.channels for name in sorted(samples)])
-    default = _FREE if kind == "shapefactor" else _bin_errors(uses, channels)
-    constraint = _configured(default, settings, len(channels))
-    layers = np.zeros(builder.channels, int)
-    layers[channels] = builder.local(channels, constraint)
-    for column in (use.sample.column for use in uses):
-        builder.local_effect("local_factors", layers[column.channels], column)
-    return constraint
+    notes: list[str]
+    parameters: dict[str, SharedParameter] = field(default_factory=dict)
+    effects: list[SharedEffect] = field(default_factory=list)
+    per_channel: list[ChannelParameters] = field(default_factory=list)
+
+    def add(self, name: str, uses: list[Use], settings: dict[str, Node]) -> None:
+        _check_sharing(name, uses)
+        kind = uses[0].kind
+        for key in settings.keys() - {"name", "inits", "bounds", "fixed", *SETTINGS[kind]}:
+            raise settings[key].error(f"a {kind} takes no {key}")
+        if kind not in ("shapesys", "staterror", "shapefactor"):
+            (constraint,) = _components(_configured(_default(uses[0], settings), settings, 1), 1)
+            self.parameters[name] = SharedParameter(kind, constraint)
+            self.effects += filter(None, (_effect(name, use) for use in uses))
+        elif kind == "shapefactor" and len({use.sample.channel for use in uses}) > 1:
+            self._add_tied_bins(name, uses, settings)
+        else:
+            self._add_own_bins(name, uses, settings)
+
+    def _add_tied_bins(self, name: str, uses: list[Use], settings: dict[str, Node]) -> None:
+        size = len(uses[0].sample.bins)
+        for i, constraint in enumerate(_components(_configured(_FREE, settings, size), size)):
+            component, where = f"{name}[{i}]", np.arange(size) == i
+            self.parameters[component] = SharedParameter("shapefactor", constraint)
+            self.effects += [Factor(component, u.sample.name, u.sample.region, where) for u in uses]
+
+    def _add_own_bins(self, name: str, uses: list[Use], settings: dict[str, Node]) -> None:
+        # pyhf numbers the bins of a staterror with the channels sorted by name.
+        samples = dict(sorted({use.sample.channel: use.sample for use in uses}.items()))
+        kind, bins = uses[0].kind, np.concatenate([sample.bins for sample in samples.values()])
+        names, default = np.array([f"{name}[{i}]" for i in range(len(bins))]), _FREE
+        if kind != "shapefactor":
+            total, variance = (x[bins] for x in _totals(uses))
+            default = _bin_errors(kind, total, variance)
+            if dropped := names[(total <= 0) & (variance > 0)].tolist():
+                self.notes.append(
+                    f"{uses[0].node.place}: the {kind} {abridged(dropped)} is dropped, as in pyhf,"
+                    " since the yield in its bin is not positive"
+                )
+            if "fixed" in settings and settings["fixed"].value is False and np.any(default.fixed):
+                self.notes.append(
+                    f"{settings['fixed'].place}: {abridged(names[default.fixed].tolist())} stays"
+                    " fixed, since its error or its yield is zero; pyhf would let it float"
+                )
+        constraint = _configured(default, settings, len(bins))
+        effects = tuple(ChannelEffect("factor", use.sample.name, use.sample.bins) for use in uses)
+        self.per_channel.append(
+            ChannelParameters(name, kind, tuple(names.tolist()), bins, constraint, effects)
+        )
+
+
+def _components(constraint: Constraint, size: int) -> list[Constraint]:
+    """One constraint of scalars for each of `size` components."""
+    fields = (np.broadcast_to(x, size).tolist() for x in constraint)
+    return [Constraint(*scalars) for scalars in zip(*fields, strict=True)]
 
 
 def _default(use: Use, settings: dict[str, Node]) -> Constraint:
@@ -100,31 +139,35 @@ def _default(use: Use, settings: dict[str, Node]) -> Constraint:
     return Constraint(nominal=settings["auxdata"].numbers(1, "component"), lower=0.0)
 
 
-def _add_shared(builder: Builder, use: Use, theta: int, size: int) -> None:
-    _, column, nominal = use.sample
+def _effect(name: str, use: Use) -> SharedEffect | None:
+    """None if the modifier leaves the sample as it is."""
+    process, _, region, _, nominal = use.sample
     if use.kind == "normsys":
         sides = use.data.fields(("hi", "lo"))
-        for side in (side for side in sides.values() if side.number() <= 0):
-            raise side.wrong("a factor above zero")
-        if (sides["hi"].value, sides["lo"].value) != (1, 1):
-            builder.polynomial(theta, column, sides["hi"].value, sides["lo"].value)
-    elif use.kind == "histosys":
+        for side in (side for side in sides.values() if side.number() < 0):
+            raise side.wrong("a factor that is not negative")
+        high, low = (max(float(sides[key].value), _TINY_FACTOR) for key in ("hi", "lo"))
+        return None if high == low == 1 else NormSys(name, process, region, high, low)
+    if use.kind == "histosys":
         sides = use.data.fields(("hi_data", "lo_data"))
         up, down = (sides[key].numbers(len(nominal)) - nominal for key in ("hi_data", "lo_data"))
-        if up.any() or down.any():
-            builder.shape(theta, column, up, down)
-    else:
-        builder.factor(theta + np.arange(size), column)
+        return Morphing(name, process, region, up, down) if up.any() or down.any() else None
+    return Factor(name, process, region)
 
 
-def _bin_errors(uses: list[Use], channels: np.ndarray) -> Constraint:
-    total, variance = np.zeros((2, channels.max() + 1))
-    for kind, _, data, (_, column, nominal) in uses:
-        sigma = data.numbers(len(nominal))
-        total[column.channels] += nominal
-        variance[column.channels] += sigma**2 * ((sigma > 0) | (kind == "staterror"))
-    constraint = constraints.bin_factor(total[channels], variance[channels])
-    if uses[0].kind == "staterror":
+def _totals(uses: list[Use]) -> np.ndarray:
+    """The yield and the variance of the samples that carry a name, by place among all bins."""
+    total, variance = totals = np.zeros((2, max(use.sample.bins[-1] for use in uses) + 1))
+    for kind, _, data, sample in uses:
+        sigma = data.numbers(len(sample.bins))
+        total[sample.bins] += sample.nominal
+        variance[sample.bins] += sigma**2 * ((sigma > 0) | (kind == "staterror"))
+    return totals
+
+
+def _bin_errors(kind: str, total: np.ndarray, variance: np.ndarray) -> Constraint:
+    constraint = constraints.bin_factor(total, variance)
+    if kind == "staterror":
         return constraint
     count = constraint.width**-2
     return constraint._replace(kind=constraints.POISSON, auxiliary=count, width=1 / count)
@@ -137,11 +180,15 @@ def _configured(constraint: Constraint, settings: dict[str, Node], size: int) ->
     if "fixed" in settings and not isinstance(settings["fixed"].value, bool):
         raise settings["fixed"].wrong("true or false")
     fixed = constraint.fixed | ("fixed" in settings and settings["fixed"].value)
-    for key, field in (("inits", "nominal"), ("auxdata", "auxiliary")):
+    for key, attribute in (("inits", "nominal"), ("auxdata", "auxiliary")):
         if key in settings:
-            constraint = constraint._replace(**{field: settings[key].numbers(size, "component")})
+            constraint = constraint._replace(
+                **{attribute: settings[key].numbers(size, "component")}
+            )
     if constraint.kind == constraints.POISSON and "auxdata" in settings:
-        settings["auxdata"].require(constraint.auxiliary >= 0, "a count that is not negative")
+        settings["auxdata"].require(
+            np.asarray(constraint.auxiliary) >= 0, "a count that is not negative"
+        )
     for key in settings.keys() & {"sigmas", "factors"}:
         values = settings[key].numbers(size, "component")
         settings[key].require((values > 0) | fixed, "a number above zero")
@@ -158,6 +205,6 @@ def _configured(constraint: Constraint, settings: dict[str, Node], size: int) ->
     start, lower, upper = constraint.nominal, constraint.lower, constraint.upper
     if np.any(((start < lower) | (start > upper)) & np.logical_not(fixed)):
         node = settings.get("inits") or settings.get("bounds") or settings["name"]
-        raise node.error(f"{settings['name'].value!r} starts outside its bounds; mend either")
+        raise node.error(f"{settings['name'].value!r} starts outside its bounds; correct either")
     lower, upper = np.minimum(lower, start), np.maximum(upper, start)
     return constraint._replace(lower=lower, upper=upper, fixed=fixed | (lower == upper))

@@ -3,17 +3,22 @@
 import hashlib
 import json
 import os
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
 
 from gpjax._formats.json_text import parse
 from gpjax._formats.table.text import decode
 from gpjax._formats.workspace.document import Node, dump
-from gpjax._model.shared import abridged
+from gpjax._model.names import abridged
 
 MAX_BYTES = 1_000_000_000
 # Each `copy` can double the workspace, so their sum is capped.
 _MOST_COPIED = 50_000_000
+
+# A point's name, or its values.
+PointKey = str | float | Sequence[float | str]
 
 
 class Patch(NamedTuple):
@@ -24,7 +29,7 @@ class Patch(NamedTuple):
     digests: Mapping[str, str] = {}
 
 
-class Point(NamedTuple):
+class PatchsetPoint(NamedTuple):
     name: str
     values: tuple[float | str, ...]
     operations: Node
@@ -34,14 +39,14 @@ class Patchset(NamedTuple):
     """Each point has one value for each of `labels`."""
 
     labels: tuple[str, ...]
-    points: list[Point]
+    points: list[PatchsetPoint]
     origin: str
     digests: Mapping[str, str]
 
     def listing(self) -> str:
         return abridged([point.name for point in self.points])
 
-    def choose(self, key: Any) -> Patch:
+    def choose(self, key: PointKey) -> Patch:
         """By a point's name, or by its values."""
         found = [point for point in self.points if isinstance(key, str) and point.name == key]
         found = found or [point for point in self.points if _has_values(point, key)]
@@ -53,8 +58,13 @@ class Patchset(NamedTuple):
         return Patch(found[0].operations, self.origin, self.digests)
 
 
-def _has_values(point: Point, key: Any) -> bool:
-    wanted = key.split(",") if isinstance(key, str) else key if hasattr(key, "__len__") else [key]
+# A file, or what such a file holds: a list of operations, or a patchset.
+Loadable = str | os.PathLike[str] | Sequence[object] | Mapping[str, object] | Patch | Patchset
+PatchLike = Loadable | tuple[Loadable, PointKey]
+
+
+def _has_values(point: PatchsetPoint, key: PointKey) -> bool:
+    wanted = key.split(",") if isinstance(key, str) else np.ravel(np.array(key, object))
     try:
         pairs = zip(point.values, wanted, strict=True)
         return all(x == (y if isinstance(x, str) else float(y)) for x, y in pairs)
@@ -62,15 +72,15 @@ def _has_values(point: Point, key: Any) -> bool:
         return False
 
 
-def load_patch(given: Any) -> Patch | Patchset:
+def load_patch(given: Loadable) -> Patch | Patchset:
     """From a file, or from what such a file holds."""
     if isinstance(given, Patch | Patchset):
         return given
     is_path = isinstance(given, str | os.PathLike)
-    origin = os.fspath(given) if is_path else "patch"
+    origin = os.fspath(given) if isinstance(given, str | os.PathLike) else "patch"
     try:
         if is_path:
-            with open(given, "rb") as file:
+            with open(origin, "rb") as file:
                 data = file.read(MAX_BYTES + 1)
             if len(data) > MAX_BYTES:
                 raise ValueError(f"the file is over the limit of {MAX_BYTES // 10**6:,} MB")
@@ -97,7 +107,7 @@ def _patchset(root: Node, origin: str) -> Patchset:
     digests = {k: v.text() for k, v in metadata["digests"].fields((), ("sha256", "md5")).items()}
     if not digests:
         raise metadata["digests"].wrong("the workspace's sha256 or md5")
-    points: dict[str, Point] = {}
+    points: dict[str, PatchsetPoint] = {}
     for item in top["patches"].items():
         fields = item.fields(("metadata", "patch"))
         own = _metadata(fields["metadata"], "name", "values")
@@ -107,27 +117,30 @@ def _patchset(root: Node, origin: str) -> Patchset:
         if len(given) != len(labels):
             raise own["values"].wrong(f"one value for each of the labels {', '.join(labels)}")
         values = tuple(x.value if isinstance(x.value, str) else x.number() for x in given)
-        points[name] = Point(name, values, fields["patch"])
+        points[name] = PatchsetPoint(name, values, fields["patch"])
     return Patchset(labels, list(points.values()), origin, digests)
 
 
-def chosen(given: Any) -> Patch:
+def chosen(given: PatchLike) -> Patch:
     """The patch that `read`'s argument stands for."""
-    is_pair = type(given) in (tuple, list) and len(given) == 2 and not isinstance(given[1], dict)
-    loaded = load_patch(given[0] if is_pair else given)
+    key = None
+    match given:
+        case [first, second] if type(given) in (tuple, list) and not isinstance(second, dict):
+            given, key = cast(tuple[Loadable, PointKey], (first, second))
+    loaded = load_patch(given)
     if isinstance(loaded, Patch):
-        if is_pair:
+        if key is not None:
             raise ValueError(f"{loaded.origin}: this is a single patch, so it has no points")
         return loaded
-    if not is_pair:
+    if key is None:
         raise ValueError(
             f"{loaded.origin}: this is a patchset; choose a point with --point, or with"
             f" patch=(patchset, name) in Python. The points are {loaded.listing()}"
         )
-    return loaded.choose(given[1])
+    return loaded.choose(key)
 
 
-def apply(patch: Patch, workspace: Any) -> Any:
+def apply(patch: Patch, workspace: object) -> object:
     """Changes `workspace` in place."""
     import jsonpatch
 

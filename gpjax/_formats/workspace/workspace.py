@@ -1,16 +1,14 @@
-"""From a workspace's JSON to a model and its observed counts."""
+"""From a workspace's JSON to a model's description and its observed counts."""
 
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 
 from gpjax._formats.workspace import modifiers
 from gpjax._formats.workspace.document import Node
-from gpjax._formats.workspace.modifiers import Sample, Use
-from gpjax._model import constraints
-from gpjax._model.builder import Builder, Column, check_size
-from gpjax._model.shared import Outline, abridged, bin_names
+from gpjax._formats.workspace.modifiers import Modifiers, Sample, Use
+from gpjax._model.description import Description, Process, Region, check_size
+from gpjax._model.names import abridged
 
 Fields = dict[str, Node]
 
@@ -19,8 +17,8 @@ _SETTINGS = ("inits", "bounds", "auxdata", "sigmas", "factors", "fixed")
 
 
 def read_workspace(
-    content: Any, measurement: str | None, notes: list[str]
-) -> tuple[Builder, Outline, np.ndarray]:
+    content: object, measurement: str | None, notes: list[str]
+) -> tuple[Description, np.ndarray]:
     top = Node(content).fields(("channels", "observations", "measurements", "version"))
     if top["version"].value != _VERSION:
         raise top["version"].wrong(f'"{_VERSION}"')
@@ -33,28 +31,17 @@ def read_workspace(
     sizes = [len(next(iter(samples.values()))["data"].items()) for samples in channels.values()]
     check_size(sum(sizes))
 
-    builder = Builder(sizes, max(map(len, channels.values())))
     poi = config["poi"].text()
-    uses, roles = _add_samples(builder, channels, poi, notes)
-    _check_poi(config["poi"], uses)
+    processes, uses = _samples(channels, sizes, poi, notes)
+    _check_poi(config["poi"], uses.pop(poi, []), settings.get(poi, {}), notes)
+    found = Modifiers(notes)
     for name, group in uses.items():
-        modifiers.check_sharing(name, group)
-    del uses[poi]
-    check_size(sum(sizes), sum(map(modifiers.count_shared, uses.values())))
-
-    free = []
-    for name, group in uses.items():
-        constraint = modifiers.add(builder, group, settings.get(name, {}))
-        if constraint.kind == constraints.FREE and not np.all(constraint.fixed):
-            free.append(name)
-    outline = Outline(
-        bin_names(list(channels), sizes),
-        tuple(dict.fromkeys(name for name, is_signal in roles if is_signal)),
-        tuple(dict.fromkeys(name for name, is_signal in roles if not is_signal)),
-        tuple((name, group[0].kind) for name, group in uses.items()),
-        tuple(free),
+        found.add(name, group, settings.get(name, {}))
+    regions = list(map(Region.histogram, channels, sizes))
+    description = Description(
+        regions, processes, found.parameters, found.effects, found.per_channel
     )
-    return builder, outline, _observed(top["observations"], dict(zip(channels, sizes, strict=True)))
+    return description, _observed(top["observations"], dict(zip(channels, sizes, strict=True)))
 
 
 def _measurement(node: Node, wanted: str | None) -> Node:
@@ -66,32 +53,31 @@ def _measurement(node: Node, wanted: str | None) -> Node:
     raise node.error(f"no measurement is called {wanted!r:.80}; there are {names}")
 
 
-def _add_samples(
-    builder: Builder, channels: dict[str, dict[str, Fields]], poi: str, notes: list[str]
-) -> tuple[dict[str, list[Use]], list[tuple[str, bool]]]:
-    """Returns the uses of each modifier's name, and which samples are signal."""
+def _samples(
+    channels: dict[str, dict[str, Fields]], sizes: list[int], poi: str, notes: list[str]
+) -> tuple[list[Process], dict[str, list[Use]]]:
+    """The samples as processes, and the uses of each modifier's name."""
     uses: dict[str, list[Use]] = defaultdict(list)
-    roles, first = [], 0
+    processes, negative, ends = [], [], np.cumsum(sizes)
     for region, (channel, samples) in enumerate(channels.items()):
-        size = builder.sizes[region]
-        background = np.zeros(size)
-        for row, (name, fields) in enumerate(samples.items()):
-            column = Column(row, region, np.arange(first, first + size))
-            sample = Sample(channel, column, fields["data"].numbers(size))
+        size = sizes[region]
+        bins, background = np.arange(ends[region] - size, ends[region]), np.zeros(size)
+        for name, fields in samples.items():
+            sample = Sample(name, channel, region, bins, fields["data"].numbers(size))
             own = _modifiers(fields["modifiers"], sample, notes)
             for (modifier, _), use in own.items():
                 uses[modifier].append(use)
             is_signal = (poi, "normfactor") in own
-            builder.process(column, sample.nominal, is_signal)
-            roles.append((name, is_signal))
+            processes.append(Process(name, region, sample.nominal, is_signal))
             background += 0.0 if is_signal else sample.nominal
-        for i in np.flatnonzero(background < 0):
-            raise ValueError(
-                f"/channels/{region}: the backgrounds of {channel!r} add up to {background[i]:g}"
-                f" in bin {i}; a count cannot have a negative mean"
-            )
-        first += size
-    return dict(uses), roles
+        names = Region.histogram(channel, size).channels
+        negative += [names[i] for i in np.flatnonzero(background < 0)]
+    if negative:
+        notes.append(
+            f"the backgrounds add up to less than zero in {abridged(negative)}; wherever a bin's"
+            " total is negative it counts as zero, as with pyhf's clip_bin_data=0"
+        )
+    return processes, dict(uses)
 
 
 def _modifiers(node: Node, sample: Sample, notes: list[str]) -> dict[tuple[str, str], Use]:
@@ -111,26 +97,23 @@ def _modifiers(node: Node, sample: Sample, notes: list[str]) -> dict[tuple[str, 
     return own
 
 
-def _check_poi(poi: Node, uses: dict[str, list[Use]]) -> None:
-    name = poi.value
-    factors = [key for key, group in uses.items() if group[0].kind == "normfactor"]
-    hint = f" (the normfactors are {abridged(factors)})" if factors else ""
-    if not name:
+def _check_poi(poi: Node, uses: list[Use], settings: Fields, notes: list[str]) -> None:
+    """If no sample carries it, the workspace has no signal, which is no error in reading."""
+    for use in (use for use in uses if use.kind != "normfactor"):
         raise poi.error(
-            f"the measurement has no parameter of interest; name the signal's normfactor{hint}"
-        )
-    if name not in uses:
-        raise poi.error(
-            f"no sample carries the parameter of interest {name!r}, so the workspace is"
-            f" background-only; add a signal with --patch, or with patch= in Python{hint}"
-        )
-    for use in (use for use in uses[name] if use.kind != "normfactor"):
-        raise poi.error(
-            f"the parameter of interest {name!r} is a {use.kind} at {use.node.place};"
+            f"the parameter of interest {poi.value!r} is a {use.kind} at {use.node.place};"
             " it must be a normfactor on the signal's samples"
         )
-    if not any((use.sample.nominal > 0).any() for use in uses[name]):
-        raise poi.error(f"there is no signal: the samples that carry {name!r} are empty")
+    if not uses:
+        return
+    if "fixed" in settings and settings["fixed"].value is True:
+        notes.append(f"{settings['fixed'].place}: {poi.value!r} is s, which is never fixed")
+    match settings["bounds"].value if "bounds" in settings else None:
+        case [[int(lower) | float(lower), _]] if lower != 0:
+            notes.append(
+                f"{settings['bounds'].place}: {poi.value!r} is s, which a limit bounds at 0, where"
+                f" pyhf would bound it at {lower}; the two limits may differ"
+            )
 
 
 def _observed(node: Node, sizes: dict[str, int]) -> np.ndarray:

@@ -1,0 +1,205 @@
+"""The arithmetic of a formula `rateParam`, parsed as data and read as ROOT's TFormula reads it."""
+
+import operator
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from gpjax._formats.datacard.text import Line
+from gpjax._model.description import Expression
+from gpjax._numerics.arrays import namespace
+
+MAX_LENGTH, MAX_DEPTH = 10_000, 50
+
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    r"|(?P<place>@[0-9]{1,6}|x\[[0-9]{1,6}\])"
+    r"|(?P<name>[A-Za-z_]\w*(?:::\w+)*)"
+    r"|\*\*|."
+)
+# Each operation goes by its name in NumPy and JAX.
+_SUMS, _PRODUCTS = {"+": "add", "-": "subtract"}, {"*": "multiply", "/": "divide"}
+_FUNCTIONS = {
+    spelling: operation
+    for operation, spellings in {
+        "power": "pow TMath::Power",
+        "exp": "exp TMath::Exp",
+        "log": "log TMath::Log",
+        "log10": "log10 TMath::Log10",
+        "sqrt": "sqrt TMath::Sqrt",
+        "abs": "abs fabs TMath::Abs",
+        "minimum": "min TMath::Min",
+        "maximum": "max TMath::Max",
+    }.items()
+    for spelling in spellings.split()
+}
+_BINARY = {*_SUMS.values(), *_PRODUCTS.values(), "power", "minimum", "maximum"}
+# ROOT compiles a formula as C++, where these take integers to an integer.
+_ON_INTEGERS: dict[str, Callable[..., int]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": lambda a, b: abs(a) // abs(b) * (1 if a * b > 0 else -1),
+    "negative": operator.neg,
+    "abs": abs,
+    "minimum": min,
+    "maximum": max,
+}
+_LARGEST_INTEGER = 2**63
+
+# In postfix order: a number, an argument such as "@0", or an operation.
+Steps = list[int | float | str]
+
+
+@dataclass(frozen=True)
+class Arithmetic:
+    """A function of scalars. Equal steps make equal functions, which share compiled code."""
+
+    steps: tuple[float | str, ...]
+
+    def __call__(self, *arguments: ArrayLike) -> Array:
+        """In NumPy if the arguments are NumPy's, so that reading a card compiles nothing."""
+        xp = namespace(*arguments)
+        stack: list[ArrayLike] = []
+        for step in self.steps:
+            if not isinstance(step, str):
+                stack.append(step)
+            elif step.startswith("@"):
+                stack.append(arguments[int(step[1:])])
+            elif step == "power" and isinstance(stack[-1], float) and stack[-1] in range(100):
+                # Unlike a real power, a whole one has finite derivatives at zero.
+                stack[-2:] = [xp.power(stack[-2], int(stack[-1]))]
+            elif step in _BINARY:
+                stack[-2:] = [getattr(xp, step)(*stack[-2:])]
+            else:
+                stack[-1] = getattr(xp, step)(stack[-1])
+        return xp.asarray(stack[0])
+
+
+def parse(line: Line, text: str, arguments: Sequence[str], notes: list[str]) -> Expression:
+    """The result takes the arguments that the text uses, in order of use, or else the first."""
+    if len(text) > MAX_LENGTH:
+        raise line.error(f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
+    parser = _Parser(line, text, arguments, notes)
+    steps = tuple(x if isinstance(x, str) else float(x) for x in parser.formula())
+    return Expression(Arithmetic(steps), tuple(parser.used or arguments[:1]))
+
+
+class _Parser:
+    """Recursive descent: sums of products of signed powers."""
+
+    def __init__(self, line: Line, text: str, arguments: Sequence[str], notes: list[str]) -> None:
+        self.line, self.text, self.arguments, self.notes = line, text, arguments, notes
+        self.tokens = list(_TOKEN.finditer(text))[::-1]
+        self.used: dict[str, int] = {}
+
+    def formula(self) -> Steps:
+        steps = self._sum(0)
+        if self.tokens:
+            raise self._unexpected("an operator")
+        return steps
+
+    def _sum(self, depth: int) -> Steps:
+        steps = self._product(depth)
+        while sign := self._take(*_SUMS):
+            steps = self._apply(_SUMS[sign], steps, self._product(depth))
+        return steps
+
+    def _product(self, depth: int) -> Steps:
+        steps = self._power(depth)
+        while sign := self._take(*_PRODUCTS):
+            steps = self._apply(_PRODUCTS[sign], steps, self._power(depth))
+        return steps
+
+    def _power(self, depth: int) -> Steps:
+        """-a^b is -(a^b), and a^b^c is a^(b^c)."""
+        if depth > MAX_DEPTH:
+            raise self._error(f"is nested deeper than the limit of {MAX_DEPTH}")
+        if sign := self._take("+", "-"):
+            steps = self._power(depth + 1)
+            return self._apply("negative", steps) if sign == "-" else steps
+        steps = self._operand(depth)
+        if self._take("^", "**"):
+            return self._apply("power", steps, self._power(depth + 1))
+        return steps
+
+    def _operand(self, depth: int) -> Steps:
+        if self._take("("):
+            steps = self._sum(depth + 1)
+            self._expect(")")
+            return steps
+        if not self.tokens or self.tokens[-1].lastgroup is None:
+            raise self._unexpected("a number, an argument or a function")
+        token = self.tokens.pop()
+        word = token[0]
+        if token.lastgroup == "number":
+            return [self._number(word)]
+        if token.lastgroup == "place":
+            if (place := int(word.strip("@x[]"))) >= len(self.arguments):
+                raise self._error(
+                    f"uses {word}, but its arguments end at @{len(self.arguments) - 1}"
+                )
+            return self._argument(self.arguments[place])
+        if self._take("("):
+            return self._call(word, depth + 1)
+        if word not in self.arguments:
+            raise self._error(f"uses {word!r:.60}, which is not among its arguments")
+        return self._argument(word)
+
+    def _argument(self, name: str) -> Steps:
+        return [f"@{self.used.setdefault(name, len(self.used))}"]
+
+    def _call(self, name: str, depth: int) -> Steps:
+        if name not in _FUNCTIONS:
+            known = ", ".join(spelling for spelling in _FUNCTIONS if "::" not in spelling)
+            raise self._error(
+                f"calls the unknown function {name!r:.60}; known are {known}, and their TMath names"
+            )
+        operands = [self._sum(depth)]
+        if _FUNCTIONS[name] in _BINARY:
+            self._expect(",")
+            operands.append(self._sum(depth))
+        self._expect(")")
+        return self._apply(_FUNCTIONS[name], *operands)
+
+    def _number(self, word: str) -> int | float:
+        value = self.line.real(word, "a number in the formula")
+        if not word.isdigit() or value >= _LARGEST_INTEGER:
+            return value
+        if word.startswith("0") and value >= 8:
+            raise self._error(f"has {word}, which ROOT takes for octal; drop the leading zero")
+        return int(word)
+
+    def _apply(self, operation: str, *operands: Steps) -> Steps:
+        integers = [x[0] for x in operands if len(x) == 1 and isinstance(x[0], int)]
+        if operation not in _ON_INTEGERS or len(integers) < len(operands):
+            return [*(step for steps in operands for step in steps), operation]
+        if operation == "divide" and not integers[1]:
+            raise self._error("divides by zero")
+        result = _ON_INTEGERS[operation](*integers)
+        if operation == "divide" and integers[0] % integers[1]:
+            a, b = integers
+            self.notes.append(
+                f"line {self.line.number}: {a}/{b} in the formula is {result}, as in ROOT, since"
+                f" both are integers; for {a / b:g}, write {a}./{b}"
+            )
+        return [result if abs(result) < _LARGEST_INTEGER else float(result)]
+
+    def _take(self, *wanted: str) -> str | None:
+        return self.tokens.pop()[0] if self.tokens and self.tokens[-1][0] in wanted else None
+
+    def _expect(self, wanted: str) -> None:
+        if not self._take(wanted):
+            raise self._unexpected(repr(wanted))
+
+    def _unexpected(self, wanted: str) -> ValueError:
+        if not self.tokens:
+            return self._error(f"ends where {wanted} should follow; a formula has no spaces")
+        token = self.tokens[-1]
+        return self._error(f"has {token[0]!r:.60} at character {token.start() + 1}, not {wanted}")
+
+    def _error(self, reason: str) -> ValueError:
+        return self.line.error(f"the formula {self.text!r:.60} {reason}")

@@ -1,18 +1,25 @@
 """The command's figures: checked before the work starts, drawn for a scan, and saved."""
 
+from __future__ import annotations
+
 import io
-import os
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import gpjax
+from gpjax._command.outputs import check_writable, replace
 from gpjax._command.terminal import say
 from gpjax._figures import style
 from gpjax._formats.band import Band
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.tri import Triangulation
 
 # Limits that span more than this factor get a logarithmic axis.
 _WIDE = 10
@@ -20,35 +27,30 @@ _WIDE = 10
 _REACH = 1000
 
 
-def prepare(path: Path, inputs: Sequence[str]) -> Any:
+def prepare(path: Path, inputs: Sequence[str]) -> Figure:
     """A figure for `path`. What would stop it being saved is raised now."""
     figure = style.matplotlib_module("figure").Figure(layout="constrained")
     about, kind = f"--plot is {str(path)!r}", path.suffix[1:].lower()
     if kind not in figure.canvas.get_supported_filetypes():
         raise ValueError(f"{about}; give a name that ends in .png, .pdf or .svg")
-    if not path.parent.is_dir():
-        raise ValueError(f"{about}, but there is no folder {str(path.parent)!r}")
-    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
-        raise ValueError(f"{about}, which cannot be written as a file")
-    if path.exists() and any(os.path.exists(x) and path.samefile(x) for x in inputs):
-        raise ValueError(f"{about}, which would overwrite the table or another input")
+    check_writable("--plot", path, inputs)
     tex = style.matplotlib_module().rcParams["pgf.texsystem"]
     if kind == "pgf" and not shutil.which(tex):
         raise ValueError(f"{about}, which needs LaTeX's {tex}; install it, or use .pdf or .svg")
     return figure
 
 
-def save(figure: Any, path: Path) -> None:
+def save(figure: Figure, path: Path) -> None:
     """Draw in memory first, so that a failure leaves an older figure as it was."""
     drawn = io.BytesIO()
     try:
         figure.savefig(drawn, format=path.suffix[1:].lower(), dpi=200)
     except Exception as error:  # Each of matplotlib's backends has errors of its own.
         raise ValueError(f"{path} could not be drawn: {error!s:.300}") from None
-    path.write_bytes(drawn.getvalue())
+    replace(path, drawn.getvalue())
 
 
-def draw_scan(ax: Any, axes: Sequence[tuple[str, Sequence[Any]]], band: Band) -> None:
+def draw_scan(ax: Axes, axes: Sequence[tuple[str, Sequence[float | str]]], band: Band) -> None:
     """A map if the points fill a plane, and otherwise a band along the value that varies."""
     numeric = [(label, np.array(x)) for label, x in axes if str not in map(type, x)]
     varying = [axis for axis in numeric if np.ptp(axis[1]) > 0] or numeric[:1]
@@ -58,15 +60,10 @@ def draw_scan(ax: Any, axes: Sequence[tuple[str, Sequence[Any]]], band: Band) ->
     good = plane[np.isfinite(band.expected[:, 2])]
     if len(good) > 2 and np.linalg.matrix_rank(good - good[:1], tol=1e-9) == 2:
         _map(ax, varying[0][1], varying[1][1], band)
-        _name(ax.yaxis, varying[1][0])
+        ax.set_ylabel(varying[1][0], **style.AS_TEXT)
     else:
         _band(ax, band._replace(x=varying[0][1]))
-    _name(ax.xaxis, varying[0][0])
-
-
-def _name(axis: Any, label: str) -> None:
-    """A name is text, whatever dollar signs it holds."""
-    axis.set_label_text(label, parse_math=False, usetex=False)
+    ax.set_xlabel(varying[0][0], **style.AS_TEXT)
 
 
 def _limits(band: Band) -> np.ndarray:
@@ -75,7 +72,7 @@ def _limits(band: Band) -> np.ndarray:
     return values[values > 0]
 
 
-def _band(ax: Any, band: Band) -> None:
+def _band(ax: Axes, band: Band) -> None:
     limits = _limits(band)
     near = limits.min() / _REACH < 1 < limits.max() * _REACH
     shown = np.append(limits, [1.0] * int(near))
@@ -91,7 +88,7 @@ def _band(ax: Any, band: Band) -> None:
     ax.legend(fontsize=style.font_size(12), frameon=False, ncols=2, loc="upper center")
 
 
-def _map(ax: Any, x: np.ndarray, y: np.ndarray, band: Band) -> None:
+def _map(ax: Axes, x: np.ndarray, y: np.ndarray, band: Band) -> None:
     """The limit in colour, and its contours at s = 1. Its logarithm is what is interpolated."""
     style.labelled_axes(ax, "", "")
     kind, coloured = "expected", band.expected[:, 2]
@@ -134,7 +131,9 @@ def _map(ax: Any, x: np.ndarray, y: np.ndarray, band: Band) -> None:
     )
 
 
-def _mesh(x: np.ndarray, y: np.ndarray, limits: np.ndarray) -> tuple[Any, np.ndarray] | None:
+def _mesh(
+    x: np.ndarray, y: np.ndarray, limits: np.ndarray
+) -> tuple[Triangulation, np.ndarray] | None:
     """Triangles between the points that have a limit, and its logarithm at their corners."""
     good = limits > 0
     triangulation = style.matplotlib_module("tri").Triangulation

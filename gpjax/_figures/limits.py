@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -33,7 +33,15 @@ def neg2logq(
 ) -> Axes:
     """The paper's first figure: -2 log Q against s, with the best fit marked.
 
-    `without_uncertainty` overlays the curve for a model whose errors are all zero.
+    Arguments:
+        model: A model without free factors.
+        observed: The count in each channel.
+        s: Where to evaluate the curve. By default it runs well past the fit's interval.
+        without_uncertainty: Whether to overlay the curve for a model whose errors are all zero.
+        ax: The axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
     """
     best = gpjax.fit(model, observed)
     if np.isneginf(np.asarray(best.neg2logq)):
@@ -70,9 +78,22 @@ def cls(
     without_uncertainty: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """CLs against s, with the expected band and the limit. `observed` may be None.
+    """CLs against s, with the expected band and the limit.
 
     The paper's second figure is `band=False, without_uncertainty=True`.
+
+    Arguments:
+        model: Any model that `method` takes.
+        observed: The count in each channel, or None to draw only the band.
+        s: Where to evaluate the curves. By default they run past the limit and the band.
+        cl: The confidence level of the limit that is marked.
+        method: How to compute CLs.
+        band: Whether to draw the expected band.
+        without_uncertainty: Whether to overlay the curve for a model whose errors are all zero.
+        ax: The axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
     """
     if observed is None and (without_uncertainty or not band):
         raise ValueError("observed is None, which leaves only the band to draw")
@@ -99,28 +120,38 @@ def cls(
             curves["band"] = gpjax.expected_cls(model, s, observed=observed, method=method)
     values = {name: np.asarray(curve.value) for name, curve in curves.items()}
 
-    ax = style.labelled_axes(ax, "$s$", r"$\mathrm{CL}_s$", model)
+    ax = style.labelled_axes(ax, "", "", model)
+    marked = expected[2] if limit is None else limit
+    return draw_cls(
+        ax, s, values.get("observed"), values.get("band"), marked, cl, values.get("certain")
+    )
+
+
+def draw_cls(
+    ax: Axes,
+    s: np.ndarray,
+    observed: np.ndarray | None,
+    band: np.ndarray | None,
+    limit: float,
+    cl: float,
+    certain: np.ndarray | None = None,
+) -> Axes:
+    """Draw known values. `band` is [s, 5]. Without `observed`, `limit` is the expected one."""
+    style.labelled_axes(ax, "$s$", r"$\mathrm{CL}_s$")
     if observed is not None:
-        label = "with uncertainty" if without_uncertainty else "observed"
-        ax.plot(s, values["observed"], "k", lw=2.5, label=label, zorder=3)
-    if without_uncertainty:
-        ax.plot(s, values["certain"], "-.", color=style.BLUE, lw=2, label="without uncertainty")
-    if band:
-        _band(ax, s, values["band"])
+        label = "observed" if certain is None else "with uncertainty"
+        ax.plot(s, observed, "k", lw=2.5, label=label, zorder=3)
+    if certain is not None:
+        ax.plot(s, certain, "-.", color=style.BLUE, lw=2, label="without uncertainty")
+    if band is not None:
+        _band(ax, s, band)
     floor, top = ((1 - cl) / 100, 2.0) if ax.get_yscale() == "log" else (0.0, 1.02)
     ax.axhline(1 - cl, color=style.RED, lw=1.2)
-    marked, kind = (expected[2], "expected") if limit is None else (limit, "limit")
-    if np.isfinite(marked):
-        label = style.escape_percent(f"{100 * cl:g}% CL {kind}: {style.number(marked)}")
-        ax.plot(
-            [marked] * 2,
-            [floor, 1 - cl],
-            "o-",
-            color=style.RED,
-            markevery=[1],
-            label=label,
-            zorder=4,
-        )
+    if np.isfinite(limit):
+        kind = "expected" if observed is None else "limit"
+        label = style.escape_percent(f"{100 * cl:g}% CL {kind}: {style.number(limit)}")
+        ends = [floor, 1 - cl]
+        ax.plot([limit] * 2, ends, "o-", color=style.RED, markevery=[1], label=label, zorder=4)
     ax.set_ylim(floor, top)
     return style.finish(ax, s)
 
@@ -131,17 +162,27 @@ def distributions(
     s: float,
     *,
     n: int | None = None,
-    key: Any = 0,
+    key: int | jax.Array = 0,
     ax: Axes | None = None,
 ) -> Axes:
     """-2 log Q at `s` in `n` toys of each hypothesis, with the observed value marked.
 
-    By default there are 100,000, or 2,000 with shared uncertainties, where each takes an integral.
+    Arguments:
+        model: A model without free factors.
+        observed: The count in each channel, or None to mark nothing.
+        s: The signal strength that is tested.
+        n: The number of toys. By default it is 100,000, or 2,000 with shared uncertainties, where
+            each takes an integral.
+        key: A JAX key or an integer seed.
+        ax: The axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
     """
     if n is None:
         n = 2000 if model._shared else 100_000
     counts = np.concatenate([gpjax.sample(model, true, key, n) for true in (0, s)])
-    place: Any = slice(None)
+    place: slice | np.ndarray = slice(None)
     if model._shared:
         counts, place = np.unique(counts, axis=0, return_inverse=True)
     toys = np.asarray(gpjax.neg2logq(model, counts, s))[place].reshape(2, n)
@@ -179,9 +220,17 @@ def brazil(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """Limits against a mass. `expected` is [masses, 5], from -2σ to 2σ; `observed` is [masses].
+    """Limits against a mass, with the expected band.
 
-    Each may be an array, the result of a `vmap`, or a list of results.
+    Arguments:
+        mass: The value of each point on the horizontal axis.
+        expected: The band [masses, 5], from -2σ to 2σ: an array, the result of a `vmap`, or a list
+            of results.
+        observed: The limits [masses], in any of those forms, or None.
+        ax: The axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
     """
     band = band_from(mass, expected, observed)
     ax = style.labelled_axes(ax, "mass", style.escape_percent(f"{band.level}upper limit on $s$"))
@@ -206,7 +255,7 @@ def _certain(model: Model) -> Model:
     )
 
 
-def _grid(s: Any, end: float, ax: Axes | None, points: int = 61) -> np.ndarray:
+def _grid(s: Numbers | None, end: float, ax: Axes | None, points: int = 61) -> np.ndarray:
     if s is not None:
         return np.sort(np.ravel(np.asarray(s, float)))
     if not 0 < end < np.inf:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     from gpjax import Model
 
 GREEN, YELLOW, BLUE, RED = "#3fb950", "#ffd83d", "#1f63b5", "#c8252c"
+# The settings for a name from the user's files, which is text whatever dollar signs it holds.
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+# And for such names along a horizontal axis that has no room for them side by side.
+SLANTED: dict[str, Any] = AS_TEXT | {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
 
 
 def matplotlib_module(module: str = "") -> ModuleType:
@@ -64,7 +68,7 @@ def labelled_axes(ax: Axes | None, x: str, y: str, model: Model | None = None) -
     if model is not None and model.names and not (ax.get_title() or ax.texts):
         title = " + ".join(model.names)
         title = title if len(title) <= 50 else f"{len(model.names)} channels"
-        ax.set_title(title, {"fontsize": font_size(14) or "medium"}, parse_math=False, usetex=False)
+        ax.set_title(title, {"fontsize": font_size(14) or "medium"}, **AS_TEXT)
     return ax
 
 
@@ -91,3 +95,52 @@ def finish(ax: Axes, x: np.ndarray) -> Axes:
             formatter.set_powerlimits((-3, 5))
     ax.legend(fontsize=font_size(12), frameon=False)
     return ax
+
+
+def paler(colour: str) -> tuple[float, float, float]:
+    """Mixed with white, for use behind text."""
+    red, green, blue = (0.6 + 0.4 * x for x in matplotlib_module("colors").to_rgb(colour))
+    return red, green, blue
+
+
+def new_axes(width: float, height: float) -> Axes:
+    """On a new figure of so many inches, or larger in proportion to a style's larger font."""
+    scale = points(10) / 10
+    size = width * scale, height * scale
+    return matplotlib_module("pyplot").subplots(figsize=size, layout="constrained")[1]
+
+
+def points(size: float) -> float:
+    """A font size, in proportion to any that a style has set."""
+    return size * matplotlib_module().rcParams["font.size"] / 10
+
+
+def extent(ax: Axes) -> tuple[float, float]:
+    """The width and height of the axes in points, before any layout has made room for labels."""
+    box = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
+    return 72 * box.width / ax.figure.dpi, 72 * box.height / ax.figure.dpi
+
+
+def shortened(name: str, most: int = 44) -> str:
+    """A name on one line. A long one loses its middle, as names often differ only at the end."""
+    name = "".join(c if c.isprintable() else " " for c in name)
+    half = (most - 1) // 2
+    return name if len(name) <= most else f"{name[:half]}…{name[-half:]}"
+
+
+def second_panel(ax: Axes, share: float, *, below: bool) -> Axes:
+    """Give up a `share` of `ax` to new axes below it or on its right, with one axis in common."""
+    shared: dict[str, Any] = {"sharex": ax} if below else {"sharey": ax}
+    place, ratios = ax.get_subplotspec(), (1 - share, share)
+    if place is None:
+        x, y, width, height = ax.get_position().bounds
+        cut = (0.0, share * height) if below else (share * width, 0.0)
+        ax.set_position((x, y + cut[1], width - cut[0], height - cut[1]))
+        box = (x, y, width, cut[1]) if below else (x + width - cut[0], y, cut[0], height)
+        return ax.figure.add_axes(box, **shared)
+    if below:
+        grid = place.subgridspec(2, 1, height_ratios=ratios, hspace=0.03)
+    else:
+        grid = place.subgridspec(1, 2, width_ratios=ratios, wspace=0.03)
+    ax.set_subplotspec(grid[0])
+    return ax.figure.add_subplot(grid[1], **shared)

@@ -1,0 +1,1 @@
+"""What a profile fit says: errors, impacts, scans and goodness of fit."""

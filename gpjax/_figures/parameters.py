@@ -1,0 +1,211 @@
+"""Figures of a fit's parameters: pulls, impacts and correlations. They compute nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpjax._api.diagnostics import Impacts, PostFit, largest_first, plus_minus
+from gpjax._figures import style
+from gpjax._model.checks import whole_number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PULL = r"$(\hat\theta - \theta_0)\,/\,\Delta\theta$"
+# Up to so many rows, a correlation matrix has room for its numbers.
+_MOST_WITH_NUMBERS = 12
+
+
+def height(rows: int) -> float:
+    """In inches, of a figure with so many rows of parameters."""
+    return 1.2 + 0.19 * max(rows, 3)
+
+
+def pulls(postfit: PostFit, *, top: int = 30, ax: Axes | None = None) -> Axes:
+    """The largest pulls, each with its fitted error in units of its constraint's width.
+
+    Arguments:
+        postfit: The result of `gpjax.postfit`. Free and frozen parameters are left out.
+        top: The most rows to draw.
+        ax: The axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
+    """
+    check_fit(postfit)
+    pull, sigma, at_bound = map(np.asarray, (postfit.pull, postfit.sigma, postfit.at_bound))
+    floating = np.flatnonzero(np.isfinite(pull) & ((sigma > 0) | at_bound))
+    rows = _largest(floating, pull, top)
+    ax = ax or style.new_axes(6.4, height(len(rows)))
+    _name_rows(ax, [postfit.names[i] for i in rows], "no constrained parameter floats")
+    _draw_pulls(ax, postfit, rows)
+    _label(ax, _PULL + _share(rows, floating))
+    return ax
+
+
+def impacts(postfit: PostFit, impacts: Impacts, *, top: int = 30, ax: Axes | None = None) -> Axes:
+    """The largest impacts on the fitted s, beside those parameters' pulls.
+
+    Arguments:
+        postfit: The result of `gpjax.postfit`. A free factor shows its value in place of a pull.
+        impacts: The result of `gpjax.impacts`, for the same model and counts.
+        top: The most rows to draw.
+        ax: The axes to draw on, which give up their right part to the impacts. By default they are
+            new.
+
+    Returns:
+        The axes of the names and pulls. Those of the impacts are the last in its figure.
+    """
+    check_fit(postfit)
+    if not isinstance(impacts, Impacts) or impacts.names != postfit.names[1:]:
+        raise ValueError("impacts must be the result of gpjax.impacts for the model of postfit")
+    up, down = (np.append(0.0, x) for x in (impacts.up, impacts.down))
+    floating = 1 + np.flatnonzero((np.asarray(postfit.sigma) > 0)[1:] | postfit.at_bound[1:])
+    rows = _largest(floating, np.fmax(abs(up), abs(down)), top)
+    ax = ax or style.new_axes(6.4, height(len(rows)))
+    labelled = bool(ax.texts)  # An experiment's label stands where the title would.
+    bars = style.second_panel(ax, 0.5, below=False)
+    _name_rows(ax, [postfit.names[i] for i in rows], "no parameter floats")
+    _draw_pulls(ax, postfit, rows)
+    _label(ax, _PULL)
+
+    y = np.arange(len(rows))
+    for change, colour, sign, shift in ((up, style.RED, "+", -0.18), (down, style.BLUE, "-", 0.18)):
+        label = rf"$\hat\theta {sign} \sigma$"
+        bars.barh(y + shift, change[rows], 0.36, color=colour, label=label, zorder=2)
+    reach = np.fmax.reduce(abs(np.append(up[rows], down[rows])), initial=0.0)
+    reach = 1.1 * (reach or float(postfit.sigma[0]) or 1.0)
+    bars.set_xlim(-reach, reach)
+    bars.axvline(0, color="k", lw=0.8, zorder=3)
+    _stripes(bars, len(rows))
+    bars.tick_params(axis="y", which="both", left=False, right=False, labelleft=False)
+    bars.locator_params(axis="x", nbins=4)
+    bars.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
+    _label(bars, r"$\Delta\hat s$")
+    if len(rows):
+        bars.legend(
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            ncols=2,
+            frameon=False,
+            fontsize=style.points(9),
+            borderaxespad=0,
+            handlelength=1,
+            columnspacing=1,
+        )
+    if not labelled:
+        value, sigma = float(postfit.value[0]), float(postfit.sigma[0])
+        title = f"s = {plus_minus(value, sigma)}" + ("" if sigma else ", at its bound")
+        ax.set_title(title, fontsize=style.points(9), loc="right", usetex=False)
+    return ax
+
+
+def correlations(postfit: PostFit, *, top: int = 30, ax: Axes | None = None) -> Axes:
+    """The correlation matrix of s and of the parameters that are most correlated with any other.
+
+    Arguments:
+        postfit: The result of `gpjax.postfit`. What has no error is left out.
+        top: The most rows to draw, with s among them.
+        ax: The axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
+    """
+    check_fit(postfit)
+    matrix = np.asarray(postfit.correlation)
+    strongest = abs(matrix - np.eye(len(matrix))).max(axis=1)
+    strongest[0] = np.inf
+    rows = _largest(np.flatnonzero(np.asarray(postfit.sigma) > 0), strongest, top)
+    size, matrix = len(rows), matrix[np.ix_(rows, rows)]
+    ax = ax or style.new_axes(6.4, min(height(size) + 1.5, 5.0))
+    names = [postfit.names[i] for i in rows]
+    font = _name_rows(ax, names, "no parameter has an error")
+    if not size:
+        ax.set_xticks([])
+        return ax
+    edges = np.arange(size + 1) - 0.5
+    mesh = ax.pcolormesh(edges, edges, matrix, cmap="RdBu_r", vmin=-1, vmax=1, ec="w", lw=0.3)
+    bar = ax.figure.colorbar(mesh, ax=ax, pad=0.02, aspect=30, ticks=[-1, -0.5, 0, 0.5, 1])
+    bar.set_label("correlation", fontsize=style.points(10))
+    bar.ax.tick_params(labelsize=style.points(9))
+    if size > _MOST_WITH_NUMBERS:
+        ax.set_xticks([])
+        _label(ax, "the same parameters, from left to right")
+    else:
+        labels = [style.shortened(name, 24) for name in names]
+        ax.set_xticks(range(size), labels, fontsize=font, **style.SLANTED)
+        for (i, j), value in np.ndenumerate(matrix):
+            colour, text = "w" if abs(value) > 0.6 else "k", f"{value:z.2f}" if i != j else "1"
+            ax.text(j, i, text, c=colour, ha="center", va="center", size=min(font, 80 / size))
+    ax.tick_params(which="both", length=0)
+    return ax
+
+
+def check_fit(postfit: PostFit) -> None:
+    if not isinstance(postfit, PostFit):
+        raise ValueError(f"postfit is a {type(postfit).__name__}; give the result of gpjax.postfit")
+    if np.ndim(postfit.status):
+        raise ValueError("postfit holds a batch of fits; take one out with jax.tree.map")
+    if postfit.status:
+        raise ValueError("the fit has failed, as its status says, so there is nothing to draw")
+
+
+def _largest(among: np.ndarray, sizes: np.ndarray, top: int) -> np.ndarray:
+    return among[largest_first(sizes[among])][: whole_number("top", top, 1, 10**6)]
+
+
+def _share(rows: np.ndarray, among: np.ndarray) -> str:
+    return f", the largest {len(rows)} of {len(among)}" if len(rows) < len(among) else ""
+
+
+def _name_rows(ax: Axes, names: Sequence[str], if_none: str) -> float:
+    """Name the rows from the top down, and return the font size at which they fit."""
+    font = min(style.points(9), 0.85 * style.extent(ax)[1] / max(len(names), 1))
+    labels = list(map(style.shortened, names))
+    ax.set_yticks(range(len(names)), labels, fontsize=font, **style.AS_TEXT)
+    ax.set_yticks([], minor=True)
+    ax.tick_params(axis="y", length=0)
+    ax.set_ylim(max(len(names), 1) - 0.5, -0.5)
+    if not names:
+        ax.annotate(if_none, (0.5, 0.5), xycoords="axes fraction", ha="center", va="center")
+    return font
+
+
+def _stripes(ax: Axes, rows: int) -> None:
+    """Lead the eye along the rows."""
+    for row in range(1, rows, 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="k", alpha=0.05, lw=0, zorder=1)
+
+
+def _label(ax: Axes, text: str) -> None:
+    ax.set_xlabel(text, fontsize=style.points(10))
+    ax.tick_params(axis="x", labelsize=style.points(9))
+    ax.xaxis.get_offset_text().set_fontsize(style.points(9))
+
+
+def _draw_pulls(ax: Axes, postfit: PostFit, rows: np.ndarray) -> None:
+    value, sigma, pull, at_bound = (
+        np.asarray(x)[rows] for x in (postfit.value, postfit.sigma, postfit.pull, postfit.at_bound)
+    )
+    error = sigma / np.asarray(postfit._width)[rows]
+    y, reach = np.arange(len(rows)), np.fmax.reduce(abs(pull) + error, initial=2.0)
+    for k, colour in ((2, style.YELLOW), (1, style.GREEN)):
+        ax.axvspan(-k, k, color=style.paler(colour), lw=0, zorder=0)
+    _stripes(ax, len(rows))
+    for shown, marker, colour in ((~at_bound, "o", "k"), (at_bound, "X", style.RED)):
+        if shown.any():
+            ax.errorbar(
+                pull[shown], y[shown], xerr=error[shown], fmt=marker, c=colour, ms=4, lw=1.2
+            )
+    for row in np.flatnonzero(np.isnan(pull) | at_bound):
+        free = f"{value[row]:.3g}, " if np.isnan(pull[row]) else ""
+        text = f"{free}at a bound" if at_bound[row] else plus_minus(value[row], sigma[row])
+        # A note on a pull stands on the side away from its marker.
+        side = "center" if free else "right" if pull[row] > 0 else "left"
+        x = {"center": 0.0, "right": -0.3, "left": 0.3}[side]
+        ax.annotate(text, (x, row), ha=side, va="center", size=style.points(8), usetex=False)
+    ax.set_xlim(-1.15 * reach, 1.15 * reach)
+    ax.locator_params(axis="x", nbins=6, integer=True)

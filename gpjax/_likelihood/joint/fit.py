@@ -1,4 +1,4 @@
-"""Newton's steps within bounds, for a batch of data sets at once, and the search for other minima.
+"""Newton's steps within bounds, for a batch of data sets at once.
 
 Nearly every fit settles in a few plain steps. The rest are gathered and tried again with care.
 Nothing here has derivatives: `fit_derivatives` adds them.
@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from gpjax._likelihood.joint import newton
+from gpjax._likelihood.joint import newton, restarts
 from gpjax._likelihood.joint.fit_retry import ROUNDING, retry
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Iterate, Minimum, Problem, choose
 from gpjax._likelihood.joint.objective import EMPTY, Data, expand
+from gpjax._likelihood.joint.restarts import Restarts
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import cond, while_loop
 
@@ -33,10 +34,6 @@ _LEAST_BLOCK = 32
 _STRAGGLERS = 64
 # From an array of this size on, a limit's fits run for longer than the optimiser takes on them.
 _LARGE = 2048
-# A restart from the mirror image of θ lies at least this far from zero, to clear the ridge there.
-_LEAST_MIRROR = 0.7
-# A restart has found another minimum if it gains this much. No fit takes more than the most.
-_LOWER, _MOST_RESTARTS = 1e-6, 64
 
 
 def block_size(joint: Joint) -> int:
@@ -102,17 +99,6 @@ def local_minimum(
     return _descend(given[0], *_posed(*given))
 
 
-class _Restarts(NamedTuple):
-    """The `best` minima so far, and the next `start` of those fits that are `wanted` again."""
-
-    best: Minimum
-    start: Iterate
-    wanted: Array
-    tried: Array  # restarts from the best
-    rounds: Array
-    unfinished: Array
-
-
 def global_minimum(
     joint: Joint,
     data: Data,
@@ -123,21 +109,17 @@ def global_minimum(
     ratio: Array | None = None,
     wanted: ArrayLike = True,
 ) -> Minimum:
-    """`local_minimum`, but the lowest where there are several.
-
-    If both variations of a nuisance move a yield the same way, the nll can have a minimum on each
-    side of θ = 0. Each parameter that is `ambiguous` at a minimum is therefore restarted from its
-    other sign: all of them together, then one by one, and all over again from any lower minimum.
-    """
+    """`local_minimum`, but the lowest where there are several. `restarts` says how."""
     given = _constant((joint, data, lower, upper, tolerance, start, ratio, wanted))
     joint, (problem, first, wanted) = given[0], _posed(*given)
     if not joint.yields.has_even_part:
         return _descend(joint, problem, first, wanted)
 
-    def restart(state: _Restarts) -> _Restarts:
-        return _next_restarts(state, problem, _descend(joint, problem, state.start, state.wanted))
+    def restart(state: Restarts) -> Restarts:
+        posed = problem._replace(tolerance=state.tolerance)
+        return restarts.advance(state, problem, _descend(joint, posed, state.start, state.wanted))
 
-    state = _first_restarts(joint, first, wanted)
+    state = restarts.begin(joint, problem, first, wanted)
     return while_loop(lambda state: state.unfinished, restart, state).best
 
 
@@ -175,36 +157,6 @@ def _posed(
     return problem, Iterate(jnp.clip(x, lower, upper), ratio, x != x), jnp.full(size, wanted, bool)
 
 
-def _unfitted(joint: Joint, start: Iterate) -> Minimum:
-    size = start.x.shape[1]
-    ambiguous = jnp.zeros((joint.shared, size), bool)
-    return Minimum(start.x, start.ratio, jnp.full(size, jnp.inf), jnp.zeros(size, bool), ambiguous)
-
-
-@jit()
-def _first_restarts(joint: Joint, start: Iterate, wanted: Array) -> _Restarts:
-    tried = jnp.zeros(len(wanted), int)
-    return _Restarts(_unfitted(joint, start), start, wanted, tried, tried[0], jnp.any(wanted))
-
-
-@jit()
-def _next_restarts(state: _Restarts, problem: Problem, new: Minimum) -> _Restarts:
-    old, shared = state.best, slice(1, 1 + len(new.ambiguous))
-    lower = new.converged & (new.nll < old.nll + jnp.where(old.converged, -_LOWER, _LOWER))
-    lower |= state.rounds == 0
-    best, tried = choose(lower, new, old), jnp.where(lower, 0, state.tried + 1)
-    ambiguous = best.ambiguous & (problem.lower < problem.upper)[shared]
-    rank, count = jnp.cumsum(ambiguous, axis=0), jnp.sum(ambiguous, axis=0)
-    mirrored = ambiguous & ((tried == 0) | (rank == tried))
-    theta = best.x[shared]
-    image = jnp.where(theta > 0, -1.0, 1.0) * jnp.maximum(abs(theta), _LEAST_MIRROR)
-    x = best.x.at[shared].set(jnp.where(mirrored, image, theta))
-    start = Iterate(jnp.clip(x, problem.lower, problem.upper), best.ratio, state.start.stopped)
-    wanted = state.wanted & (tried < count + (count > 1))
-    unfinished = jnp.any(wanted) & (state.rounds < _MOST_RESTARTS)
-    return _Restarts(best, start, wanted, tried, state.rounds + 1, unfinished)
-
-
 def _descend(joint: Joint, problem: Problem, start: Iterate, wanted: Array) -> Minimum:
     """An eager call compiles the retry only if a fit needs it."""
     fits, unsettled = _plainly(joint, problem, start, wanted)
@@ -225,7 +177,7 @@ def _plainly(
     def fit(index: Array) -> Minimum:
         return _plain_steps(joint, *_columns((problem, start), index))
 
-    fits = _in_blocks(fit, _unfitted(joint, start), wanted, _block(joint, len(wanted)))
+    fits = _in_blocks(fit, Minimum.none(joint, start), wanted, _block(joint, len(wanted)))
     return fits, jnp.any(wanted & ~fits.converged)
 
 
@@ -294,7 +246,7 @@ def _plain_steps(joint: Joint, problem: Problem, start: Iterate) -> Minimum:
         run, steps = state
         return (_STRAGGLERS * jnp.sum(run.running) > len(run.running)) & (steps < _MOST_STEPS)
 
-    _, _, unknown, no, ambiguous = _unfitted(joint, start)
+    _, _, unknown, no, ambiguous = Minimum.none(joint, start)
     run = _PlainRun(start, unknown, unknown, unknown, no, ambiguous, ~no)
     run, _ = lax.while_loop(go_on, advance, (run, 0))
     return Minimum(run.point.x, run.point.ratio, run.nll, run.converged, run.ambiguous)

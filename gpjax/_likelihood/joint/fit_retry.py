@@ -63,9 +63,9 @@ def retry(joint: Joint, problem: Problem, start: Iterate) -> Minimum:
     def go_on(state: tuple[_Descent, int]) -> Array:
         return jnp.any(running(state[0])) & (state[1] < _MOST_STEPS)
 
-    never, unknown = zero > 0, zero + jnp.inf
+    unknown = zero + jnp.inf
     secant = _Bfgs(jnp.zeros((dense, dense, len(zero))), start.x[:dense], start.x[:dense])
-    best = Minimum(start.x, start.ratio, unknown, never, start.stopped[1:dense] & False)
+    best = Minimum.none(joint, start)
     search = _Descent(start, best, 0 * start.x, zero + 1, zero, secant, unknown, zero, unknown)
     search, _ = lax.while_loop(go_on, advance, (search, 0))
     stalled = (search.idle >= _PATIENCE) & (search.nearest < _NEAR)

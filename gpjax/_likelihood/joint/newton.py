@@ -68,6 +68,12 @@ class Minimum(NamedTuple):
     converged: Array
     ambiguous: Array
 
+    @classmethod
+    def none(cls, joint: Joint, start: Iterate) -> "Minimum":
+        """Fits that have yet to be made."""
+        no = jnp.zeros((1 + joint.shared, start.x.shape[1]), bool)
+        return cls(start.x, start.ratio, jnp.full(no.shape[1], jnp.inf), no[0], no[1:])
+
 
 class Step(NamedTuple):
     """`change` [1 + N, B] in x, the next `ratio` [C, B], and the `gain` [B] in nll to expect.

@@ -13,7 +13,9 @@ from gpjax._numerics.arrays import in_float64
 class Arguments:
     """Each method returns an argument in float64, and adds its traced faults to `bad`."""
 
-    def __init__(self, model: Model, statistic: str = "marginal") -> None:
+    def __init__(
+        self, model: Model, statistic: str = "marginal", needs_signal: bool = True
+    ) -> None:
         if not isinstance(model, Model):
             raise ValueError(f"model is a {type(model).__name__}; build one with gpjax.Model")
         if np.ndim(model.signal) != 1 or np.shape(model.signal) != np.shape(model.background):
@@ -26,7 +28,7 @@ class Arguments:
                 " profile statistic, by method=gpjax.Asymptotic() or"
                 ' Toys(n, key, statistic="profile"), or in fit by statistic="profile"'
             )
-        self.model, self.bad = model, checks.failures(model._faults(), model.names)
+        self.model, self.bad = model, checks.failures(model._faults(needs_signal), model.names)
         if not model._shared and not model._channels().smeared:
             # A model that was built without signal_sigma has no code for one.
             self.bad = self.bad | (model.signal_sigma != 0).any()

@@ -85,6 +85,10 @@ def jacobian(joint: Joint, x: Array, weights: Array, floors: bool = False) -> Ja
                 integrals = yields.per_region(slopes * gain[None])
                 slope -= yields.over_processes(integrals, stored(morph.share * by_yield))
             exponential = block is yields.log_shapes
+            if yields.dropped is not None:
+                assert morph.share is not None and morph.scale is not None
+                integrals = _integral_slopes(yields.dropped, shared, exponential)
+                slope -= yields.over_processes(integrals, by_yield * morph.share * morph.scale)
             curvatures = _blend_curvatures(block, shared, stored(on_bins * gain), exponential)
             terms.append((block.theta, slope, curvatures))
 
@@ -103,6 +107,14 @@ def jacobian(joint: Joint, x: Array, weights: Array, floors: bool = False) -> Ja
     diagonal = jnp.concatenate([curvatures[:, 0], local_diagonal.reshape(-1, batch)])
     kinks = _floors(yields, shared, morph, on_bins) if floors else None
     return Jacobian(parts.total(s), stored(by_shared), by_local, diagonal, curvatures[1:, 1], kinks)
+
+
+def _integral_slopes(yields: Yields, shared: Array, logarithmic: bool) -> Array:
+    """[terms, P, R, B]: of the regions' morphed sums, in the terms of `shapes` or `log_shapes`."""
+    morph, block = yields.morph(shared), yields.log_shapes if logarithmic else yields.shapes
+    assert block is not None
+    gain = morph.by_log if logarithmic else morph.by_shape
+    return yields.per_region(_blend_slope(block, shared) * gain[None])
 
 
 def _with_factors(by_shared: Array, yields: Yields, shared: Array, by_log: Array) -> Array:

@@ -162,6 +162,8 @@ class Yields(NamedTuple):
     local_logs       the same for the yield's logarithm
     local_factors    the same shape: 1 where that θ multiplies the yield, and else 0
     pooled           [P, C]: variances whose sum the first layer's θ draws on, as one deviate
+    dropped          the bins that a selection has cut from templates, which still count in their
+                     totals: only what `morph` needs, with the same terms and regions, and no total
     """
 
     base: Array
@@ -178,6 +180,7 @@ class Yields(NamedTuple):
     local_factors: Array | None = None
     pooled: Array | None = None
     formulas: tuple[FormulaCall, ...] = ()
+    dropped: "Yields | None" = None
 
     @property
     def has_even_part(self) -> bool:
@@ -220,7 +223,10 @@ class Yields(NamedTuple):
             return Morph(raw, stretch, raw)
         floor, integral = (x[..., None] for x in self.templates)
         floored, kept = xp.where(raw < floor, floor, raw), integral > 0
-        inverse = xp.where(kept, 1 / xp.where(kept, self.per_region(floored), 1.0), 0.0)
+        sums = self.per_region(floored)
+        if self.dropped is not None:
+            sums = sums + self.dropped.per_region(self.dropped.morph(shared).yields)
+        inverse = xp.where(kept, 1 / xp.where(kept, sums, 1.0), 0.0)
         scale = self.per_channel(xp.where(kept, integral * inverse, 1.0))
         passed = xp.where(raw < floor, 0.0, scale)
         share = floored * self.per_channel(inverse)

@@ -46,8 +46,7 @@ def select(model: Model, observed: Observed, *channels: str) -> tuple[Model, Any
     with own_settings():
         if (named := _with_processes(model)) is not None:
             description = editing.selected(named._description(), kept)
-            rooms = None if named._origin is None else named._origin.rooms
-            smaller = from_description(description, rooms, _bad([model]))
+            smaller = from_description(description, named._origin.rooms, _bad([model]))
         else:
             arrays = [in_float64(getattr(model, name))[kept] for name in ARRAYS]
             matrix = in_float64(model.correlation)

@@ -1,8 +1,8 @@
 """What counts as good input. Known values raise; traced ones give a verdict at run time."""
 
 import numbers
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -23,24 +23,24 @@ class Fault(NamedTuple):
     """Where `mask` is true, `values` of the argument `name` are wrong, and `hint` says why."""
 
     name: str
-    values: Any
-    mask: Any
+    values: AnyArray
+    mask: AnyArray
     hint: str
     per_channel: bool = True
 
 
-def traced(value: Any) -> bool:
+def traced(value: object) -> TypeGuard[jax.Array]:
     return isinstance(value, jax.core.Tracer)
 
 
-def known(value: Any) -> np.ndarray | None:
+def known(value: object) -> np.ndarray | None:
     """The value as a NumPy array, if Python can see it. It can under a bare `grad`."""
     if traced(value):
         value = jax.lax.stop_gradient(value)
     return None if traced(value) else np.asarray(value, float)
 
 
-def array(name: str, value: Any) -> Any:
+def array(name: str, value: object) -> AnyArray:
     """Real numbers as a float64 NumPy array, or as a JAX array if any of them is traced."""
     if traced(value) or (
         isinstance(value, list | tuple) and any(map(traced, jax.tree.leaves(value)))
@@ -58,7 +58,7 @@ def array(name: str, value: Any) -> Any:
     raise ValueError(f"{name} is {value!r:.80}; give a real number, or an array of them")
 
 
-def whole_number(name: str, value: Any, low: int, high: int) -> int:
+def whole_number(name: str, value: object, low: int, high: int) -> int:
     """A size that must be known before anything is compiled."""
     number = array(name, value)
     if traced(number):
@@ -68,12 +68,12 @@ def whole_number(name: str, value: Any, low: int, high: int) -> int:
     return int(number)
 
 
-def one_of(name: str, value: Any, choices: Sequence[str]) -> None:
+def one_of(name: str, value: object, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} is {value!r:.80}; choose one of {', '.join(choices)}")
 
 
-def check_key(key: Any) -> None:
+def check_key(key: object) -> None:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is None:
         good = isinstance(key, int) and not isinstance(key, bool) and -(2**63) <= key < 2**63
@@ -90,7 +90,7 @@ def amount(name: str, x: AnyArray, per_channel: bool = True) -> Fault:
     )
 
 
-def model_faults(arrays: dict[str, Any], prior: str) -> Iterator[Fault]:
+def model_faults(arrays: Mapping[str, AnyArray], prior: str) -> Iterator[Fault]:
     b, sigma = arrays["background"], arrays["background_sigma"]
     yield from (amount(name, values) for name, values in arrays.items())
     for name in ("background", "background_sigma"):
@@ -119,7 +119,7 @@ def signal_faults(signal: AnyArray, advice: str = "") -> Iterator[Fault]:
     yield Fault("signal", signal, (signal <= 0) & (signal <= 0).all(), hint)
 
 
-def count_faults(n: Any, whole: bool = True) -> Iterator[Fault]:
+def count_faults(n: AnyArray, whole: bool = True) -> Iterator[Fault]:
     yield amount("observed", n)
     if whole:
         hint = (
@@ -130,7 +130,9 @@ def count_faults(n: Any, whole: bool = True) -> Iterator[Fault]:
     yield Fault("observed", n, n > MAX_OBSERVED, f"the limit is {MAX_OBSERVED:,.0f} in a channel")
 
 
-def s_faults(s: Any, signal: Any, background: Any, positive: bool = False) -> Iterator[Fault]:
+def s_faults(
+    s: AnyArray, signal: AnyArray, background: AnyArray, positive: bool = False
+) -> Iterator[Fault]:
     yield amount("s", s, per_channel=False)
     # A limit on a large, uncertain background is several times that background.
     most = MAX_EXPECTED + 20 * background.max()
@@ -142,21 +144,23 @@ def s_faults(s: Any, signal: Any, background: Any, positive: bool = False) -> It
         )
 
 
-def cl_faults(cl: Any) -> Iterator[Fault]:
+def cl_faults(cl: AnyArray) -> Iterator[Fault]:
     hint = "give a fraction between 0 and 1, such as 0.95 for 95%"
     yield Fault("cl", cl, ~((cl > 0) & (cl < 1)), hint, per_channel=False)
 
 
-def sigma_faults(k: Any) -> Iterator[Fault]:
+def sigma_faults(k: AnyArray) -> Iterator[Fault]:
     hint = f"give numbers of standard deviations from -{MAX_SIGMAS} to {MAX_SIGMAS}"
-    yield Fault("sigmas", k, ~(abs(k) <= MAX_SIGMAS), hint, per_channel=False)
+    yield Fault("sigmas", k, ~((k >= -MAX_SIGMAS) & (k <= MAX_SIGMAS)), hint, per_channel=False)
 
 
-def polynomial_faults(n: Any, alpha: Any, beta: Any, most: float) -> Iterator[Fault]:
+def polynomial_faults(n: AnyArray, alpha: AnyArray, beta: AnyArray, most: float) -> Iterator[Fault]:
     whole = (n >= 0) & (n <= most) & (n % 1 == 0)
     yield Fault("n", n, ~whole, f"give whole numbers from 0 to {most:,.0f}", per_channel=False)
     for name, x in (("alpha", alpha), ("beta", beta)):
-        yield Fault(name, x, ~(abs(x) < np.inf), "it must be finite", per_channel=False)
+        yield Fault(
+            name, x, ~((x > -np.inf) & (x < np.inf)), "it must be finite", per_channel=False
+        )
 
 
 def broadcast_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
@@ -167,9 +171,9 @@ def broadcast_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
         raise ValueError(f"the shapes of {listed} must broadcast together") from None
 
 
-def failures(faults: Iterator[Fault], names: Sequence[str] | None = None) -> Any:
+def failures(faults: Iterator[Fault], names: Sequence[str] | None = None) -> AnyArray:
     """Raise for the first known fault. Returns where the traced values have one, channels aside."""
-    bad: Any = np.False_
+    bad: AnyArray = np.zeros((), bool)
     with np.errstate(all="ignore"):
         for fault in faults:
             mask = known(fault.mask) if traced(fault.mask) else fault.mask

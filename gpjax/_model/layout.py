@@ -415,9 +415,23 @@ class _Blocks:
             blocks["regions"] = 1.0 * (self.live[:, None] == self.places.region_of[channels])
         return blocks
 
+    def _dropped(self) -> Yields | None:
+        """The channels that are not kept, but count in the total of a template that is."""
+        region_of, kept = self.places.region_of, self.places.kept
+        restored = [p.regions for p in self.places.description.processes if p.total]
+        partial = np.intersect1d(self.live, np.hstack([[], *restored]))
+        channels = np.setdiff1d(np.flatnonzero(np.isin(region_of, partial)), kept)
+        if not len(channels):
+            return None
+        dropped = Yields(**self._morphing(channels))  # type: ignore[arg-type]
+        assert dropped.templates is not None
+        floor, total = dropped.templates
+        return dropped._replace(templates=Templates(floor, 0 * total))
+
     def yields(self) -> Yields:
         places, kept = self.places, self.places.kept
         blocks = self._morphing(kept)
+        blocks["dropped"] = self._dropped()
         blocks["scales"] = self._blend("scales", self.regions, self.live)
         blocks["pooled"] = self._array("pooled", self.cells, kept)
         for name in _LOCAL_BLOCKS.values():
@@ -498,6 +512,9 @@ def with_totals(joint: Joint) -> Joint:
         nominal, moved = joint.parts(p.nominal), joint.parts(probes)
         xp = namespace(nominal)
         shifts = xp.stack([moved.signal, moved.background], 1) - xp.stack(nominal[:2])[None]
+        if joint.yields.formulas:
+            # A probe may stand on a bound where a formula has a pole, which no fit will reach.
+            shifts = xp.where(xp.isfinite(shifts), shifts, 0.0)
         spread = xp.sqrt(xp.mean(constant(shifts) ** 2, axis=0))
     return replace(joint, signal=nominal.signal, background=nominal.background, spread=spread)
 

@@ -1,7 +1,8 @@
 """The model that the user builds: independent channels, or channels with shared uncertainties."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 import jax
@@ -30,7 +31,7 @@ _STATIC = ("prior", "names", "max_count", "_width", "_smeared", "_binning")
 _FLOAT32 = 1e-6
 
 # One for each arrangement of channels. Models that are laid out in the same share compiled code.
-Rooms = dict[Any, Room]
+Rooms = dict[Hashable, Room]
 T = TypeVar("T")
 
 
@@ -59,14 +60,14 @@ class Model(Tree):
     array([6.7, 5. ])
     """
 
-    signal: Any
-    background: Any
-    background_sigma: Any
-    signal_sigma: Any
+    signal: AnyArray
+    background: AnyArray
+    background_sigma: AnyArray
+    signal_sigma: AnyArray
     prior: str
     names: tuple[str, ...] | None
     max_count: int | None
-    correlation: Any
+    correlation: AnyArray | None
     _binning: ClassVar[histograms.Binning | None] = None
     _settled: ClassVar[bool] = False
     # The same model with names that its four arrays have lost: a file's, or frozen parameters'.
@@ -322,8 +323,8 @@ class Origin:
     therefore pair it with other arrays, and it counts only while it `describes` the model's own.
     """
 
-    description: Description = field(compare=False, repr=False)
-    joint: Joint = field(compare=False, repr=False)
+    description: Description = field(compare=False, repr=False, default=Description((), ()))
+    joint: Joint | None = field(compare=False, repr=False, default=None)
     rooms: Rooms | None = field(compare=False, repr=False, default=None)
     frozen: frozenset[str] = field(compare=False, repr=False, default=frozenset())
 
@@ -333,7 +334,12 @@ class Origin:
                 return x is y
             return np.allclose(x, y, rtol=_FLOAT32, atol=np.finfo(np.float32).tiny)
 
-        return all(map(same, jax.tree.leaves(self.joint), jax.tree.leaves(joint)))
+        own = jax.tree.leaves(self.joint)
+        return bool(own) and all(map(same, own, jax.tree.leaves(joint)))
+
+    @cached_property
+    def traced(self) -> bool:
+        return any(map(checks.traced, jax.tree.leaves(self.joint)))
 
 
 class SharedModel(Model):
@@ -342,18 +348,23 @@ class SharedModel(Model):
     Its leaves are the arguments of `from_processes`, or else the few arrays of a `Joint`.
     """
 
-    background_sigma = signal_sigma = correlation = max_count = None
-    prior = None  # type: ignore[assignment]
+    background_sigma = signal_sigma = prior = None  # type: ignore[assignment]
+    correlation = max_count = None
     _shared = True
     _leaves, _static = ("_content",), ("_names", "_origin")
     _content: Processes | Joint
     _names: Outline
-    _origin: Origin | None
+    _origin: Origin
 
     def __init__(
         self, content: Processes | Joint, outline: Outline, origin: Origin | None = None
     ) -> None:
-        vars(self).update(_content=content, _names=outline, _origin=origin)
+        vars(self).update(_content=content, _names=outline, _origin=origin or Origin())
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
+        leaves, (names, origin) = super().tree_flatten_with_keys()
+        # Static data outlives a trace, so it must hold no tracer.
+        return leaves, (names, Origin() if origin.traced else origin)
 
     @property
     def signal(self) -> AnyArray:  # type: ignore[override]
@@ -384,8 +395,7 @@ class SharedModel(Model):
     def _valid_origin(self) -> Origin | None:
         if isinstance(self._content, Processes):
             return Origin(self._description(), self._joint())
-        known = self._origin is not None and self._origin.describes(self._content)
-        return self._origin if known else None
+        return self._origin if self._origin.describes(self._content) else None
 
     def _description(self) -> Description:
         if isinstance(self._content, Processes):
@@ -396,7 +406,7 @@ class SharedModel(Model):
                 " select and combine first, and pass their result to jax.jit or jax.vmap"
             )
         places = zip(self._names.parameters, self._names.theta, strict=True)
-        start = origin.joint.parameters.start
+        start = (origin.joint or self._content).parameters.start
         held = {name: start[place] for name, place in places if name in origin.frozen}
         return editing.frozen(origin.description, held)
 
@@ -404,9 +414,7 @@ class SharedModel(Model):
         joint, outline = freezing.frozen(self._joint(), self._names, values)
         joint = spoiled(joint, checks.failures(self._faults(needs_signal=False), self.names))
         origin = self._valid_origin()
-        if origin is None:
-            origin = self._origin
-        else:
+        if origin is not None:
             origin = replace(origin, joint=joint, frozen=origin.frozen.union(values))
         model = SharedModel(joint, outline, origin)
         model._check()
@@ -426,7 +434,7 @@ class SharedModel(Model):
         yield from checks.model_faults(totals, "truncated_normal")
         if isinstance(self._content, Joint):
             spread = self._content.spread.sum(axis=0)
-            hint = "a nuisance's effect there overflows, or leaves the domain of a formula"
+            hint = "a nuisance's effect there is so large that it overflows"
             yield checks.Fault("the uncertainty", spread, ~(spread < np.inf), hint)
 
     def __repr__(self) -> str:

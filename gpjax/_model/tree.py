@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 
 from gpjax._model import checks
-from gpjax._numerics.arrays import namespace
+from gpjax._numerics.arrays import AnyArray, namespace
 
 
 class Tree:
@@ -31,13 +31,13 @@ class Tree:
         return tree
 
 
-def read_only(x: Any, shape: Any = None) -> Any:
+def read_only(x: AnyArray, shape: int | None = None) -> AnyArray:
     """As real numbers, broadcast. NumPy's broadcast views keep a model immutable."""
     x = x * 1.0 if x.dtype.kind in "biu" else x
     return namespace(x).broadcast_to(x, x.shape if shape is None else shape)
 
 
-def channel_count(arrays: Mapping[str, Any]) -> int:
+def channel_count(arrays: Mapping[str, AnyArray]) -> int:
     """The one length of those arrays that are not scalars."""
     for name, x in arrays.items():
         if x.ndim > 1:

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import shlex
 import warnings
 from collections import defaultdict
@@ -12,7 +13,7 @@ import numpy as np
 
 import gpjax
 from gpjax._command.terminal import stage
-from gpjax._command.text import counted, listed
+from gpjax._command.text import listed
 from gpjax._formats.read import Source, load, read_alike
 from gpjax._formats.table.rows import table_from
 from gpjax._formats.workspace.patches import Patch, Patchset
@@ -57,7 +58,7 @@ class Changes(NamedTuple):
     """What the flags did to the model. None stands for what was not asked."""
 
     shared: dict[str, list[str]] | None = None  # the labels of the parts that share each parameter
-    separate: list[str] | None = None  # names that several parts have, and that they do not share
+    separate: list[str] | None = None  # parameters that each part keeps to itself
     frozen: dict[str, float] | None = None  # the value at which each is held
     kept: list[str] | None = None  # channels
 
@@ -75,7 +76,7 @@ class Changes(NamedTuple):
         held = self.frozen and [f"{name} = {value:.6g}" for name, value in self.frozen.items()]
         for label, names in (("separate", self.separate), ("frozen", held), ("kept", self.kept)):
             if names is not None:
-                lines.append((label, listed(list(names), _MOST_LISTED) or "nothing"))
+                lines.append((label, listed(list(names), _MOST_LISTED) or "nothing new"))
         return lines
 
 
@@ -107,19 +108,30 @@ def read(options: argparse.Namespace) -> Inputs:
         return Inputs(*analysis, files, changes)
 
     stage("combining")
-    separate = options.separate or ()
-    analysis, changes = edit(gpjax.combine(parts, separate=separate), options.freeze, options.only)
+    analysis, changes = edit(_combined(parts, options.separate or ()), options.freeze, options.only)
     owners = defaultdict(list)
     for label, (model, _) in parts.items():
-        own = set(model.groups["per_channel"])
-        for name in (p.name for p in model.parameters if p.name not in own):
+        per_channel = set(model.groups["per_channel"])
+        for name in (p.name for p in model.parameters if p.name not in per_channel):
             owners[name].append(label)
-    common = {name: labels for name, labels in owners.items() if len(labels) > 1}
     final = {p.name for p in analysis[0].parameters}
-    apart = [name for name in common if any(f"{x}/{name}" in final for x in common[name])]
-    shared = {name: labels for name, labels in common.items() if name in final}
-    changes = changes._replace(shared=shared, separate=apart if separate else None)
+    shared = {name: labels for name, labels in owners.items() if name in final and labels[1:]}
+    apart = [name for name in owners if any(f"{label}/{name}" in final for label in owners[name])]
+    changes = changes._replace(shared=shared, separate=options.separate and apart)
     return Inputs(*analysis, files, changes)
+
+
+def _combined(parts: dict[str, Analysis], separate: Sequence[str]) -> Analysis:
+    try:
+        model, observed = gpjax.combine(parts, separate=separate)
+    except ValueError as error:
+        message = re.sub(r"separate=\[(.*)\]$", r"--separate \1", str(error))
+        raise ValueError(re.sub("^no parameter", "--separate: no parameter", message)) from None
+    blind = [label for label, (_, counts) in parts.items() if counts is None]
+    if 0 < len(blind) < len(parts):
+        message = f"the combination is blind, as there are no counts in {', '.join(blind)}"
+        warnings.warn(message, UserWarning, stacklevel=1)
+    return model, None if observed is None else np.asarray(observed)
 
 
 def read_file(source: Source, reading: Reading, rooms: dict[Any, Any]) -> Analysis:
@@ -143,13 +155,13 @@ def edit(
     """Freezing comes first, so that it may name a parameter of a channel that is left out."""
     (model, observed), frozen, kept = analysis, None, None
     if freeze is not None:
-        before = set(model.parameters)
+        before = model._held()
         model = _with_flag("--freeze", model.freeze, *freeze)
     if only is not None:
         model, observed = _with_flag("--only", gpjax.select, model, observed, *only)
         kept = channel_names(model)
     if freeze is not None:
-        frozen = {p.name: p.nominal for p in model.parameters if p.frozen and p not in before}
+        frozen = {name: float(x) for name, x in model._held().items() if before.get(name) != x}
     return (model, observed), Changes(frozen=frozen, kept=kept)
 
 
@@ -164,12 +176,8 @@ def channel_names(model: gpjax.Model) -> list[str]:
     return list(model.names or map(str, range(len(model.signal))))
 
 
-def has_signal(model: gpjax.Model) -> bool:
-    return bool((model.signal > 0).any())
-
-
 def require_signal(inputs: Inputs, command: str) -> None:
-    if not has_signal(inputs.model):
+    if not inputs.model._has_signal:
         raise ValueError(no_signal_message(inputs, command))
 
 
@@ -186,18 +194,15 @@ def require_counts(inputs: Inputs, result: str) -> np.ndarray:
 def no_signal_message(inputs: Inputs, command: str) -> str:
     if inputs.changes.kept is not None:
         return "the channels that --only keeps have no signal; keep one that has some"
-    sources = [file.source for file in inputs.files]
-    given = shlex.join(source.path for source in sources)
-    subject = (
-        f"{sources[0].path} has" if len(sources) == 1 else f"{counted(len(sources), 'file')} have"
-    )
-    message = (
-        f"{subject} no signal. Give a control region together with its signal region:"
-        f" gpjax {command} SIGNAL_REGION {given}"
-    )
-    if any(source.kind == "workspace" for source in sources):
-        message += ". For a background-only workspace, add --patch FILE"
-    return message
+    names = [file.source.path for file in inputs.files]
+    subject = f"{names[0]} has" if len(names) == 1 else f"the {len(names)} files have"
+    hint = f"its signal region: gpjax {command} SIGNAL_REGION {shlex.join(names)}"
+    if any(file.source.kind == "workspace" for file in inputs.files):
+        return (
+            f"{subject} no signal: no sample carries the parameter of interest. Add a signal to a"
+            f" background-only workspace with --patch FILE, or combine a control region with {hint}"
+        )
+    return f"{subject} no signal. Combine a control region with {hint}"
 
 
 def _split_label(text: str) -> tuple[str, str]:

@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None, cached: bool = False) -> int:
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
         # The limit and its band would give the same warning in turn.
-        if not cache.mended(message) and str(message) not in said:
+        if not cache.handle_warning(message) and str(message) not in said:
             said.add(str(message))
             say("warning", message)
 
@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None, cached: bool = False) -> int:
         cache = importlib.import_module("gpjax._command.cache")
         command = importlib.import_module(f"gpjax._command.{options.command}")
         if cached:
-            cache.keep_compiled_code()
+            cache.enable()
         warnings.showwarning = show
         warnings.simplefilter("always", UserWarning)
         warnings.simplefilter("always", RuntimeWarning)

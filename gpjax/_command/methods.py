@@ -21,7 +21,7 @@ _MANY_CHANNELS, _MANY_PARAMETERS, _MANY_EVENTS = 12, 100, 10_000
 # The same for independent channels of that many events.
 _MANY_WIDE_CHANNELS = 1000
 # Below this background a count is far from Gaussian.
-_FEW_EVENTS = 5
+FEW_EVENTS = 5
 # A 95% limit lies where -2 log L has risen by about 3.84, so this is a tenth of the evidence.
 _MATTERS = 0.384
 
@@ -85,7 +85,7 @@ def slow_note(method: Method, model: gpjax.Model) -> str | None:
     if model._shared:
         what += " with shared uncertainties"
         slow = size > _MANY_CHANNELS or (size > 1 and wide > 0)
-        slow = slow or model._joint().size > _MANY_PARAMETERS
+        slow = slow or len(model.parameters) > _MANY_PARAMETERS
     else:
         slow = wide > _MANY_WIDE_CHANNELS
     return (
@@ -95,9 +95,9 @@ def slow_note(method: Method, model: gpjax.Model) -> str | None:
 
 def low_count_note(method: Method, model: gpjax.Model, s: float) -> str | None:
     """Whether channels of few events carry a result near `s`, which the formulae then misjudge."""
-    if not isinstance(method, gpjax.Asymptotic):
+    if name(method) != "asymptotic":
         return None
-    few = np.flatnonzero((model.background < _FEW_EVENTS) & (model.signal > 0))
+    few = np.flatnonzero((model.background < FEW_EVENTS) & (model.signal > 0))
     signal, b = s * model.signal[few], np.maximum(model.background[few], 1e-12)
     evidence = 2 * (signal - b * np.log1p(signal / b))
     if not evidence.sum() > _MATTERS:

@@ -52,7 +52,7 @@ class PointReader:
         found = inputs.read_file(source, reading, self.rooms)
         freeze = options.freeze and [x for x in options.freeze if self._applies(x, found[0])]
         (model, observed), changes = inputs.edit(found, freeze, options.only)
-        if not inputs.has_signal(model):
+        if not model._has_signal:
             raise ValueError("there is no signal, and a scan takes each file by itself")
         return (model, observed), changes
 

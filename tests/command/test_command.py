@@ -228,16 +228,14 @@ def test_help_does_not_import_jax():
 
 
 def test_a_limit_imports_no_more_than_it_uses():
-    done = subprocess.run(
-        [sys.executable, "-X", "importtime", *COMMAND[1:], TAU, "--cl", "0.9"],
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    imported = re.findall(r"\| +(\S+)$", done.stderr, re.M)
-    unused = "matplotlib|uproot|yaml|optax|scipy|gpjax.*(report|scan|figures|diagnostics|intervals)"
-    assert "gpjax._command.inputs" in imported
-    assert list(filter(re.compile(unused).match, imported)) == []
+    script = "import sys, gpjax._command.main as m; m.main(sys.argv[1:]); print(*sys.modules)"
+    command = [sys.executable, "-c", script, "limit", TAU, "--json"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = done.stdout.splitlines()[1].split()
+    ours = "report|scan|figures|diagnostics|intervals|asymptotic"
+    unused = re.compile(f"matplotlib|uproot|yaml|optax|gpjax.*({ours})")
+    assert "gpjax._command.limit" in imported
+    assert list(filter(unused.match, imported)) == []
 
 
 def test_a_terminal_shows_progress_and_ctrl_c_ends_the_run():

@@ -9,7 +9,13 @@ from jax import Array, lax
 
 from gpjax._inference.search import Crossing, search
 from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
-from gpjax._numerics.arrays import stop_gradient
+from gpjax._numerics.arrays import (
+    AnyArray,
+    constant,
+    namespace,
+    stop_gradient,
+    to_numpy_if_concrete,
+)
 from gpjax._numerics.compilation import jit, tracing
 from gpjax._numerics.quadrature import deviate
 from gpjax._numerics.roots import implicit
@@ -116,17 +122,18 @@ def limit(calculator: Calculator, request: Request, before: Result | None) -> Re
         return implicit(_residual, found.s[i], (calculator, request, i, found.at_jump[i]))
 
     s = lax.map(differentiable, jnp.arange(wanted)) if tracing(found) else found.s
-    return _bound(found, s, estimate, thresholds.expected)
+    return _bound(*to_numpy_if_concrete((found, s, estimate, thresholds.expected)))
 
 
-@jit()
-def _bound(found: Crossing, s: Array, estimate: Estimate, expected: Array) -> Result:
-    found = found._replace(s=jnp.broadcast_to(s, found.s.shape))
-    s, error, tail_error, _, status = (jnp.where(expected, x, x[0]) for x in found)
-    fitted = estimate.status == Status.OK
-    best_fit = jnp.full_like(s, jnp.where(fitted, estimate.value, jnp.nan))
-    bound = Bound(s, best_fit, jnp.full_like(s, lax.stop_gradient(estimate.resolution)))
-    status = jnp.where(fitted, status, estimate.status)
+@np.errstate(all="ignore")
+def _bound(found: Crossing, s: AnyArray, estimate: Estimate, expected: AnyArray) -> Result:
+    xp = namespace(found, s, estimate, expected)
+    found = found._replace(s=xp.broadcast_to(s, found.s.shape))
+    s, error, tail_error, _, status = (xp.where(expected, x, x[0]) for x in found)
+    fitted = estimate.status == Status.OK.value
+    best_fit = xp.full_like(s, xp.where(fitted, estimate.value, np.nan))
+    bound = Bound(s, best_fit, xp.full_like(s, constant(estimate.resolution)))
+    status = xp.where(fitted, status, estimate.status)
     return Result(bound, Quality(error, error / s, tail_error, status))
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gpjax._numerics.arrays import AnyArray, namespace
 from gpjax._numerics.compilation import tracing
 
 T = TypeVar("T")
@@ -62,13 +63,13 @@ def in_rows(f: Callable[[Array, Array], Array], x: Array, wanted: Array, rest: f
     return jnp.where(wanted, values.reshape(x.shape), rest)
 
 
-def first_true(mask: Array) -> Array:
+def first_true(mask: AnyArray) -> Array:
     """The index of the first true entry on the last axis, or else of the last entry.
 
     It stands in for `argmax`, which cannot lower float64 under a caller's 32-bit `jit`.
     """
-    size = mask.shape[-1]
-    return jnp.min(jnp.where(mask, jnp.arange(size), size - 1), axis=-1)
+    xp, size = namespace(mask), mask.shape[-1]
+    return xp.min(xp.where(mask, xp.arange(size), size - 1), axis=-1)
 
 
 def largest(x: Array) -> Array:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpjax._numerics.arrays import namespace
 from gpjax._numerics.batching import Moving
 from gpjax._numerics.settings import own_settings
 
@@ -29,14 +30,15 @@ class Bracket(NamedTuple):
 
     def advance(self, x: Array, value: Array, slope: Array) -> tuple[Array, "Bracket"]:
         """Take Newton's step from `x` where it is safe; otherwise widen or bisect."""
+        xp = namespace(self, x, value, slope)
         below = value < 0
-        low, high = jnp.where(below, x, self.low), jnp.where(below, self.high, x)
-        length = jnp.abs(value) / slope
-        length = jnp.where((length >= 0) & (length < self.stride), length, self.stride)
-        target = x + jnp.where(below, length, -length)
-        stalled = ~(jnp.abs(value) < 0.7 * self.residual) | (target < low) | (target > high)
-        target = jnp.where(stalled & (high - low < jnp.inf), (low + high) / 2, target)
-        return target, Bracket(low, high, 2 * self.stride, jnp.fmin(jnp.abs(value), self.residual))
+        low, high = xp.where(below, x, self.low), xp.where(below, self.high, x)
+        length = abs(value) / slope
+        length = xp.where((length >= 0) & (length < self.stride), length, self.stride)
+        target = x + xp.where(below, length, -length)
+        stalled = ~(abs(value) < 0.7 * self.residual) | (target < low) | (target > high)
+        target = xp.where(stalled & (high - low < xp.inf), (low + high) / 2, target)
+        return target, Bracket(low, high, 2 * self.stride, xp.fmin(abs(value), self.residual))
 
 
 def newton(

@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
+# Versions to hold while installing, such as "jax==0.10.2 jaxlib==0.10.2".
+PINS ?=
 BIN = $(VENV)/bin
 
-.PHONY: run test test-all lint benchmark
+.PHONY: run test test-all test-end-to-end lint benchmark
 
 run: $(VENV)/run.stamp
 	$(BIN)/gpjax limit examples/tau_to_mu_gamma.csv --cl 0.9
@@ -13,6 +15,10 @@ test: $(VENV)/test.stamp
 
 test-all: $(VENV)/test.stamp
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# An empty XLA_FLAGS keeps tests/conftest.py from turning the optimiser off.
+test-end-to-end: $(VENV)/test.stamp
+	XLA_FLAGS= $(BIN)/pytest -m end_to_end
 
 lint: $(VENV)/test.stamp
 	$(BIN)/ruff check .
@@ -30,7 +36,7 @@ $(VENV)/run.stamp: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/test.stamp: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[test,lint]"
+	$(BIN)/pip install --quiet --editable ".[test,lint]" $(PINS)
 	touch $@ $(VENV)/run.stamp
 
 # pyhf's toys need NumPy 1, so the peers cannot share the project's environment.

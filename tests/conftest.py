@@ -14,6 +14,10 @@ os.environ.setdefault("XLA_FLAGS", QUICK)
 gc.set_threshold(200_000)
 
 
+def pytest_report_header():
+    return f"JAX {jax.__version__}, XLA_FLAGS={os.environ['XLA_FLAGS']!r}"
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _own_cache(tmp_path_factory):
     """Keep the tests out of the user's cache folder, and let their workers share compiled code."""

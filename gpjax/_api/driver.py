@@ -1,7 +1,7 @@
-"""Put a question to a method at every s and sigma, with wider tables if it needs them."""
+"""Run a task by a method at every s and sigma, with wider tables if it needs them."""
 
+import math
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,22 +15,22 @@ from gpjax._methods.method import Method
 from gpjax._methods.toys import Toys
 from gpjax._model import checks
 from gpjax._model.model import Model
-from gpjax._numerics.arrays import namespace
+from gpjax._numerics.arrays import AnyArray, namespace
 from gpjax._numerics.batching import map_points
 from gpjax._numerics.status import Status
 
 
 def solve(task: Task, model: Model, method: Method, request: Request) -> Result:
-    """The answer, with arrays shaped [*s.shape, *sigmas.shape]."""
+    """The result, with arrays shaped [*s.shape, *sigmas.shape]."""
     if reason := _no_derivative(model, method, request):
         model, request = without_gradient((model, request), f"no useful derivative: {reason}")
-    result = _everywhere(task, model, method, request)
+    result = _at_all_points(task, model, method, request)
     while (status := checks.known(result.quality.status)) is not None:
-        outgrown = status == Status.TABLE_TOO_SMALL
-        if not outgrown.any() or (wider := widened(model, request.observed)) is None:
+        too_small = status == Status.TABLE_TOO_SMALL
+        if not too_small.any() or (wider := widened(model, request.observed)) is None:
             break
-        model, again = wider, _everywhere(task, wider, method, request)
-        result = jax.tree.map(partial(namespace(result).where, outgrown), again, result)
+        model, again = wider, _at_all_points(task, wider, method, request)
+        result = jax.tree.map(partial(namespace(result).where, too_small), again, result)
     return result
 
 
@@ -48,27 +48,27 @@ def _no_derivative(model: Model, method: Method, request: Request) -> str | None
     return f"{reason}; use method=gpjax.{smooth}()"
 
 
-def _everywhere(task: Task, model: Model, method: Method, request: Request) -> Result:
+def _at_all_points(task: Task, model: Model, method: Method, request: Request) -> Result:
     calculators = method._calculators(model, request.observed)
     together = calculators[0].together
     s_shape, sigma_shape = np.shape(request.s), np.shape(request.sigmas)
-    strengths, wanted = int(np.prod(s_shape)), int(np.prod(sigma_shape))
+    strengths, wanted = math.prod(s_shape), math.prod(sigma_shape)
     # Each point has one s, and as many sigmas as the calculator takes. An empty array is given
     # one point all the same, which is left out below.
     groups = max(-(-wanted // together), 1)
     row, group = np.divmod(np.arange(max(strengths, 1) * groups), groups)
     places = np.minimum(group[:, None] * together + np.arange(together), max(wanted - 1, 0))
-    s = None if request.s is None else _filled(request.s)[row]
-    sigmas = None if request.sigmas is None else _filled(request.sigmas)[places]
+    s = None if request.s is None else _at_least_one(request.s)[row]
+    sigmas = None if request.sigmas is None else _at_least_one(request.sigmas)[places]
     if request.observed is None:
         request = request._replace(observed=np.full(len(model.signal), np.nan))
     results = map_points(task.at, (calculators, request), (s, sigmas), len(row))
 
-    def shaped(x: Any) -> Any:
+    def shaped(x: AnyArray) -> AnyArray:
         return x.reshape(max(strengths, 1), -1)[:strengths, :wanted].reshape(s_shape + sigma_shape)
 
     return jax.tree.map(shaped, results)
 
 
-def _filled(x: Any) -> Any:
+def _at_least_one(x: AnyArray) -> AnyArray:
     return x.ravel() if x.size else np.ones(1)

@@ -3,11 +3,13 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import NoReturn, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from gpjax._model import checks
 from gpjax._numerics.arrays import namespace, to_numpy_if_concrete
@@ -27,13 +29,13 @@ _NEEDS_X64 = (
 def without_gradient(tree: T, message: str) -> T:
     """`tree`, set to raise `message` if a derivative passes through it."""
 
-    def guarded(x: Any) -> Any:
+    def guarded(x: object) -> object:
         if not (checks.traced(x) and jnp.issubdtype(x.dtype, jnp.floating)):
             return x
         guard = jax.custom_jvp(lambda x: x)
 
         @guard.defjvp
-        def refuse(primals: Any, tangents: Any) -> Any:
+        def refuse(primals: object, tangents: object) -> NoReturn:
             raise ValueError(message)
 
         return guard(x)
@@ -56,20 +58,24 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
-def marked(status: Any, wrong: Any, code: Status) -> Any:
+def marked(status: ArrayLike, wrong: ArrayLike, code: Status) -> Array:
+    """`status`, with `code` wherever something is `wrong`."""
     return namespace(status, wrong).where(wrong, code.value, status).astype(np.int32)
 
 
-def reported(status: Any, values: T) -> T:
+def reported(status: ArrayLike, values: T) -> T:
     """`values` with NaN wherever the status is not OK. It warns of those, if it can see them."""
     seen = checks.known(status)
     for code in [] if seen is None else map(Status, np.unique(seen[seen > 0]).astype(int)):
         message = f"{code.name}: {ADVICE[code]}. The result is NaN."
         warnings.warn(message, RuntimeWarning, stacklevel=5)
-    return poisoned(status != Status.OK.value, values)
+    return nan_where(status != Status.OK.value, values)
 
 
-def poisoned(failed: Any, values: T) -> T:
-    """A product, so that a failed point's derivatives are NaN too."""
+def nan_where(failed: ArrayLike, values: T) -> T:
+    """`values` with NaN where they `failed`, by a product, so that derivatives are NaN too."""
     factor = namespace(failed).where(failed, np.nan, 1.0)
     return jax.tree.map(lambda x: x * factor, to_numpy_if_concrete(values))
+
+
+poisoned = nan_where

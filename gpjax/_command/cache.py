@@ -85,7 +85,7 @@ keep_compiled_code, mended = enable, handle_warning
 
 
 @functools.cache
-def _edition() -> str:
+def _source_digest() -> str:
     """All but its arguments that decides what a function traces to."""
     digest = hashlib.sha256(f"{jax.__version__} {jax.default_backend()}".encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
@@ -99,13 +99,14 @@ def _key(signature: Signature) -> str | None:
     Pickle writes all the state of static values, and refuses a lambda or a closure, whose name
     does not say what it computes. The bytes are only hashed, and never loaded.
     """
-    function, *arguments = signature
-    written = io.BytesIO(f"{_edition()} {function.__module__}.{function.__qualname__}".encode())
-    written.seek(0, os.SEEK_END)
+    function, arguments = signature.function, signature[1:]
+    if "<locals>" in function.__qualname__:
+        return None
+    written = io.BytesIO()
     pickler = pickle.Pickler(written)
     pickler.fast = True  # Otherwise the bytes depend on which equal values are one object.
     try:
-        pickler.dump(arguments)
+        pickler.dump((_source_digest(), function.__module__, function.__qualname__, arguments))
     except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
         return None
     return hashlib.sha256(written.getvalue()).hexdigest()[:32]

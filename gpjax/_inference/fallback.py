@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from gpjax._inference.tasks import Request, Result
 from gpjax._methods.calculator import Calculator
-from gpjax._numerics.arrays import namespace, to_numpy_if_concrete
+from gpjax._numerics.arrays import AnyArray, namespace, to_numpy_if_concrete
 from gpjax._numerics.batching import pointwise
 from gpjax._numerics.loops import cond
 from gpjax._numerics.status import Status
@@ -21,7 +22,11 @@ class Task(NamedTuple):
     run: Callable[[Calculator, Request, Result | None], Result]
     aim: float
 
-    def at(self, shared: tuple[tuple[Calculator, ...], Request], point: tuple[Any, Any]) -> Result:
+    def at(
+        self,
+        shared: tuple[tuple[Calculator, ...], Request],
+        point: tuple[AnyArray | None, AnyArray | None],
+    ) -> Result:
         """The result with the point's s and sigmas in the request."""
         ((first, *rest), request), (s, sigmas) = shared, point
         request = request._replace(s=s, sigmas=sigmas)
@@ -38,17 +43,20 @@ class Task(NamedTuple):
 
         def again(before: Result) -> Result:
             new = self._attempt((calculator, request, before))
-            better = _score(new) < _score(before)
+            better = _relative_error(new) < _relative_error(before)
             return jax.tree.map(partial(namespace(better).where, better), new, before)
 
         is_limit, tail_error = request.cl is not None, result.quality.tail_error
         aim = calculator.aim(self.aim, is_limit, request.sigmas, tail_error)
         # Another way of summing is no help if the tables are too small.
-        missed = (_score(result) > aim) & (result.quality.status != Status.TABLE_TOO_SMALL.value)
+        missed = (_relative_error(result) > aim) & (
+            result.quality.status != Status.TABLE_TOO_SMALL.value
+        )
         return cond(missed.any(), again, result)
 
 
-def _score(result: Result) -> Any:
+def _relative_error(result: Result) -> Array:
+    """Infinite if it failed."""
     relative, status = result.quality.relative, result.quality.status
-    sound = (status == Status.OK.value) & (relative >= 0)
-    return namespace(sound).where(sound, relative, np.inf)
+    valid = (status == Status.OK.value) & (relative >= 0)
+    return namespace(valid).where(valid, relative, np.inf)

@@ -56,7 +56,7 @@ class Discovery(NamedTuple):
     z: Array
 
 
-class Bound(NamedTuple):
+class LimitValues(NamedTuple):
     limit: Array
     best_fit: Array  # NaN if the fit failed
     resolution: Array
@@ -122,17 +122,17 @@ def limit(calculator: Calculator, request: Request, before: Result | None) -> Re
         return implicit(_residual, found.s[i], (calculator, request, i, found.at_jump[i]))
 
     s = lax.map(differentiable, jnp.arange(wanted)) if tracing(found) else found.s
-    return _bound(*to_numpy_if_concrete((found, s, estimate, thresholds.expected)))
+    return _limit_result(*to_numpy_if_concrete((found, s, estimate, thresholds.expected)))
 
 
 @np.errstate(all="ignore")
-def _bound(found: Crossing, s: AnyArray, estimate: Estimate, expected: AnyArray) -> Result:
+def _limit_result(found: Crossing, s: AnyArray, estimate: Estimate, expected: AnyArray) -> Result:
     xp = namespace(found, s, estimate, expected)
     found = found._replace(s=xp.broadcast_to(s, found.s.shape))
     s, error, tail_error, _, status = (xp.where(expected, x, x[0]) for x in found)
     fitted = estimate.status == Status.OK.value
     best_fit = xp.full_like(s, xp.where(fitted, estimate.value, np.nan))
-    bound = Bound(s, best_fit, xp.full_like(s, constant(estimate.resolution)))
+    bound = LimitValues(s, best_fit, xp.full_like(s, constant(estimate.resolution)))
     status = xp.where(fitted, status, estimate.status)
     return Result(bound, Quality(error, error / s, tail_error, status))
 

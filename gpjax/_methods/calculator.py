@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gpjax._numerics.arrays import stop_gradient
+from gpjax._numerics.arrays import AnyArray, stop_gradient
 from gpjax._numerics.status import Status
 
 # A tail with fewer toys than this has no meaningful standard deviation.
@@ -23,7 +23,7 @@ class Thresholds(NamedTuple):
     """
 
     expected: Any  # a boolean scalar, so that a limit and its band share compiled code
-    sigmas: Any  # [Calculator.together]
+    sigmas: AnyArray  # [Calculator.together]
 
 
 class Tails(NamedTuple):
@@ -34,9 +34,7 @@ class Tails(NamedTuple):
     error: Array  # on CLs, relative
     tail_error: Array  # on the worse of the two tails, relative
     noise: Array  # the change in log CLs that is not worth resolving by a search
-    secant_tolerance: (
-        Array  # the change in log CLs over which no jump matters, so that a secant holds
-    )
+    secant_tolerance: Array  # the change in log CLs over which no jump matters to a secant
     cls_per_toy: Array  # the CLs that one toy stands for
     gap: Array  # log Q of the outcome nearest to a tie, if known; it locates a jump of CLs
     status: Array
@@ -67,8 +65,8 @@ class Estimate(NamedTuple):
 
     value: Array
     resolution: Array
-    status: Any
-    ceiling: Any = np.float64(np.inf)  # an s that the limit is unlikely to pass
+    status: Array | np.int64
+    ceiling: Array | np.float64 = np.float64(np.inf)  # an s that the limit is unlikely to pass
 
 
 class PValue(NamedTuple):
@@ -100,7 +98,9 @@ class Calculator:
         """By how much, relatively, the tolerance on ties may move a jump of CLs."""
         return np.float64(1e-7)
 
-    def aim(self, usual: float, is_limit: bool, sigmas: Any, tail_error: Any) -> Any:
+    def aim(
+        self, usual: float, is_limit: bool, sigmas: Array | None, tail_error: Array
+    ) -> Array | float:
         """As a fallback: the relative error past which an answer from such tails is tried again."""
         return usual
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
 
 from gpjax._methods.calculator import FEWEST_TOYS, PValue, Tails, Thresholds
 from gpjax._numerics import progress
@@ -17,12 +18,16 @@ from gpjax._numerics.loops import maybe_true, while_loop
 from gpjax._numerics.quadrature import log_phi
 from gpjax._numerics.status import Status
 
-# A pass of the quantile search settles this many bits of its float.
+T = TypeVar("T")
+
+# A pass of the quantile search settles this many bits of its float. More would need fewer passes,
+# and histograms too large for a core's cache.
 _BITS = 14
 # Quantiles this many standard deviations to either side show how firm the middle one is.
-_SIDESTEP = 2.5
+_RANK_SHIFT = 2.5
 # Costly toys are kept between passes, up to this many: 16 MB.
 _MOST_KEPT = 2**20
+# The progress bar is drawn again after at most this many, so that a long run shows life.
 _MOST_BETWEEN_REDRAWS = 2**22
 
 
@@ -35,8 +40,8 @@ class Stream:
     """
 
     seed: Array
-    start: Any
-    stop: Any
+    start: Array | np.int64
+    stop: Array | np.int64
     room: int | None = field(metadata={"static": True})
     mesh: Mesh | None = field(metadata={"static": True})
     progress: bool = field(metadata={"static": True})
@@ -47,7 +52,7 @@ class Stream:
         return cls(seed, np.int64(0), np.int64(n), room, mesh, progress)
 
 
-class Source(Protocol):
+class ToySource(Protocol):
     """A pytree that makes toys of a statistic y, which is low for background-like outcomes."""
 
     @property
@@ -61,6 +66,9 @@ class Source(Protocol):
         """
 
 
+Source = ToySource
+
+
 class Counts(NamedTuple):
     """Toys up to each threshold, and the toys that failed."""
 
@@ -70,7 +78,9 @@ class Counts(NamedTuple):
     failed: Array
 
 
-def tails(source: Source, stream: Stream, thresholds: Thresholds, tie: Any, costly: bool) -> Tails:
+def tails(
+    source: ToySource, stream: Stream, thresholds: Thresholds, tie: ArrayLike, costly: bool
+) -> Tails:
     """Count the toys with y up to each threshold; values within `tie` of it count too.
 
     A quantile takes several passes, between which `costly` toys are kept if there is room.
@@ -79,7 +89,7 @@ def tails(source: Source, stream: Stream, thresholds: Thresholds, tie: Any, cost
         kept = _total(_keep, source, np.zeros(max(stream.room, source.chunk)), stream)
         source, stream = _Kept(kept), replace(stream, mesh=None, progress=False)
 
-    def narrow(search: _Search) -> _Search:
+    def narrow(search: _QuantileSearch) -> _QuantileSearch:
         return _narrow(search, _total(_histogram, source, search, stream), tie)
 
     cuts = tie * np.ones((1, 1))
@@ -90,7 +100,7 @@ def tails(source: Source, stream: Stream, thresholds: Thresholds, tie: Any, cost
     return _estimate(_total(_count, source, cuts, stream), thresholds, stream.stop)
 
 
-def p_value(source: Source, stream: Stream, tie: Any) -> PValue:
+def p_value(source: ToySource, stream: Stream, tie: ArrayLike) -> PValue:
     """The background's toys with y up to `tie`. Here y must be low for signal-like outcomes."""
     observed = Thresholds(np.False_, np.zeros(1))
     return _background_tail(tails(source, stream, observed, tie, costly=False))
@@ -113,7 +123,7 @@ class _Kept(NamedTuple):
         return background, signal
 
 
-class _Search(NamedTuple):
+class _QuantileSearch(NamedTuple):
     """Each quantile lies among the 2^bits floats from `low` on. Arrays are [thresholds, 3]."""
 
     rank: Array
@@ -129,38 +139,42 @@ def _flip(bits: Array) -> Array:
 
 
 @jit()
-def _open(thresholds: Thresholds, n: Array, tie: Array) -> _Search:
-    p = jnp.exp(log_phi(thresholds.sigmas))[:, None]
-    sidestep = _SIDESTEP * jnp.sqrt(n * p * (1 - p)) * jnp.array([[0, -1, 1]])
-    rank = jnp.clip(jnp.ceil(n * p + sidestep), 1, n)
+def _open(thresholds: Thresholds, n: Array | np.int64, tie: ArrayLike) -> _QuantileSearch:
+    p = jnp.exp(log_phi(jnp.asarray(thresholds.sigmas)))[:, None]
+    shift = _RANK_SHIFT * jnp.sqrt(n * p * (1 - p)) * jnp.array([[0, -1, 1]])
+    rank = jnp.clip(jnp.ceil(n * p + shift), 1, n)
     low, cuts = jnp.full(rank.shape, -(2**63)), jnp.full(rank.shape, tie, float)
-    return _Search(rank, low, jnp.int64(64), cuts, thresholds.expected)
+    return _QuantileSearch(rank, low, jnp.int64(64), cuts, thresholds.expected)
 
 
 @jit()
-def _narrow(search: _Search, histograms: Array, tie: Array) -> _Search:
+def _narrow(search: _QuantileSearch, histograms: Array, tie: ArrayLike) -> _QuantileSearch:
     """Keep the bin that holds each rank. Stop once its toys tie, or are too few to matter."""
     bits = search.bits - _BITS
     short = jnp.cumsum(histograms, axis=-1) < search.rank[..., None]
     index = jnp.clip(jnp.sum(short, axis=-1), 1, 2**_BITS)
-    crowd = jnp.take_along_axis(histograms, index[..., None], axis=-1)[..., 0]
+    in_bin = jnp.take_along_axis(histograms, index[..., None], axis=-1)[..., 0]
     low = search.low + ((index - 1) << bits)
     bottom, top = (lax.bitcast_convert_type(_flip(x), float) for x in (low, low + (1 << bits) - 1))
-    scatter = (search.rank[:, 2:] - search.rank[:, 1:2]) / (2 * _SIDESTEP)
-    crowded = jnp.any((top - bottom > tie) & (crowd > 1 + scatter / 20))
-    return _Search(search.rank, low, bits, jnp.fmax(top, bottom) + tie, crowded & (bits > _BITS))
+    scatter = (search.rank[:, 2:] - search.rank[:, 1:2]) / (2 * _RANK_SHIFT)
+    unsettled = jnp.any((top - bottom > tie) & (in_bin > 1 + scatter / 20))
+    return _QuantileSearch(
+        search.rank, low, bits, jnp.fmax(top, bottom) + tie, unsettled & (bits > _BITS)
+    )
 
 
-def _keep(y: tuple[Array, Array], start: Array, real: Array, room: Array) -> Array:
-    toys = jnp.where(real[None, :], jnp.stack(y), 0.0)
-    return jnp.zeros((2, len(room))).at[:, start + jnp.arange(len(real))].add(toys, mode="drop")
+def _keep(y: tuple[Array, Array], start: Array, valid: Array, room: Array) -> Array:
+    toys = jnp.where(valid[None, :], jnp.stack(y), 0.0)
+    return jnp.zeros((2, len(room))).at[:, start + jnp.arange(len(valid))].add(toys, mode="drop")
 
 
-def _histogram(y: tuple[Array, Array], start: Array, real: Array, search: _Search) -> Array:
+def _histogram(
+    y: tuple[Array, Array], start: Array, valid: Array, search: _QuantileSearch
+) -> Array:
     """Background toys in each range's bins, with one more bin at either end."""
     bits = search.bits - _BITS
     place = _flip(lax.bitcast_convert_type(y[0], jnp.int64)) >> bits
-    weight = (real & ~jnp.isnan(y[0])).astype(int)
+    weight = (valid & ~jnp.isnan(y[0])).astype(int)
 
     def one(low: Array) -> Array:
         index = jnp.clip(place - (low >> bits) + 1, 0, 2**_BITS + 1)
@@ -169,50 +183,50 @@ def _histogram(y: tuple[Array, Array], start: Array, real: Array, search: _Searc
     return jax.vmap(jax.vmap(one))(search.low)
 
 
-def _count(y: tuple[Array, Array], start: Array, real: Array, cuts: Array) -> Counts:
-    first, second = ((x[None, None, :] <= cuts[..., None]) & real[None, None, :] for x in y)
+def _count(y: tuple[Array, Array], start: Array, valid: Array, cuts: Array) -> Counts:
+    first, second = ((x[None, None, :] <= cuts[..., None]) & valid[None, None, :] for x in y)
     # One sum of packed fields is a single pass over the toys.
     packed = first + (second.astype(int) << 20) + ((first & second).astype(int) << 40)
     background, signal, both = (
         (jnp.sum(packed, axis=-1) >> shift) & (2**20 - 1) for shift in (0, 20, 40)
     )
-    return Counts(background, signal, both, jnp.sum((jnp.isnan(y[0]) | jnp.isnan(y[1])) & real))
+    return Counts(background, signal, both, jnp.sum((jnp.isnan(y[0]) | jnp.isnan(y[1])) & valid))
 
 
-def _total(tally: Callable[..., Any], source: Source, marks: Any, stream: Stream) -> Any:
-    """Sum `tally(y, start, real, marks)` over the stream's chunks, showing the progress."""
-    if not stream.progress or tracing(source, marks, stream):
-        return _spread(source, marks, stream, tally=tally)
+def _total(tally: Callable[..., T], source: ToySource, given: object, stream: Stream) -> T:
+    """Sum `tally(y, start, valid, marks)` over the stream's chunks, showing the progress."""
+    if not stream.progress or tracing(source, given, stream):
+        return _sum_chunks(source, given, stream, tally=tally)
     n, turn = int(stream.stop), source.chunk * (stream.mesh.size if stream.mesh else 1)
     block = turn * (min(n // 30, _MOST_BETWEEN_REDRAWS) // turn + 1)
-    total = None
+    totals: list[T] = []
     with progress.stage("toys", n, shown=jax.process_index() == 0) as stage:
         for start in range(0, n, block):
             stop = min(start + block, n)
             part = replace(stream, start=np.int64(start), stop=np.int64(stop))
-            more = jax.device_get(_spread(source, marks, part, tally=tally))
-            total = more if total is None else jax.tree.map(np.add, total, more)
+            more = jax.device_get(_sum_chunks(source, given, part, tally=tally))
+            totals = [jax.tree.map(lambda *x: sum(x), *totals, more)]
             stage.update(stop)
-    return total
+    return totals[0]
 
 
 @jit("tally", quick=False)
-def _spread(source: Source, marks: Any, stream: Stream, *, tally: Callable[..., Any]) -> Any:
+def _sum_chunks(source: ToySource, given: object, stream: Stream, *, tally: Callable[..., T]) -> T:
     """The mesh's devices take the chunks in turn."""
     mesh = stream.mesh
 
-    def share(source: Source, marks: Any, stream: Stream) -> Any:
+    def share(source: ToySource, given: object, stream: Stream) -> T:
         device, devices = (lax.axis_index(mesh.axis_names), mesh.size) if mesh else (0, 1)
         chunks = (stream.stop - stream.start + source.chunk - 1) // source.chunk
 
-        def add(turn: Array, total: Any) -> Any:
+        def add(turn: Array, total: T) -> T:
             start = stream.start + (turn * devices + device) * source.chunk
-            real = jnp.arange(source.chunk) < stream.stop - start
-            more = tally(source.values(stream.seed, start), start, real, marks)
+            valid = jnp.arange(source.chunk) < stream.stop - start
+            more = tally(source.values(stream.seed, start), start, valid, given)
             return jax.tree.map(jnp.add, total, more)
 
         one = jnp.zeros(1)
-        shapes = jax.eval_shape(tally, (one, one), stream.start, one > 0, marks)
+        shapes = jax.eval_shape(tally, (one, one), stream.start, one > 0, given)
         zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         total = lax.fori_loop(0, (chunks - device + devices - 1) // devices, add, zero)
         return lax.psum(total, mesh.axis_names) if mesh else total
@@ -220,11 +234,11 @@ def _spread(source: Source, marks: Any, stream: Stream, *, tally: Callable[..., 
     if mesh:
         whole = PartitionSpec()
         share = jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return share(source, marks, stream)
+    return share(source, given, stream)
 
 
 @jit()
-def _estimate(counts: Counts, thresholds: Thresholds, n: Array) -> Tails:
+def _estimate(counts: Counts, thresholds: Thresholds, n: Array | np.int64) -> Tails:
     counts = counts._replace(
         background=counts.background * jnp.ones_like(thresholds.sigmas)[:, None]
     )
@@ -233,7 +247,7 @@ def _estimate(counts: Counts, thresholds: Thresholds, n: Array) -> Tails:
     background, signal = background[:, 0], signal[:, 0]
     # The hypotheses share their random numbers, so the two counts are correlated.
     variance = 1 / signal + 1 / background - 2 * counts.both[:, 0] / (signal * background)
-    variance += jnp.max((log_cls - log_cls[:, :1]) ** 2, axis=1) / _SIDESTEP**2
+    variance += jnp.max((log_cls - log_cls[:, :1]) ** 2, axis=1) / _RANK_SHIFT**2
     error = jnp.sqrt(jnp.maximum(variance, 0.0))
     p = jnp.exp(log_phi(-jnp.abs(thresholds.sigmas)))
     rarest = jnp.where(thresholds.expected, n * p, counts.background[:, 0])

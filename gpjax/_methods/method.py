@@ -1,9 +1,8 @@
 """What the public calls ask of `Exact`, `Toys`, `Saddlepoint` and `Asymptotic`."""
 
-from typing import Any
-
 from gpjax._methods.calculator import Calculator
 from gpjax._model.model import Model
+from gpjax._numerics.arrays import AnyArray
 
 
 class Method:
@@ -11,7 +10,7 @@ class Method:
 
     statistic: str = "marginal"
 
-    def _calculators(self, model: Model, observed: Any) -> tuple[Calculator, ...]:
+    def _calculators(self, model: Model, observed: AnyArray | None) -> tuple[Calculator, ...]:
         """A calculator for the model, and any that take over if it misses its accuracy.
 
         `observed` helps to choose sizes. It may be traced, and is None where there are no data.

@@ -1,7 +1,6 @@
 """Toy experiments, as the user configures them."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
 
 import jax
 from jax.sharding import Mesh
@@ -13,6 +12,7 @@ from gpjax._methods.independent.sizing import sized
 from gpjax._methods.method import Method
 from gpjax._model.checks import check_key, one_of, whole_number
 from gpjax._model.model import Model
+from gpjax._numerics.arrays import AnyArray
 from gpjax._numerics.random import seed_from
 
 _SETTINGS = ("n", "mesh", "progress", "statistic")
@@ -22,11 +22,17 @@ MAX_TOYS = 10**13  # Each channel has 2⁴⁴ random numbers.
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
 class Toys(Method):
-    """Count `n` toy experiments per hypothesis and s. `error` is one standard deviation.
+    """Count toy experiments. A result's `error` is then one standard deviation.
 
-    `key` is a JAX key or an integer seed. `mesh` spreads the toys over its devices without
-    changing the counts. `progress` draws a bar on standard error, outside `jit`. `statistic` is
-    "marginal" (the paper's Q), "nominal" (TLimit's) or "profile" (the LHC's).
+    Arguments:
+        n: The number of toys for each hypothesis and each s.
+        key: A JAX key, or an integer seed.
+        mesh: Devices to spread the toys over. The counts do not depend on it.
+        progress: Whether to draw a bar on standard error, outside `jit`.
+        statistic: "marginal" (the paper's Q), "nominal" (TLimit's) or "profile" (the LHC's).
+
+    Returns:
+        A `method` for `cls`, `upper_limit` and the other calls.
 
     >>> result = gpjax.cls(gpjax.Model(1, 3), 3, s=3, method=gpjax.Toys(100_000, key=0))
     >>> abs(float(result.value) - 0.2336) < 5 * float(result.error)
@@ -34,7 +40,7 @@ class Toys(Method):
     """
 
     n: int
-    key: Any
+    key: int | AnyArray
     _: KW_ONLY
     mesh: Mesh | None = None
     progress: bool = False
@@ -47,7 +53,7 @@ class Toys(Method):
         if self.mesh is not None and not isinstance(self.mesh, Mesh):
             raise ValueError(f"mesh is {self.mesh!r}; pass a jax.sharding.Mesh, or None")
 
-    def _calculators(self, model: Model, observed: Any) -> tuple[Calculator, ...]:
+    def _calculators(self, model: Model, observed: AnyArray | None) -> tuple[Calculator, ...]:
         from gpjax._methods import profile, shared  # Large, and the default method does without.
 
         stream = Stream.of(seed_from(self.key), self.n, self.mesh, self.progress)
@@ -58,11 +64,11 @@ class Toys(Method):
         # These toys are too quick to be worth keeping.
         return (Counted(*sized(model, observed, reorder=False), replace(stream, room=None)),)
 
-    def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
+    def tree_flatten(self) -> tuple[tuple[int | AnyArray], tuple[object, ...]]:
         return (self.key,), tuple(getattr(self, name) for name in _SETTINGS)
 
     @classmethod
-    def tree_unflatten(cls, settings: tuple[Any, ...], leaves: tuple[Any]) -> "Toys":
+    def tree_unflatten(cls, settings: tuple[object, ...], leaves: tuple[object]) -> "Toys":
         toys = object.__new__(cls)
         vars(toys).update(zip((*_SETTINGS, "key"), (*settings, *leaves), strict=True))
         return toys

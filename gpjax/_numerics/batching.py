@@ -15,20 +15,22 @@ from gpjax._numerics.compilation import tracing
 from gpjax._numerics.settings import own_settings
 
 T = TypeVar("T")
+P = TypeVar("P")
+S = TypeVar("S")
 Pair = TypeVar("Pair", bound=tuple[Any, Any])
 
 
-class Moving:
+class ActiveLeaves:
     """The leaves of a pytree that a derivative is being taken in, known from their tangents."""
 
-    def __init__(self, tangents: Any) -> None:
+    def __init__(self, tangents: object) -> None:
         steps = enumerate(jax.tree.leaves(tangents))
         self.steps = {i: step for i, step in steps if not isinstance(step, SymbolicZero)}
 
-    def get(self, tree: Any) -> dict[int, Array]:
+    def get(self, tree: object) -> dict[int, Array]:
         return {i: x for i, x in enumerate(jax.tree.leaves(tree)) if i in self.steps}
 
-    def put(self, part: dict[int, Array], tree: Any) -> Any:
+    def put(self, part: dict[int, Array], tree: T) -> T:
         leaves, structure = jax.tree.flatten(tree)
         return jax.tree.unflatten(structure, [part.get(i, x) for i, x in enumerate(leaves)])
 
@@ -37,7 +39,7 @@ class Moving:
         return sum(parts, jnp.zeros(()))
 
 
-def pointwise(f: Callable[[Any], Pair], batch: int | None) -> Callable[[Any], Pair]:
+def pointwise(f: Callable[[P], Pair], batch: int | None) -> Callable[[P], Pair]:
     """Make `vmap(f)` a loop over single points, or over `batch` points at a time.
 
     A plain `vmap` runs every branch of a `cond` and holds all points in memory at once.
@@ -46,15 +48,15 @@ def pointwise(f: Callable[[Any], Pair], batch: int | None) -> Callable[[Any], Pa
     return lambda point: _transformable(jax.jit(f), batch)(point) if tracing(point) else f(point)
 
 
-def _transformable(f: Callable[[Any], tuple[Any, Any]], batch: int | None) -> Callable[[Any], Any]:
+def _transformable(f: Callable[[P], Pair], batch: int | None) -> Callable[[P], Pair]:
     @jax.custom_batching.custom_vmap
-    def mapped(point: Any) -> Any:
+    def mapped(point: P) -> Pair:
         return f(point)
 
     @mapped.def_vmap
-    def each(size: int, batched: Any, points: Any) -> tuple[Any, Any]:
-        def whole(points: Any) -> Any:
-            def at(i: Array) -> Any:
+    def over_points(size: int, batched: Any, points: P) -> tuple[Pair, Pair]:
+        def whole(points: P) -> Pair:
+            def at(i: Array) -> Pair:
                 point = jax.tree.map(lambda x, b: x[i] if b else x, points, batched[0])
                 return f(point) if batch else mapped(point)
 
@@ -67,45 +69,46 @@ def _transformable(f: Callable[[Any], tuple[Any, Any]], batch: int | None) -> Ca
         return out, jax.tree.map(lambda _: True, out)
 
     @jax.custom_jvp
-    def differentiable(point: Any) -> Any:
+    def differentiable(point: P) -> Pair:
         return mapped(point)
 
     # custom_vmap has no reverse mode, so each point's Jacobian is worked out inside it.
     @own_settings()
-    def tangent(primals: Any, tangents: Any) -> Any:
-        moving = Moving(tangents[0])
+    def tangent(primals: tuple[P], tangents: tuple[P]) -> tuple[Pair, Pair]:
+        active = ActiveLeaves(tangents[0])
 
-        def with_jacobian(point: Any) -> Any:
-            def of_moving(part: dict[int, Array]) -> Any:
-                out = f(moving.put(part, point))
+        def with_jacobian(point: P) -> tuple[Any, Pair]:
+            def of_active(part: dict[int, Array]) -> tuple[Any, Pair]:
+                out = f(active.put(part, point))
                 return out[0], out
 
-            jacobian, out = jax.jacrev(of_moving, has_aux=True)(moving.get(point))
+            jacobian, out = jax.jacrev(of_active, has_aux=True)(active.get(point))
             return (out[0], jacobian), out
 
         (values, jacobian), out = pointwise(with_jacobian, batch)(primals[0])
-        change = jax.tree.map(lambda _, rows: moving.change(rows), values, jacobian)
-        pairs = (values, out[1]), (change, jax.tree.map(_zero, out[1]))
+        change = jax.tree.map(lambda _, rows: active.change(rows), values, jacobian)
+        changes = jax.tree.leaves((change, jax.tree.map(_zero, out[1])))
         structure = jax.tree.structure(out)
-        return tuple(jax.tree.unflatten(structure, jax.tree.leaves(pair)) for pair in pairs)
+        primal = jax.tree.unflatten(structure, jax.tree.leaves((values, out[1])))
+        return primal, jax.tree.unflatten(structure, changes)
 
     differentiable.defjvp(tangent, symbolic_zeros=True)
     return differentiable
 
 
-def map_points(f: Callable[[Any, Any], T], shared: Any, points: Any, size: int) -> T:
+def map_points(f: Callable[[S, P], T], shared: S, points: P, size: int) -> T:
     """`f(shared, point)` for `size` points along the leading axis: in turn, or by `vmap` if traced.
 
     `f` must be hashable, and the same from call to call, for its trace to be kept.
     """
     if tracing(shared, points):
         return _mapped(f, size, shared, points)
-    answers = [f(shared, jax.tree.map(itemgetter(i), points)) for i in range(size)]
-    return jax.tree.map(lambda *x: np.stack(x), *answers)
+    results = [f(shared, jax.tree.map(itemgetter(i), points)) for i in range(size)]
+    return jax.tree.map(lambda *x: np.stack(x), *results)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _mapped(f: Callable[[Any, Any], T], size: int, shared: Any, points: Any) -> T:
+def _mapped(f: Callable[[S, P], T], size: int, shared: S, points: P) -> T:
     return jax.vmap(f, (None, 0), axis_size=size)(shared, points)
 
 

@@ -1,11 +1,10 @@
 """Quantiles of the gamma distribution, tabulated against the standard normal deviate."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from gpjax._numerics.arrays import erf, namespace
+from gpjax._numerics.arrays import AnyArray, erf, namespace
 from gpjax._numerics.quadrature import DEPTH, LOG_ROOT_TWO_PI
 
 # Cubic pieces of this length give a quantile to about 1e-5, out to a probability of 1e-15.
@@ -19,7 +18,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 _NEARLY_NORMAL = 1e7
 
 
-def _outer_area(shape: Any, y: Any, side: Any) -> Any:
+def _outer_area(shape: AnyArray, y: AnyArray, side: AnyArray | float) -> AnyArray:
     """The area beyond y = log(x / shape) on the `side` (±1) away from the peak, per density."""
     xp = namespace(shape, y)
     x = shape * xp.exp(y)
@@ -36,7 +35,7 @@ def _outer_area(shape: Any, y: Any, side: Any) -> Any:
     return reach / 2 * xp.sum(_WEIGHTS.reshape(axes) * heights, axis=0)
 
 
-def _log_density(shape: Any, y: Any) -> Any:
+def _log_density(shape: AnyArray, y: AnyArray) -> AnyArray:
     """Of y = log(x / shape)."""
     xp = namespace(shape, y)
     peak = xp.zeros_like(shape)
@@ -44,7 +43,9 @@ def _log_density(shape: Any, y: Any) -> Any:
     return shape * (y - xp.expm1(y)) - xp.log(area)
 
 
-def _log_tail(shape: Any, y: Any, log_density: Any, side: Any) -> Any:
+def _log_tail(
+    shape: AnyArray, y: AnyArray, log_density: AnyArray, side: AnyArray | float
+) -> AnyArray:
     """The log probability beyond y on the given side."""
     xp = namespace(shape, y)
     outer = xp.where(y > 0, 1.0, -1.0)
@@ -52,7 +53,7 @@ def _log_tail(shape: Any, y: Any, log_density: Any, side: Any) -> Any:
     return xp.where(side == outer, log_outer, xp.log(-xp.expm1(log_outer)))
 
 
-def below(shape: Any, ratio: Any) -> Any:
+def below(shape: AnyArray, ratio: AnyArray) -> AnyArray:
     """The probability that x / shape is under `ratio`, which may be 0 or infinite."""
     xp = namespace(shape, ratio)
     y = xp.log(xp.clip(ratio, 1e-300, 1e30))
@@ -62,7 +63,7 @@ def below(shape: Any, ratio: Any) -> Any:
     return xp.where(ratio > 0, xp.where(shape > _NEARLY_NORMAL, normal, exact), 0.0)
 
 
-def quantile_table(shapes: Any) -> Any:
+def quantile_table(shapes: AnyArray) -> AnyArray:
     """For each shape, log(x / shape) as cubic pieces in the deviate: [shapes, pieces, 4]."""
     xp = namespace(shapes)
     shape, z, log_tail = shapes[:, None], _KNOTS[None, :], _LOG_TAILS[None, :]
@@ -82,7 +83,7 @@ def quantile_table(shapes: Any) -> Any:
     return xp.stack([y[:, :-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise], -1)
 
 
-def quantile(table: Any, z: Any) -> Any:
+def quantile(table: AnyArray, z: AnyArray) -> AnyArray:
     """x / shape at the deviates z [..., shapes]."""
     xp = namespace(table, z)
     count, pieces, _ = table.shape

@@ -1,12 +1,13 @@
 """Loops, searches and sums that the layers share."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from gpjax._numerics.arrays import AnyArray, namespace
 from gpjax._numerics.compilation import tracing
@@ -14,12 +15,12 @@ from gpjax._numerics.compilation import tracing
 T = TypeVar("T")
 
 
-def maybe_true(condition: Any) -> bool:
+def maybe_true(condition: ArrayLike) -> bool:
     """False only for a condition that is known to be."""
     return isinstance(condition, jax.core.Tracer) or bool(condition)
 
 
-def while_loop(go_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+def while_loop(go_on: Callable[[T], ArrayLike], step: Callable[[T], T], state: T) -> T:
     """A while loop. Python runs it outside `jit`, so that its steps are compiled apart.
 
     Calls then share those programs, and a progress bar or Ctrl-C can come between them.
@@ -31,7 +32,7 @@ def while_loop(go_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T
     return state
 
 
-def cond(wanted: Any, revise: Callable[[T], T], state: T) -> T:
+def cond(wanted: ArrayLike, revise: Callable[[T], T], state: T) -> T:
     """`revise(state)` if that is `wanted`. Outside `jit` it is not even compiled otherwise."""
     if tracing(wanted):
         return lax.cond(wanted, revise, lambda state: state, state)
@@ -54,7 +55,7 @@ def in_rows(f: Callable[[Array, Array], Array], x: Array, wanted: Array, rest: f
     runs = x.shape[1] // 128
 
     @jax.checkpoint
-    def one(run: Any) -> Array:
+    def one(run: tuple[Array, Array, Array]) -> Array:
         i, x, wanted = run
         return lax.cond(jnp.any(wanted), f, lambda i, x: jnp.full_like(x, rest), i, x)
 
@@ -87,7 +88,7 @@ def count_up_to(ascending: Array, x: Array) -> Array:
     bits = len(ascending).bit_length()
     padded = jnp.pad(ascending, (1, 2**bits - 1 - len(ascending)), constant_values=jnp.inf)
 
-    def halve(count: Array, step: Any) -> tuple[Array, None]:
+    def halve(count: Array, step: AnyArray) -> tuple[Array, None]:
         return jnp.where(take(padded, count + step) <= x, count + step, count), None
 
     return lax.scan(halve, jnp.zeros(x.shape, int), 1 << np.arange(bits)[::-1])[0]

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from gpjax._numerics.compilation import jit
 
@@ -38,8 +39,9 @@ def uniform(seed: Array, variable: Array, start: Array, toys: Array) -> Array:
 
 
 @jit()
-def seed_from(key: Array) -> Array:
+def seed_from(key: ArrayLike) -> Array:
     """64 bits from a JAX key, or from the key that an integer seed makes."""
+    key = jnp.asarray(key)
     is_seed = key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer)
     if is_seed:
         words = key.astype(int) >> jnp.array([32, 0])

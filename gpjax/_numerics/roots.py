@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from gpjax._numerics.arrays import namespace
-from gpjax._numerics.batching import Moving
+from gpjax._numerics.batching import ActiveLeaves
 from gpjax._numerics.settings import own_settings
 
+T = TypeVar("T")
+
+# Bisection closes any bracket of floats in a third as many.
 MAX_STEPS = 200
 
 
@@ -29,7 +32,10 @@ class Bracket(NamedTuple):
         return cls(-infinity, infinity, jnp.float64(stride), infinity)
 
     def advance(self, x: Array, value: Array, slope: Array) -> tuple[Array, "Bracket"]:
-        """Take Newton's step from `x` where it is safe; otherwise widen or bisect."""
+        """Take Newton's step from `x` where it is safe; otherwise widen or bisect.
+
+        A step that cut the residual by less than 30% counts as stalled.
+        """
         xp = namespace(self, x, value, slope)
         below = value < 0
         low, high = xp.where(below, x, self.low), xp.where(below, self.high, x)
@@ -49,26 +55,26 @@ def newton(
     The last Newton step is taken as well, so x is usually far better than `tolerance`.
     """
 
-    def step(state: Any) -> Any:
+    def step(state: tuple[Array, Bracket, int]) -> tuple[Array, Bracket, int]:
         x, bracket, count = state
         value, slope = f(x)
         target, bracket = bracket.advance(x, value, slope)
         return target, bracket, count + 1
 
-    def go_on(state: Any) -> Array:
+    def go_on(state: tuple[Array, Bracket, int]) -> Array:
         return ~(state[1].residual < tolerance) & (state[2] < MAX_STEPS)
 
     x, bracket, _ = lax.while_loop(go_on, step, (jnp.float64(start), Bracket.open(stride), 0))
     return x, bracket.residual < tolerance
 
 
-def with_slope(f: Callable[[Array], Any]) -> Callable[[Array], tuple[Any, Any]]:
+def with_slope(f: Callable[[Array], T]) -> Callable[[Array], tuple[T, T]]:
     """`f` as `newton` wants it, with the slope from forward-mode autodiff."""
     return lambda x: jax.jvp(f, (x,), (jnp.ones_like(x),))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def implicit(residual: Callable[[Array, Any], Array], root: Array, parameters: Any) -> Array:
+def implicit(residual: Callable[[Array, T], Array], root: Array, parameters: T) -> Array:
     """Return `root`, with the derivatives that residual(root, parameters) = 0 implies.
 
     Unlike `lax.custom_root`, this traces `residual` only if a derivative is asked for.
@@ -77,13 +83,15 @@ def implicit(residual: Callable[[Array, Any], Array], root: Array, parameters: A
 
 
 @own_settings()
-def _implicit_jvp(residual: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    root, moving = implicit(residual, *primals), Moving(tangents[1])
+def _implicit_jvp(
+    residual: Callable[[Array, T], Array], primals: tuple[Array, T], tangents: tuple[Array, T]
+) -> tuple[Array, Array]:
+    root, active = implicit(residual, *primals), ActiveLeaves(tangents[1])
     # One reverse pass gives the slope in the root and in every parameter.
-    slope, gradient = jax.grad(lambda x, part: residual(x, moving.put(part, primals[1])), (0, 1))(
-        root, moving.get(primals[1])
+    slope, gradient = jax.grad(lambda x, part: residual(x, active.put(part, primals[1])), (0, 1))(
+        root, active.get(primals[1])
     )
-    return root, -moving.change(gradient) / slope
+    return root, -active.change(gradient) / slope
 
 
 implicit.defjvp(_implicit_jvp, symbolic_zeros=True)

@@ -107,8 +107,8 @@ def test_saddlepoint(case):
     close(gpjax.significance(model, case["observed"], case["s"], method=method).p, case["p0"], 1e-2)
 
 
-def test_each_method_with_the_compiler_fully_optimising():
-    """As users run it. conftest.py turns the optimiser down for the other tests."""
+def test_each_method_with_the_compiler_as_users_have_it():
+    """conftest.py turns the optimiser off for the other tests, even for toys."""
     case = CASES["five channels"]
     script = f"""
 import gpjax

@@ -1,14 +1,19 @@
 import os
 import subprocess
 import sys
+from dataclasses import dataclass
 
+import jax
+import pytest
 from oracle import ROOT
 
 from gpjax._command import cache
+from gpjax._numerics import compilation
 
 COMMAND = [sys.executable, "-m", "gpjax", "limit", ROOT / "examples/tau_to_mu_gamma.csv"]
 
 
+@pytest.mark.end_to_end
 def test_the_cache_is_only_a_convenience(tmp_path):
     def run(folder):
         environment = os.environ | {"XDG_CACHE_HOME": str(folder)}
@@ -20,22 +25,65 @@ def test_the_cache_is_only_a_convenience(tmp_path):
     def entries():
         return {x: (x.stat().st_mtime_ns, x.stat().st_size) for x in (tmp_path / "gpjax").iterdir()}
 
-    def programs(found):
-        return {x.name if x.name.startswith("program-") else x.name.split("-")[0] for x in found}
-
     first, written = run(tmp_path), entries()
     assert {entry.name.startswith("program-") for entry in written} == {True, False}
     assert run(tmp_path) == first
-    assert entries().items() >= written.items()
+    assert entries() == written
 
     for entry in written:
         entry.write_bytes(entry.read_bytes()[:20])
     assert run(tmp_path) == first
-    # Whether a program is compiled a second time, fully, depends on how busy the machine is.
-    assert programs(entries()) == programs(written)
+    assert entries().keys() == written.keys()
     assert all(size > 20 for _, size in entries().values())
     # Nobody can make a folder inside a file, not even root.
     assert run(next(iter(written))) == first
+
+
+@dataclass(frozen=True)
+class Power:
+    """A static function whose text does not show what it computes."""
+
+    exponent: int
+
+    def __call__(self, x):
+        return x**self.exponent
+
+    def __repr__(self):
+        return "Power"
+
+
+def apply(x, *, function):
+    traced.append(function)
+    return function(x)
+
+
+traced = []
+
+
+def test_the_store_tells_static_functions_apart_or_declines_them(tmp_path, monkeypatch):
+    def new_run(function):
+        monkeypatch.setattr(compilation, "_programs", {})
+        return int(compilation.jit("function")(apply)(jax.numpy.int32(2), function=function))
+
+    token = compilation.store.set(lambda *given: cache._stored(tmp_path, *given))
+    try:
+        assert [new_run(Power(k)) for k in (2, 3, 2, 3)] == [4, 8, 4, 8]
+        assert traced == [Power(2), Power(3)]
+        assert [new_run(lambda x, k=k: x**k) for k in (2, 3)] == [4, 8]
+    finally:
+        compilation.store.reset(token)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_the_entries_used_longest_ago_go_first(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 250)
+    names = ["notes.txt", "program-0a", f"jit_f-{64 * '0'}-cache", "program-1b", "program-2c"]
+    for age, name in enumerate(names):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (age, age))
+    os.utime(tmp_path / "program-0a", (9, 1))  # read lately
+    cache.trim(tmp_path)
+    assert {x.name for x in tmp_path.iterdir()} == {"notes.txt", "program-0a", "program-2c"}
 
 
 def test_a_folder_that_others_can_write_is_not_used(tmp_path, monkeypatch):

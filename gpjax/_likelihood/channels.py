@@ -1,4 +1,4 @@
-"""A model's numbers after validation: what every layer under the public edge works on."""
+"""A model of independent channels as plain arrays, after validation."""
 
 from dataclasses import dataclass, field, replace
 
@@ -13,7 +13,10 @@ TINY = 1e-60
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Channels:
-    """Four float64 arrays of shape [channels]. `smeared` says that `signal_sigma` is in use."""
+    """Four float64 arrays of shape [channels], and the name of the prior on each rate.
+
+    `smeared` is False if `signal_sigma` is known to be zero everywhere.
+    """
 
     signal: Array
     background: Array
@@ -24,7 +27,7 @@ class Channels:
 
     @property
     def convolved(self) -> bool:
-        """Whether P(n | s) is a convolution, for want of the paper's recursion."""
+        """Whether P(n | s) needs a convolution of signal and background counts."""
         return self.smeared or self.prior in ("gamma", "lognormal")
 
     @property
@@ -33,7 +36,7 @@ class Channels:
 
     @property
     def no_signal(self) -> Array:
-        """The channels without signal. They leave Q alone."""
+        """The channels without signal. They do not change Q."""
         return self.signal + self.signal_sigma == 0
 
     @property
@@ -41,18 +44,25 @@ class Channels:
         """The channels without background."""
         return abs(self.background + self.background_sigma) < 1e10 * TINY
 
-    def for_tails(self) -> "Channels":
-        """The channels as a tail sees them: a silent one loses its background, and its table.
+    @property
+    def signal_only(self) -> Array:
+        """The channels with signal and no background. An event there rules out s = 0."""
+        return self.no_background & ~self.no_signal
 
-        A tail changes form as a signal or a background leaves zero, so these have no derivative.
+    def for_tails(self) -> "Channels":
+        """The channels with the background taken out wherever there is no signal.
+
+        That leaves Q's distribution as it is, and such a channel's table has one entry. A tail
+        probability is not smooth as a signal or a background leaves zero, so the zeros also lose
+        their derivatives here.
         """
-        zero_background = self.no_signal | self.no_background
+        dropped = self.no_signal | self.no_background
         return replace(
             self,
             signal=self.signal * ~self.no_signal,
             signal_sigma=self.signal_sigma * ~self.no_signal,
-            background=self.background * ~zero_background,
-            background_sigma=self.background_sigma * ~zero_background,
+            background=self.background * ~dropped,
+            background_sigma=self.background_sigma * ~dropped,
         )
 
     def variance(self, s: Array | float) -> Array:

@@ -5,7 +5,7 @@ Few counts are summed one by one, and many by quadrature, at a cost that does no
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from gpjax._numerics.loops import take
 
 # Stands for log 0 where -inf would turn a derivative into NaN.
 LOG_ZERO = -1e30
+# Terms are summed this many at a time. More would run faster, and compile for longer.
 CHUNK = 32
 
 # The first eight terms at either end are summed. The last four weights hold Euler and Maclaurin's
@@ -27,16 +28,17 @@ _END_WEIGHTS = np.append(np.ones(_SUMMED), [0, 0])
 _END_WEIGHTS[-4:] += np.array([17, -291, 291, -17]) / 5760
 # The trapezoid rule's nodes, out to sixteen widths of the peak.
 _NODES = np.linspace(-2.8, 2.8, 40)
-_CLIMBING_STEPS = 5
+# Newton's steps towards that peak. Each costs three nodes; too few leave the nodes off centre.
+_PEAK_STEPS = 5
+# More knots cost time, and would make a spline's log P closer than half of `SPLINE_ERROR`.
 _KNOTS = 512
-# Splines make log P ripple by under half of this.
 SPLINE_ERROR = 2e-6
 
 
 def summed(signal: Array, background: Array, size: int) -> Array:
     """log Σₖ exp(signal[k] + background[j + reach - 1 - k]) for j < size, in each channel.
 
-    `reach`, the length of `signal`, is a multiple of `CHUNK`. It gives NaN where that is too few.
+    `reach`, the length of `signal`, is a multiple of `CHUNK`. A sum that needs more terms is NaN.
     """
     reach = signal.shape[1]
     if size == 1:
@@ -44,7 +46,7 @@ def summed(signal: Array, background: Array, size: int) -> Array:
     else:
 
         @jax.checkpoint
-        def add(total: Array, k: Array) -> Any:
+        def add(total: Array, k: Array) -> tuple[Array, None]:
             part = lax.dynamic_slice_in_dim(signal, k, CHUNK, axis=1)
             rest = lax.dynamic_slice_in_dim(background, reach - CHUNK - k, size + CHUNK - 1, 1)
             terms = [part[:, -1 - i, None] + rest[:, i : i + size] for i in range(CHUNK)]
@@ -64,15 +66,17 @@ def summed(signal: Array, background: Array, size: int) -> Array:
     return jnp.where(cut_short, jnp.nan, total)
 
 
-def small_signal(background: Array, one: Array, two: Array) -> Array:
-    """The convolution to second order in the signal, whose rate r has E r and E r²/2 given.
+def small_signal(background: Array, first_moment: Array, second_moment: Array) -> Array:
+    """The convolution as a Taylor series in the signal's rate r, given E r and E r²/2.
 
-    It serves at zero signal, where a sum of logarithms has lost its derivatives. `background`
-    starts two counts early.
+    It serves at zero signal, where a sum of logarithms has lost its derivatives. `background` is
+    log P [channels, counts], and starts two counts before the result.
     """
     here = background[:, 2:]
     back, further = (jnp.exp(jnp.minimum(background[:, j : j - 2] - here, 300.0)) for j in (1, 0))
-    return here + jnp.log1p(one[:, None] * (back - 1) + two[:, None] * (further - 2 * back + 1))
+    return here + jnp.log1p(
+        first_moment[:, None] * (back - 1) + second_moment[:, None] * (further - 2 * back + 1)
+    )
 
 
 class Distribution(NamedTuple):
@@ -84,7 +88,11 @@ class Distribution(NamedTuple):
 
 
 def integrated(signal: Distribution, background: Distribution, n: Array) -> Array:
-    """The convolution at the counts `n`, a vector."""
+    """log P of the sum of two counts, at the values `n`, a vector.
+
+    The terms at either end are summed, and the rest are taken as an integral over k, by the
+    trapezoid rule on sinh-spaced nodes about the integrand's peak.
+    """
     # Between the summed ends, t is the log of the ratio of k's distances from the two.
     inset, length = _SUMMED - 0.5, jnp.maximum(n - 2 * _SUMMED + 1, 1e-9)
 
@@ -96,18 +104,18 @@ def integrated(signal: Distribution, background: Distribution, n: Array) -> Arra
         k, rest = jnp.where(t < 0, short, long), jnp.where(t < 0, long, short)
         return inset + k, inset + rest, short * share
 
-    def newton_step(peak: tuple[Array, Array], _: None) -> Any:
+    def newton_step(peak: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         """Newton's step to the integrand's peak, by differences over its width."""
         t, width = peak
         k, rest, slope = place(t + width * np.arange(-1.0, 2.0)[:, None])
         terms = signal.log_p(k) + background.log_p(rest) + logarithm.log(slope)
         left, middle, right = lax.stop_gradient(terms)
-        bend = jnp.maximum(2 * middle - left - right, 1e-9)
-        step = jnp.clip(width * (right - left) / (2 * bend), -2.0, 2.0)
-        return (t + step, jnp.minimum(width / jnp.sqrt(bend), 1.5)), None
+        curvature = jnp.maximum(2 * middle - left - right, 1e-9)
+        step = jnp.clip(width * (right - left) / (2 * curvature), -2.0, 2.0)
+        return (t + step, jnp.minimum(width / jnp.sqrt(curvature), 1.5)), None
 
     peak = lax.stop_gradient(_gaussian_peak(signal, background, n, inset))
-    centre, width = lax.scan(newton_step, peak, length=_CLIMBING_STEPS)[0]
+    centre, width = lax.scan(newton_step, peak, length=_PEAK_STEPS)[0]
     k, rest, slope = place(centre + 2 * width * np.sinh(_NODES)[:, None])
     middle = 2 * width * (_NODES[1] - _NODES[0]) * np.cosh(_NODES)[:, None] * slope
 
@@ -151,10 +159,10 @@ def _gaussian_peak(
 
 
 class Spline(NamedTuple):
-    """A distribution's log P at every count, by cubics. The leading axis is the channel.
+    """A cubic interpolation of a distribution's log P. The leading axis is the channel.
 
-    They follow log(1 - log P) against asinh of the standardised log(1 + n), which is gentle in
-    the peak, in both tails and near zero.
+    It follows log(1 - log P) against asinh((log(1 + n) - centre) / scale), which is nearly
+    straight in the peak, in both tails and near zero. Knots lie `step` apart from `origin` on.
     """
 
     mean: Array

@@ -15,12 +15,12 @@ from gpjax._likelihood.priors import LARGEST_COUNT, rough_count
 from gpjax._numerics import logarithm
 from gpjax._numerics.loops import count_up_to, running_sum, take
 
-# Cells reach this many standard deviations, past all but 1e-13 of a distribution.
+# Cells span this many standard deviations, or all but 1e-13. More would make them coarser.
 _REACH = 7.5
 
 
 class Focus(NamedTuple):
-    """Where a tail needs its cells, in each channel.
+    """Where each channel's cells are to be finest. Every array is [channels].
 
     The count `anchor` gets an entry to itself. Outcomes near the threshold have counts of about
     `centre` ± `spread`.
@@ -65,12 +65,16 @@ class Cells(NamedTuple):
 
 
 def cells(channels: Channels, s: Array, focus: Focus, width: int) -> tuple[Cells, Array]:
-    """Cells for `width` entries at s, and which of the entries are needed."""
+    """Cells for `width` entries at s, and which of the entries are needed.
+
+    Their edges are the sorted union of several grids: over the counts of each hypothesis, about
+    the focus, and geometric ones away from zero, the signal's own count and the anchor.
+    """
     channels, s, focus = lax.stop_gradient((channels, s, focus))
     anchor, centre, spread = (x[:, None] for x in focus)
     share = width // 32
 
-    def stretched(points: int, stretch: float) -> np.ndarray:
+    def sinh_grid(points: int, stretch: float) -> np.ndarray:
         """From -1 to 1, closest about zero."""
         return np.sinh(stretch * np.linspace(-1, 1, points))[None, :] / np.sinh(stretch)
 
@@ -82,29 +86,29 @@ def cells(channels: Channels, s: Array, focus: Focus, width: int) -> tuple[Cells
         rates = s * channels.signal[:, None], s * channels.signal_sigma[:, None]
         return rough_count(channels.signal_prior, *rates, jnp.asarray(z))
 
-    z = _REACH * stretched(3 * share, 1.5)
-    near = centre + 2 * _REACH * spread * stretched(4 * share + 1, 2.5)
+    z = _REACH * sinh_grid(3 * share, 1.5)
+    near = centre + 2 * _REACH * spread * sinh_grid(4 * share + 1, 2.5)
     bulk = jnp.concatenate([background(z), background(z) + signal(z), near], axis=1)
     low = jnp.maximum(jnp.minimum(jnp.min(bulk, axis=1, keepdims=True), anchor), 0.0)
     high = jnp.maximum(jnp.max(bulk, axis=1, keepdims=True), anchor + 2)
 
-    def ladder(first: Array | float, last: Array, points: int) -> Array:
+    def geometric(first: Array | float, last: Array, points: int) -> Array:
         return first * (last / first) ** np.linspace(0, 1, points)[None, :]
 
     # A prior that reaches down to zero makes sharp edges there, and at the signal's own count.
-    own = signal(np.zeros((1, 1)))
-    rungs = ladder(1.0, spread + 1, share)
+    signal_count = signal(np.zeros((1, 1)))
+    offsets = geometric(1.0, spread + 1, share)
     middle = 2 * jnp.floor(anchor / 2) + 1
-    marks = [
+    grids = [
         bulk,
-        ladder(2.0, high, 2 * share),
-        signal(5 * stretched(share, 1.0)),
-        own + ladder(jnp.sqrt(own) + 1, high, share),
-        middle - rungs,
-        middle + rungs,
+        geometric(2.0, high, 2 * share),
+        signal(5 * sinh_grid(share, 1.0)),
+        signal_count + geometric(jnp.sqrt(signal_count) + 1, high, share),
+        middle - offsets,
+        middle + offsets,
     ]
-    pairs = jnp.clip(jnp.concatenate(marks, axis=1), low, jnp.minimum(high, LARGEST_COUNT)) // 2
-    # Marks that fall together spread upwards, into cells of two counts.
+    pairs = jnp.clip(jnp.concatenate(grids, axis=1), low, jnp.minimum(high, LARGEST_COUNT)) // 2
+    # Edges that coincide are spread upwards, into cells of two counts.
     steps = np.arange(width // 2 + 1.0)[None, :]
     pairs = lax.cummax(jnp.sort(pairs, axis=1) - steps, axis=1) + steps
     edges = 2 * jnp.where(high - low < width - 2, low // 2 + steps, pairs)
@@ -113,12 +117,12 @@ def cells(channels: Channels, s: Array, focus: Focus, width: int) -> tuple[Cells
 
 
 class CellSampler(NamedTuple):
-    """One channel's distribution over its cells, as draws need it."""
+    """Inverse-transform sampling of one channel's count. log P is linear within each cell."""
 
     cells: Cells
     cumulative: Array  # [cells]
-    growth: Array  # of log P across each cell
-    rise: Array  # the same of P, relatively
+    growth: Array  # [cells]: the change in log P across each cell
+    rise: Array  # [cells]: exp(growth) - 1
 
     @classmethod
     def of(cls, cells: Cells, log_p: Array) -> "CellSampler":

@@ -1,7 +1,7 @@
 """The interval about a best fit in which -2 log L rises by one."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,11 +9,15 @@ from jax import Array, lax
 from gpjax._numerics.roots import implicit, newton, with_slope
 from gpjax._numerics.status import Status
 
-# On -2 log L. Newton's last step takes the ends far closer than this.
+T = TypeVar("T")
+
+# On -2 log L. Less would cost steps, and the last one takes the ends far closer anyway.
 _TOLERANCE = 1e-6
 
 
 class FitInterval(NamedTuple):
+    """The best fit of s, the ends of its interval, and -2 log Q at the best fit."""
+
     value: Array
     lower: Array
     upper: Array
@@ -22,24 +26,24 @@ class FitInterval(NamedTuple):
 
 
 def interval(
-    cost: Callable[[Array, Any], Array], given: Any, best: Array, resolution: Array
+    nll: Callable[[Array, T], Array], given: T, best: Array, resolution: Array
 ) -> FitInterval:
-    """The interval of `cost(s, given)`, which is -2 log L and least at `best`, cut at s = 0.
+    """The interval of `nll(s, given)`, which is -2 log L and least at `best`, cut at s = 0.
 
     The ends have derivatives in the pytree `given` and in `best`.
     """
 
-    def rise(s: Array, at: Any) -> Array:
+    def rise(s: Array, at: tuple[T, Array]) -> Array:
         given, least = at
-        return cost(s, given) - least - 1
+        return nll(s, given) - least - 1
 
-    at_zero, least = lax.map(lambda s: cost(s, given), jnp.stack([jnp.zeros(()), best]))
+    at_zero, least = lax.map(lambda s: nll(s, given), jnp.stack([jnp.zeros(()), best]))
     fixed, centre, unit = lax.stop_gradient(((given, least), best, resolution))
-    cut = ~(at_zero - least > 1)
+    reaches_zero = ~(at_zero - least > 1)
 
     def end(side: Array) -> tuple[Array, Array]:
         # Searching in log s keeps the lower end above zero.
-        skip, scale = (side < 0) & cut, centre + (side > 0) * unit
+        skip, scale = (side < 0) & reaches_zero, centre + (side > 0) * unit
 
         def f(t: Array) -> Array:
             s = scale * jnp.exp(t)

@@ -10,15 +10,16 @@ from gpjax._likelihood.channels import Channels
 
 # Widths come in these few sizes, so that similar models share compiled code.
 WIDTHS = (128, 512, 2048, 8192)
-# The last one stands for any wider: no table of single counts is that wide.
+# A channel that needs this many counts or more has them grouped into cells.
 TOO_WIDE = WIDTHS[-1]
 
 
 class Layout(NamedTuple):
-    """A table has `width` entries for each channel.
+    """The static shape of the tables of log P(n | s), which have `width` entries for each channel.
 
-    If `grouped`, an entry may stand for many counts. Otherwise entries are counts in a row: from
-    zero if `fixed`, else wherever the counts are. If `recursive`, the paper's recursion is stable.
+    If `grouped`, an entry may stand for many counts. Otherwise entries are consecutive counts:
+    from zero if `fixed`, and else about the background and the observed count. If `recursive`,
+    the paper's recursion is stable, and fills the table.
     """
 
     width: int
@@ -35,7 +36,10 @@ class Layout(NamedTuple):
         fixed: bool = False,
         recursive: bool = False,
     ) -> "Layout":
-        """Single counts where `width` of them take milliseconds, and groups otherwise."""
+        """Single counts where `width` of them take milliseconds, and cells otherwise.
+
+        The more channels there are, the fewer entries each gets: accuracy is traded for time.
+        """
         if convolved:
             affordable = width <= 256 or channels * width**2 <= 2**22
             groups = 1024 if channels == 1 else 512 if channels <= 8 else 256
@@ -55,6 +59,7 @@ class Layout(NamedTuple):
 
 
 def bucket(size: float) -> int:
+    """The least of the `WIDTHS` that holds `size` counts."""
     return next((width for width in WIDTHS if width >= size), TOO_WIDE)
 
 

@@ -13,36 +13,11 @@ from jax import Array, lax
 
 from gpjax._likelihood.channels import TINY
 from gpjax._numerics import logarithm
+from gpjax._numerics.poisson import log_pmf, stirling
 from gpjax._numerics.quadrature import DEPTH, LOG_ROOT_TWO_PI, integrate
 
 # Floats hold every whole number up to nine times this.
 LARGEST_COUNT = 1e15
-
-
-def _stirling(inverse: Array) -> Array:
-    """log Γ(x) less Stirling's formula, given 1/x so that x may be infinite.
-
-    Γ(x + 1) = x Γ(x) lifts a small x by eight, to where the series is good to 1e-12.
-    """
-    small = inverse > 1 / 8
-    x = 1 / jnp.where(small, inverse, 1.0)
-    pair = x * (x + 7)
-    log_p_table = (x + 7.5) * jnp.log(x + 8) - (x - 0.5) * jnp.log(x) - 8
-    log_p_table -= jnp.log(pair * (pair + 6) * (pair + 10) * (pair + 12))
-    inverse = jnp.where(small, 1 / (x + 8), inverse)
-    y = inverse**2
-    series = inverse * (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y * (1 / 1680 - y / 1188))))
-    return series + jnp.where(small, log_p_table, 0.0)
-
-
-def poisson(n: Array, rate: Array | float) -> Array:
-    """A rate without uncertainty."""
-    m = jnp.where(n > 0, n, 1.0)
-    excess = (rate - m) / m
-    near = excess > -0.5
-    log_ratio = jnp.where(near, jnp.log1p(excess * near), jnp.log((rate + TINY) / m))
-    factorial = _stirling(1 / m) + jnp.log(m) / 2 + LOG_ROOT_TWO_PI
-    return jnp.where(n > 0, m * (log_ratio - excess) - factorial, -rate)
 
 
 def _ratio(a: Array, b: Array) -> Array:
@@ -54,15 +29,19 @@ def _ratio(a: Array, b: Array) -> Array:
 def _gaussian(
     n: Array, b: Array, sigma: Array, known: Array | float, factor: Callable[[Array], Array | float]
 ) -> Array:
-    """log ∫ Poisson(n; λ) φ(z) factor(λ) dz over λ = known + b + sigma z > known."""
+    """log ∫ Poisson(n; λ) φ(z) factor(λ) dz over λ = known + b + sigma z > known.
+
+    The quadrature runs over t = z - `peak`, between ends at which the integrand has fallen by
+    exp(-DEPTH) or the rate has reached `known`. Its nodes carry no derivatives.
+    """
     mean, cut = known + b, _ratio(b, sigma)
     m, width, floor, edge = lax.stop_gradient((mean, sigma, known, -cut))
 
     # The integrand is highest at the rate `top`, where z = `peak`. Whichever of the Gaussian and
     # the Poisson is narrower fixes its own variable without rounding, and the other follows.
-    alpha, pull = m - width**2, 4 * n * width**2
-    root = jnp.sqrt(alpha**2 + pull)
-    top = jnp.where(alpha > 0, alpha + root, pull / (root - alpha + TINY)) / 2
+    alpha, cross = m - width**2, 4 * n * width**2
+    root = jnp.sqrt(alpha**2 + cross)
+    top = jnp.where(alpha > 0, alpha + root, cross / (root - alpha + TINY)) / 2
     broad, unit = width**2 > top, width + TINY
     peak = jnp.maximum(width * (n / (top + TINY) - 1), edge)
     top = jnp.maximum(jnp.where(broad, top, m + width * peak), floor)
@@ -80,12 +59,12 @@ def _gaussian(
     left = -jnp.sqrt(2 * DEPTH / curvature)
 
     def integrand(t: Array) -> Array:
-        more = (mean - m) + (sigma - width) * (peak + t) + width * t
-        power = n * logarithm.log1p(jnp.where(more > -top, more / top, 0.0))
-        return jnp.exp(power - more - t * (peak + t / 2)) * factor(top + more)
+        offset = (mean - m) + (sigma - width) * (peak + t) + width * t
+        power = n * logarithm.log1p(jnp.where(offset > -top, offset / top, 0.0))
+        return jnp.exp(power - offset - t * (peak + t / 2)) * factor(top + offset)
 
     area = integrate(integrand, jnp.where(left > start, left, start), reach)
-    return jnp.log(area) + poisson(n, top) - peak**2 / 2 - LOG_ROOT_TWO_PI
+    return jnp.log(area) + log_pmf(n, top) - peak**2 / 2 - LOG_ROOT_TWO_PI
 
 
 def _log_kept(cut: Array) -> Array:
@@ -101,7 +80,7 @@ def truncated_normal(n: Array, b: Array, sigma: Array, known: Array | float = 0.
 def truncation_term(n: Array, b: Array, sigma: Array, known: Array, log_unit: Array) -> Array:
     """σ² f(0) Poisson(n; known) / exp(log_unit): what truncation adds to the recursion."""
     cut = _ratio(b, sigma)
-    exponent = poisson(n, known) - cut**2 / 2 - LOG_ROOT_TWO_PI - _log_kept(cut)
+    exponent = log_pmf(n, known) - cut**2 / 2 - LOG_ROOT_TWO_PI - _log_kept(cut)
     return sigma * jnp.exp(exponent - log_unit)
 
 
@@ -127,20 +106,20 @@ def normal(n: Array, b: Array, sigma: Array, known: Array | float = 0.0) -> Arra
 def gamma(n: Array, b: Array, sigma: Array) -> Array:
     """A gamma rate: the negative binomial, as the Poisson at the rate that suits n best."""
     v = (sigma / (b + TINY)) ** 2
-    ratio, pull = (1 + n * v) / (1 + b * v), (n - b) / (1 + b * v)
-    # The prior's cost (x - log(1 + x)) / v, where 1 + x is that rate over b.
-    x = v * pull
+    ratio, residual = (1 + n * v) / (1 + b * v), (n - b) / (1 + b * v)
+    # -log of the prior's density over its peak is (x - log(1 + x)) / v, at the rate b (1 + x).
+    x = v * residual
     small = jnp.abs(x) < 1e-3
     near = jnp.where(small, x, 0.0)
-    series = near * pull * (1 / 2 - near * (1 / 3 - near * (1 / 4 - near * (1 / 5 - near / 6))))
+    series = near * residual * (1 / 2 - near * (1 / 3 - near * (1 / 4 - near * (1 / 5 - near / 6))))
     log_ratio = jnp.where(x > -0.5, jnp.log1p(jnp.maximum(x, -0.6)), jnp.log(ratio))
-    cost = jnp.where(small, series, (x - log_ratio) / jnp.where(small, 1.0, v))
-    spread = _stirling(v / (1 + n * v)) - _stirling(v) - jnp.log1p(n * v) / 2
-    return poisson(n, b * ratio) - cost + spread
+    penalty = jnp.where(small, series, (x - log_ratio) / jnp.where(small, 1.0, v))
+    spread = stirling(v / (1 + n * v)) - stirling(v) - jnp.log1p(n * v) / 2
+    return log_pmf(n, b * ratio) - penalty + spread
 
 
 def lognormal(n: Array, b: Array, sigma: Array) -> Array:
-    """A rate b κ^z with z ~ N(0, 1) and κ = 1 + σ/b."""
+    """A rate b κ^z with z ~ N(0, 1) and κ = 1 + σ/b, by quadrature about the integrand's peak."""
     tau, log_b = jnp.log1p(sigma / (b + TINY)), jnp.log(b + TINY)
     log_median, width = lax.stop_gradient((log_b, tau + 1e-30))
 
@@ -155,6 +134,7 @@ def lognormal(n: Array, b: Array, sigma: Array) -> Array:
     top = jnp.where(y > 1, top, lax.stop_gradient(b + TINY) * jnp.exp(width * peak))
 
     def reach(t: Array) -> Array:
+        """Newton's steps to where the integrand has fallen by exp(-DEPTH)."""
         for _ in range(3):
             growth = jnp.expm1(width * t)
             t -= (top * (growth - width * t) + t**2 / 2 - DEPTH) / (top * width * growth + t)
@@ -165,11 +145,11 @@ def lognormal(n: Array, b: Array, sigma: Array) -> Array:
         return jnp.exp(n * log_ratio - top * jnp.expm1(log_ratio) - t * (peak + t / 2))
 
     parabola = jnp.sqrt(2 * DEPTH / (1 + y))
-    # Wide priors fall off a cliff on the right, so each side of the peak gets its own nodes.
-    cliff = jnp.log(2 + 2 * DEPTH / top + jnp.sqrt(2 * DEPTH / top)) / width
-    ends = reach(jnp.stack([-parabola, jnp.minimum(parabola, cliff)]))
+    # Under a wide prior the right side is far steeper, so each side gets its own nodes.
+    right = jnp.log(2 + 2 * DEPTH / top + jnp.sqrt(2 * DEPTH / top)) / width
+    ends = reach(jnp.stack([-parabola, jnp.minimum(parabola, right)]))
     area = jnp.sum(jnp.abs(integrate(integrand, jnp.zeros_like(ends), ends)), axis=0)
-    return jnp.log(area) + poisson(n, top) - peak**2 / 2 - LOG_ROOT_TWO_PI
+    return jnp.log(area) + log_pmf(n, top) - peak**2 / 2 - LOG_ROOT_TWO_PI
 
 
 def rough_count(prior: str, b: Array, sigma: Array, z: Array) -> Array:

@@ -1,7 +1,6 @@
-"""The recursion of L. Lista, arXiv:hep-ex/0305034, as written and as it is run."""
+"""The recursion of L. Lista, arXiv:hep-ex/0305034: as published, and rescaled for tables."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,7 +15,7 @@ def polynomial(n: Array, alpha: Array, beta: Array, *, steps: int) -> Array:
     """p₀ = 1, p₁ = α, pₙ = α pₙ₋₁ + (n - 1) β² pₙ₋₂, for n ≤ steps."""
     n, alpha, beta = jnp.broadcast_arrays(n, alpha, beta)
 
-    def step(pair: tuple[Array, Array], k: Array) -> Any:
+    def step(pair: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         before, last = pair
         new = alpha * last + (k - 1) * beta**2 * before
         return (jnp.where(k <= n, last, 0.0), jnp.where(k <= n, new, last)), None
@@ -34,11 +33,12 @@ def log_p_table(
     extra: Callable[[Array], Array],
     size: int,
 ) -> Array:
-    """log P(n) for `size` counts from `first` on, given the first two: shape [channels, size].
+    """log P(n) for `size` counts from `first` on, given those of the first two as `seeds`.
 
     With P(n) ∝ pₙ / n! the recursion reads n P(n) = α P(n-1) + σ² P(n-2) + extra. The last
     term comes from truncating the prior, and falls as Poisson(n - 1; signal); `extra(u)`
     gives it for n = first + 2, in units of exp(u). All terms are positive when α ≥ 0.
+    The result is [channels, size].
     """
 
     n = first[:, None] + jnp.arange(1.0, size)
@@ -55,10 +55,10 @@ def log_p_table(
     added = extra(base[:, 0])[:, None] * jnp.exp(falls)
     terms = alpha, variance * n[:, :-1] / rate[:, :-1], added
 
-    def step(pair: Any, term: Any) -> Any:
+    def step(pair: tuple[Array, Array], term: list[Array]) -> tuple[tuple[Array, Array], Array]:
         new = term[0] * pair[1] + term[1] * pair[0] + term[2]
         return (pair[1], new), new
 
     start = jnp.exp(seeds - base + growth[:, :1] * jnp.array([1.0, 0.0]))
-    _, rest = lax.scan(step, tuple(start.T), [(term / rate[:, 1:]).T for term in terms])
+    _, rest = lax.scan(step, (start[:, 0], start[:, 1]), [(term / rate[:, 1:]).T for term in terms])
     return jnp.concatenate([seeds, jnp.log(rest.T) + log_unit], axis=1)

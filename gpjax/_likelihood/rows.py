@@ -36,17 +36,17 @@ def log_probability(
     before = background_at(counts[:, None] + jnp.arange(-2.0, 1.0))
 
     def at(s: Array) -> Array:
-        idle, faint = tables.probed(channels, s)
-        mean = faint * channels.signal
-        variance = mean + (faint * channels.signal_sigma) ** 2
+        off, nonzero = tables.nonzero_strength(channels, s)
+        mean = nonzero * channels.signal
+        variance = mean + (nonzero * channels.signal_sigma) ** 2
         total = convolution.integrated(
-            Distribution(lambda k: tables.signal_counts(channels, faint, k.T).T, mean, variance),
+            Distribution(lambda k: tables.signal_counts(channels, nonzero, k.T).T, mean, variance),
             Distribution(lambda n: background_at(n.T).T, rates[0], channels.variance(0.0)),
             counts,
         )
-        probe = tables.signal_counts(channels, faint, jnp.arange(3.0))
-        without = tables.at_zero_signal(channels, s, probe, before)
-        return jnp.where(idle[:, None], without, total[:, None])
+        first_three = tables.signal_counts(channels, nonzero, jnp.arange(3.0))
+        without = tables.at_zero_signal(channels, s, first_three, before)
+        return jnp.where(off[:, None], without, total[:, None])
 
     return at
 
@@ -55,14 +55,14 @@ def _log_probabilities(channels: Channels, counts: Array, s: Array, layout: Layo
     """log P(n | s), shaped like `counts` [rows, channels]. `s` is a scalar or one per row."""
     width, index = layout.width, jnp.arange(counts.shape[1])
 
-    def each() -> Array:
+    def row_by_row() -> Array:
         one = jax.vmap(lambda n, s: log_probability(channels, n, layout)(s)[:, 0])
         cells = counts.shape[1] * (width if channels.convolved else 1)
         rows = counts, jnp.broadcast_to(s, len(counts))
         return in_blocks(one, *rows, block=max(1, 4096 // cells))
 
     if s.ndim or len(counts) < 2 * width:
-        return each()
+        return row_by_row()
     # There are many toys at one s, so one table serves them all.
     if layout.grouped:
         splines = tables.signal_spline(channels, s), tables.background_spline(channels)
@@ -76,7 +76,7 @@ def _log_probabilities(channels: Channels, counts: Array, s: Array, layout: Layo
     def look_up() -> Array:
         return log_probability(channels, first, layout, width)(s)[index, place]
 
-    return lax.cond(jnp.max(place) < width, look_up, each)
+    return lax.cond(jnp.max(place) < width, look_up, row_by_row)
 
 
 def _impossible(channels: Channels, counts: Array, s: Array) -> Array:

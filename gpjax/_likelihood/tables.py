@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from gpjax._likelihood import convolution, groups, priors
 from gpjax._likelihood.channels import Channels
@@ -17,33 +18,40 @@ from gpjax._likelihood.layout import Layout
 from gpjax._likelihood.recursion import log_p_table
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import in_blocks, in_rows
+from gpjax._numerics.poisson import log_pmf
 
-# Past this count the `normal` prior's even and odd ones are alike, unless σ² is within 10% of b.
-_FEW = 96
+# The `normal` prior favours even counts, which a spline cannot follow, so this many are summed
+# directly. Past them even and odd counts are alike, unless σ² is within 10% of b.
+_DIRECT_COUNTS = 96
 
 
 class Tables(NamedTuple):
     """Each entry's count, and its log probability without and with signal: [channels, width].
 
-    `cells` is None where every entry is a single count. `spline_error` bounds log P's error.
+    `cells` is None where every entry is a single count. `spline_error` bounds the error in log P
+    if it is interpolated, and is otherwise zero.
     """
 
     counts: Array
     null: Array
     signal: Array
     cells: Cells | None
-    spline_error: Any = 0.0
+    spline_error: Array | float = 0.0
 
 
-class _Smooth(NamedTuple):
+class _SplineBackground(NamedTuple):
     """A background for grouped counts to be convolved with."""
 
     spline: Spline
     first: Array | None  # log P of the first few counts, if the prior favours even ones
 
 
-def background(channels: Channels, anchor: Array, layout: Layout) -> Any:
-    """The part of `tabulate`'s work that s leaves alone."""
+# log P(n | 0) as a table or a spline, or None where it is computed along with the signal's.
+Background = Array | _SplineBackground | None
+
+
+def background(channels: Channels, anchor: Array, layout: Layout) -> Background:
+    """The part of `tabulate`'s work that does not depend on s."""
     if channels.convolved:
         return _background_to_convolve(channels, anchor, layout=layout)
     if layout.grouped:
@@ -51,34 +59,55 @@ def background(channels: Channels, anchor: Array, layout: Layout) -> Any:
     return _single_counts(channels, None, np.float64(0), anchor, layout=layout)[1]
 
 
-def tabulate(channels: Channels, background: Any, s: Array, focus: Focus, layout: Layout) -> Tables:
+def tabulate(
+    channels: Channels,
+    background: Background,
+    s: Array,
+    focus: Focus,
+    layout: Layout,
+    cells_at: Array | None = None,
+) -> Tables:
+    """The tables at s. They hold the counts `focus.anchor`, if `layout` is wide enough.
+
+    Cells are laid out for the strength `cells_at` if given, so that several tables can share them.
+    """
     if layout.grouped:
-        return _groups(channels, background, s, focus, width=layout.width)
-    given = background if channels.convolved else None
-    counts, signal, null = _single_counts(channels, given, s, focus.anchor, layout=layout)
-    return Tables(counts, null if channels.convolved else background, signal, None)
+        spline, cells_at = (
+            cast(_SplineBackground | None, background),
+            s if cells_at is None else cells_at,
+        )
+        return _groups(channels, spline, s, cells_at, focus, width=layout.width)
+    table = cast(Array, background)
+    padded = table if channels.convolved else None
+    counts, signal, null = _single_counts(channels, padded, s, focus.anchor, layout=layout)
+    return Tables(counts, table if null is None else null, signal, None)
 
 
 @jit("layout")
-def _background_to_convolve(channels: Channels, anchor: Array, *, layout: Layout) -> Any:
+def _background_to_convolve(channels: Channels, anchor: Array, *, layout: Layout) -> Background:
     if not layout.grouped:
         first = layout.first(channels, anchor)
         return padded_background(channels, first, layout.width, layout.width)
     if channels.prior != "normal":
-        return _Smooth(background_spline(channels), None)
+        return _SplineBackground(background_spline(channels), None)
     rates = channels.background, channels.background_sigma
-    return _Smooth(
-        background_spline(channels), fill(priors.normal, jnp.arange(float(_FEW)), *rates)
+    return _SplineBackground(
+        background_spline(channels), fill(priors.normal, jnp.arange(float(_DIRECT_COUNTS)), *rates)
     )
 
 
 @jit("layout")
 def _single_counts(
-    channels: Channels, background: Array | None, s: Any, anchor: Array, *, layout: Layout
-) -> tuple[Array, Array, Any]:
-    """The counts, their log P at s, and the same at s = 0 if `background` holds it."""
+    channels: Channels,
+    background: Array | None,
+    s: ArrayLike,
+    anchor: Array,
+    *,
+    layout: Layout,
+) -> tuple[Array, Array, Array | None]:
+    """The counts, their log P at s, and the same at s = 0 if there is a `padded_background`."""
     first, size = lax.stop_gradient(layout.first(channels, anchor)), layout.width
-    counts = first[:, None] + jnp.arange(float(size))
+    counts, s = first[:, None] + jnp.arange(float(size)), jnp.asarray(s)
     if background is not None:
         return counts, by_convolution(channels, s, background, size), background[:, -size:]
     rates = channels.background, channels.background_sigma, s * channels.signal
@@ -88,7 +117,7 @@ def _single_counts(
 
 
 def fill(prior: Callable[..., Array], counts: Array, *rates: Array) -> Array:
-    """A prior's own formula, at `counts` that broadcast to [channels, entries]."""
+    """log P by one of the `priors`, at `counts` that broadcast to [channels, entries]."""
     counts, *cells = jnp.broadcast_arrays(counts, *(rate[:, None] for rate in rates))
     values = in_blocks(prior, *map(jnp.ravel, (jnp.maximum(counts, 0.0), *cells)), block=1024)
     return jnp.where(counts < 0, LOG_ZERO, values.reshape(counts.shape))
@@ -121,34 +150,38 @@ def signal_counts(channels: Channels, s: Array, counts: Array) -> Array:
     if channels.smeared:
         rates = s * channels.signal, s * channels.signal_sigma
         return fill(priors.PRIORS[channels.signal_prior], counts, *rates)
-    return fill(priors.poisson, counts, s * channels.signal)
+    return fill(log_pmf, counts, s * channels.signal)
 
 
-def probed(channels: Channels, s: Array) -> tuple[Array, Array]:
-    """The channels where the signal is zero, and s with a faint signal in those."""
+def nonzero_strength(channels: Channels, s: Array) -> tuple[Array, Array]:
+    """The channels whose signal at s is zero, and an s for each that gives those 1e-20 events."""
     strength = channels.signal + channels.signal_sigma
-    idle = s * strength == 0
-    return idle, jnp.where(idle, 1e-20 / lax.stop_gradient(jnp.where(strength > 0, strength, 1)), s)
+    off = s * strength == 0
+    return off, jnp.where(off, 1e-20 / lax.stop_gradient(jnp.where(strength > 0, strength, 1)), s)
 
 
-def at_zero_signal(channels: Channels, s: Array, probe: Array, background: Array) -> Array:
-    """log P(n | s) in idle channels, given log P of 0, 1 and 2 counts of their faint signal."""
-    idle, faint = probed(channels, s)
+def at_zero_signal(channels: Channels, s: Array, first_counts: Array, background: Array) -> Array:
+    """log P(n | s) where the signal is zero, with the right first and second derivatives.
+
+    `first_counts` starts with log P of 0, 1 and 2 signal counts at `nonzero_strength`. Those give
+    the moments of a smeared signal's rate.
+    """
+    off, nonzero = nonzero_strength(channels, s)
     one, two = s * channels.signal, (s * channels.signal) ** 2 / 2
     if channels.smeared:
-        scale = jnp.where(idle, s / faint, 0.0)
-        moments = jnp.exp(jnp.where(idle, probe[:, 1:3].T - probe[:, 0], 0.0))
+        scale = jnp.where(off, s / nonzero, 0.0)
+        moments = jnp.exp(jnp.where(off, first_counts[:, 1:3].T - first_counts[:, 0], 0.0))
         one = jnp.where(channels.no_signal, one, scale * moments[0])
         two = jnp.where(channels.no_signal, two, scale**2 * moments[1])
-    return convolution.small_signal(background, one * idle, two * idle)
+    return convolution.small_signal(background, one * off, two * off)
 
 
 def by_convolution(channels: Channels, s: Array, background: Array, size: int) -> Array:
     """log P(n | s) for the last `size` counts of a `padded_background`."""
-    reach, (idle, faint) = background.shape[1] - size + 1, probed(channels, s)
-    signal = signal_counts(channels, faint, jnp.arange(float(reach)))
+    reach, (off, nonzero) = background.shape[1] - size + 1, nonzero_strength(channels, s)
+    signal = signal_counts(channels, nonzero, jnp.arange(float(reach)))
     without = at_zero_signal(channels, s, signal, background[:, reach - 3 :])
-    return jnp.where(idle[:, None], without, convolution.summed(signal, background, size))
+    return jnp.where(off[:, None], without, convolution.summed(signal, background, size))
 
 
 def background_spline(channels: Channels) -> Spline:
@@ -172,9 +205,15 @@ def by_splines(signal: Spline, background: Spline, channel: Array, counts: Array
 
 @jit("width", quick=False, serial=True)
 def _groups(
-    channels: Channels, background: _Smooth | None, s: Array, focus: Focus, *, width: int
+    channels: Channels,
+    background: _SplineBackground | None,
+    s: Array,
+    cells_at: Array,
+    focus: Focus,
+    *,
+    width: int,
 ) -> Tables:
-    cells, wanted = groups.cells(channels, s, focus, width)
+    cells, wanted = groups.cells(channels, cells_at, focus, width)
     counts, size, has_signal = cells.counts, len(wanted), wanted & ~channels.no_signal[:, None]
     if background is not None:
         null, signal = _convolved(channels, background, s, counts, has_signal)
@@ -196,22 +235,22 @@ def _groups(
 
 
 def _convolved(
-    channels: Channels, background: _Smooth, s: Array, counts: Array, has_signal: Array
+    channels: Channels, background: _SplineBackground, s: Array, counts: Array, has_signal: Array
 ) -> Array:
-    """log P at `counts` without and with signal, by splines wherever they serve."""
-    # Channels without uncertainties tie with one another, which a ripple would undo.
-    plain = (channels.background_sigma + channels.signal_sigma == 0)[:, None]
+    """log P [2, channels, width] at `counts`, without and with signal, mostly by splines."""
+    # Channels without uncertainties tie with one another, which a spline's error would undo.
+    certain = (channels.background_sigma + channels.signal_sigma == 0)[:, None]
     means = channels.background + jnp.stack([0 * s, s])[:, None] * channels.signal
     spline, first = background
     signal, rows = signal_spline(channels, s), jnp.arange(len(counts))
     null = jax.vmap(spline.log_p)(rows, counts)
-    total = in_rows(partial(by_splines, signal, spline), counts, has_signal & ~plain, LOG_ZERO)
+    total = in_rows(partial(by_splines, signal, spline), counts, has_signal & ~certain, LOG_ZERO)
     both = jnp.stack([null, total])
     if first is not None:
-        reach = _FEW + CHUNK
+        reach = _DIRECT_COUNTS + CHUNK
         alone = jax.vmap(signal.log_p, (0, None))(rows, jnp.arange(float(reach)))
         padded = jnp.pad(first, ((0, 0), (reach - 1, 0)), constant_values=LOG_ZERO)
-        few = jnp.stack([first, convolution.summed(alone, padded, _FEW)])
-        index = jnp.minimum(counts, _FEW - 1).astype(int)
+        few = jnp.stack([first, convolution.summed(alone, padded, _DIRECT_COUNTS)])
+        index = jnp.minimum(counts, _DIRECT_COUNTS - 1).astype(int)
         both = jnp.where(index == counts, jnp.take_along_axis(few, index[None], axis=2), both)
-    return jnp.where(plain, priors.poisson(counts, means[..., None]), both)
+    return jnp.where(certain, log_pmf(counts, means[..., None]), both)

@@ -1,7 +1,6 @@
 """Exact tails: list the outcomes where that is affordable, and convolve where it is not."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 
@@ -13,18 +12,22 @@ from gpjax._methods.independent.sampling import Sampling
 from gpjax._methods.independent.sizing import sized
 from gpjax._methods.method import Method
 from gpjax._model.model import Model
+from gpjax._numerics.arrays import AnyArray
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Exact(Method):
-    """What infinitely many toys would give. `error` covers the numerical error.
+    """The paper's Q, with the tails that infinitely many toys would give. It takes no arguments.
+
+    A result's `error` is an estimate of its numerical error. With shared uncertainties it leaves
+    out the order of outcomes whose Q nearly tie, which can move a limit by a few per cent.
 
     >>> print(gpjax.cls(gpjax.Model(1, 3), 3, s=3, method=gpjax.Exact()).value.round(4))
     0.2336
     """
 
-    def _calculators(self, model: Model, observed: Any) -> tuple[Calculator, ...]:
+    def _calculators(self, model: Model, observed: AnyArray | None) -> tuple[Calculator, ...]:
         if model._shared:
             from gpjax._methods import shared  # Large, and most models do without it.
 
@@ -37,12 +40,12 @@ class Exact(Method):
             return (Summed(*tables, Enumeration()),)
         # A lattice suits many light outcomes, and sampling a few heavy ones.
         points = 8192 if size <= 8 else 4096 if size <= 16 else 2048
-        # Over many wide channels, its scatter is that of a lattice that has almost failed.
+        # Over many wide channels sampling is seldom better than a lattice that is still usable.
         sampling = Summed(*tables, Sampling(points), last_resort=layout.grouped and size > 16)
         usual = Summed(*tables, Lattice()), sampling
         if not layout.grouped:
             return usual
-        # After a deficit, the counts that the signal excludes draw the tilt from the threshold.
+        # After a deficit the low-count tail draws the tilt away from the threshold.
         tables = tables._replace(layout=layout._replace(width=min(4 * layout.width, 2048)))
         finer = Lattice(2**16, stretch=2.0), Sampling(32768, defensive_draws=1.8)
         return (*usual, *(Summed(*tables, summation, last_resort=True) for summation in finer))

@@ -1,36 +1,39 @@
 """The calculators for independent channels: tabulate P(n | s), and then sum or count toys."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from gpjax._likelihood import tables
 from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.groups import Focus
 from gpjax._likelihood.layout import WIDTHS, Layout
-from gpjax._likelihood.tables import Tables
+from gpjax._likelihood.tables import Background, Tables
 from gpjax._methods import counting
 from gpjax._methods.calculator import WORST_LIMIT, Calculator, Estimate, PValue, Tails, Thresholds
 from gpjax._methods.independent import draws, flat, grouping
 from gpjax._methods.independent.estimate import ceiling, fitted
 from gpjax._methods.independent.statistic import Statistic, Sum, statistic
 from gpjax._methods.independent.tilting import Tail
-from gpjax._numerics.arrays import constant, namespace
+from gpjax._numerics.arrays import AnyArray, constant, namespace
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import while_loop
 from gpjax._numerics.status import Status
 
-# The tables serve if less tilted probability than this lies at their ends.
+# More tilted probability than this at a table's ends calls for a wider table, which is slower.
 _MOST_MISSING = 1e-7
+# Cells are moved towards the tail at most this often. Each move costs a table.
 _MOST_REFOCUSINGS = 8
-# An expected limit has no derivative to be smooth for, so this fraction of its error will do.
+# A search locates an expected limit to this fraction of its error. It has no derivative to be
+# smooth for, so more steps would gain nothing.
 _BAND_PRECISION = 0.01
-# Over this fraction of its error, no jump of CLs matters to a secant.
-_STRAIGHT = 0.2
+# A search may interpolate CLs over this fraction of its error, which saves it a step.
+_SECANT_FRACTION = 0.2
 
 
 class Summation(Protocol):
@@ -38,7 +41,7 @@ class Summation(Protocol):
 
     @property
     def set_aside(self) -> bool:
-        """Whether it wants the outcomes that are certainly low set aside."""
+        """Whether the outcomes that are certainly in the lower tail are to be added apart."""
 
     @property
     def precision(self) -> float:
@@ -48,39 +51,46 @@ class Summation(Protocol):
 
 
 class Prepared(NamedTuple):
+    """What one s passes on to the next."""
+
     tail: Tail
-    background: Any
+    background: Background
     focus: Focus
-    refocusings: Any  # how many more the cells may have
+    refocusings: Array | np.int64  # how many more times the cells may be moved
 
 
 @dataclass(frozen=True)
 class Tabulated(Calculator):
-    """`channels` are the model's at the indices `picked`."""
+    """A calculator that works from tables of P(n | s).
+
+    `channels` are the model's at the indices `picked`. `zero_background` is False if every channel
+    with signal is known to have a background.
+    """
 
     channels: Channels
-    picked: Any
+    picked: np.ndarray
     layout: Layout = field(metadata={"static": True})
     zero_background: bool = field(metadata={"static": True})
 
     @property
-    def jump_error(self) -> Any:
+    def jump_error(self) -> Array | np.float64:
         if self.layout.grouped and self.channels.prior == "gamma":
             return flat.jump_error(self.channels, super().jump_error)
         return super().jump_error
 
     def min_resolvable_s(self, observed: Array) -> Array:
-        # However wide its prior, a channel bends log CLs once its signal nears the count seen.
+        # However wide the prior, log CLs is no longer linear once a signal nears the count seen.
         strength = self.channels.signal + self.channels.signal_sigma
-        bend = 1 / jnp.max(strength / (observed[self.picked] + 1))
-        return (1e-3 if self.layout.grouped else 1e-5) * jnp.fmin(self.channels.resolution(0), bend)
+        linear = 1 / jnp.max(strength / (observed[self.picked] + 1))
+        scale = jnp.fmin(self.channels.resolution(0), linear)
+        return (1e-3 if self.layout.grouped else 1e-5) * scale
 
     def estimate(self, observed: Array, thresholds: Thresholds) -> Estimate:
         # A likelihood needs no table, except to convolve.
         layout = Layout(self.layout.width, grouped=self.layout.grouped)
         layout = layout if self.channels.convolved else Layout(1)
         if thresholds.expected:
-            counts: Any = np.zeros(len(self.picked))
+            counts: AnyArray = np.zeros(len(self.picked))
             found = fitted(_without_prior(self.channels), None, layout=Layout(1))
         else:
             counts = observed[self.picked]
@@ -108,13 +118,13 @@ class Tabulated(Calculator):
         return _p_value(self.channels, prepared.tail.anchor, self.tails(prepared, s)[0])
 
     def _tabulate(self, prepared: Prepared, s: Array) -> tuple[Tables, Prepared]:
-        """The tables at s. Cells are first moved to where the tail needs them, once."""
+        """The tables at s. At the first s, cells are moved until they are fine where needed."""
         if self.layout.grouped:
             channels, background, tail, at = constant(
                 (self.channels, prepared.background, prepared.tail, s)
             )
 
-            def step(state: tuple[Focus, Array]) -> tuple[Focus, Array]:
+            def step(state: tuple[Focus, Array | np.int64]) -> tuple[Focus, Array | np.int64]:
                 focus, left = state
                 found = tables.tabulate(channels, background, at, focus, self.layout)
                 numbers = _without_prior(channels)
@@ -134,9 +144,10 @@ class Tabulated(Calculator):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Summed(Tabulated):
+    """Sums the tails. A `last_resort` is slow, and is tried only if there is no usable answer."""
+
     summation: Summation = field(metadata={"static": True})
     last_resort: bool = field(default=False, metadata={"static": True})
-    fusible: ClassVar[bool] = True
 
     @property
     def batch(self) -> int | None:
@@ -144,12 +155,14 @@ class Summed(Tabulated):
         small = len(self.channels.signal) * self.layout.width <= 4096
         return 128 if small and jax.default_backend() != "cpu" else None
 
-    def aim(self, usual: float, is_limit: bool, sigmas: Any, tail_error: Any) -> Any:
+    def aim(
+        self, usual: float, is_limit: bool, sigmas: AnyArray | None, tail_error: AnyArray
+    ) -> ArrayLike:
         if self.last_resort:
             return WORST_LIMIT
         # Quasi-random points lose their edge beyond a few dimensions.
         aim = usual * min(max(1.0, len(self.channels.signal) / 5), 8.0)
-        # No other sum can place a cliff in CLs much better.
+        # No other summation would locate a jump of CLs much better.
         least = 2 * self.jump_error * (is_limit and sigmas is None)
         return namespace(least).maximum(aim, least)
 
@@ -170,6 +183,8 @@ class Summed(Tabulated):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Counted(Tabulated):
+    """Counts toys in the tails."""
+
     stream: counting.Stream
 
     def tails(self, prepared: Prepared, s: Array) -> tuple[Tails, Prepared]:
@@ -184,9 +199,9 @@ class Counted(Tabulated):
 
 
 def _without_prior(channels: Channels) -> Channels:
-    """Once the tables are made the prior has done its work, and one program serves them all.
+    """The channels without the static fields that only the tables need, so that priors share code.
 
-    Only the gamma needs its own, for a flat Q.
+    The gamma prior is kept, since it can make Q flat.
     """
     return replace(channels, prior="gamma" if channels.prior == "gamma" else "", smeared=False)
 
@@ -198,10 +213,11 @@ def _refocus(
     found: Tables,
     tail: Tail,
     focus: Focus,
-    left: Array,
+    left: Array | np.int64,
     *,
     zero_background: bool,
 ) -> tuple[Focus, Array]:
+    """The cells' next focus, and how many more moves are `left` if they need another."""
     assert found.cells is not None
     given = statistic(channels, s, found, tail, set_aside=False, zero_background=zero_background)
     moved, coarse = grouping.refocus(given, found.cells, focus)
@@ -209,13 +225,13 @@ def _refocus(
     short = flat.follows_count(channels) & (moved.centre < moved.anchor - moved.spread)
     moved = moved._replace(centre=jnp.where(short, moved.anchor, moved.centre))
     moved = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new), new, old), moved, focus)
-    return moved, (left - 1) * coarse
+    return moved, coarse * (left - 1)
 
 
 @jit("zero_background", quick=4096)
 def _source(
     channels: Channels, s: Array, found: Tables, tail: Tail, *, zero_background: bool
-) -> Any:
+) -> tuple[draws.CountToys | draws.CellToys, Array, Array]:
     given = statistic(channels, s, found, tail, set_aside=False, zero_background=zero_background)
     return draws.source(given, found), given.tie, given.missing
 
@@ -248,8 +264,10 @@ def _summed(
     misplaced = fixed.misplaced
     if given.cells is not None:
         misplaced += jnp.where(given.on_floor, 0.0, grouping.misplaced(given, given.cells, fixed))
-        rest += grouping.defect(given) + grouping.coarseness(given, given.cells, fixed)
-        rest += jnp.where(given.on_floor, 0.0, grouping.straddling(given, given.cells, fixed))
+        rest += grouping.normalisation_error(given) + grouping.interpolation_error(
+            given, given.cells, fixed
+        )
+        rest += jnp.where(given.on_floor, 0.0, grouping.steep_cell_error(given, given.cells, fixed))
     error = misplaced * jnp.abs(fixed.gain[1] - fixed.gain[0]) + fixed.error + rest
     precision = jnp.maximum(summation.precision, _BAND_PRECISION * tail.expected)
     tails = Tails.of(
@@ -258,7 +276,7 @@ def _summed(
         error=error,
         tail_error=misplaced * jnp.max(fixed.gain) + fixed.tail_error + rest,
         noise=jnp.minimum(error, 0.1) * precision,
-        secant_tolerance=jnp.minimum(error, 0.1) * _STRAIGHT,
+        secant_tolerance=jnp.minimum(error, 0.1) * _SECANT_FRACTION,
         gap=total.gap,
         status=jnp.where(fixed.error < jnp.inf, Status.OK, Status.INACCURATE),
     )
@@ -269,6 +287,7 @@ def _summed(
 
 @jit()
 def _if_tabulated(tails: Tails, missing: Array) -> Tails:
+    """The tails, marked as failed if the tables were too narrow for them."""
     return tails._replace(
         log_clb=tails.log_clb + jnp.where(missing < jnp.inf, 0.0, jnp.nan),
         status=jnp.where(missing < _MOST_MISSING, tails.status, Status.TABLE_TOO_SMALL),
@@ -278,7 +297,7 @@ def _if_tabulated(tails: Tails, missing: Array) -> Tails:
 @jit()
 def _p_value(channels: Channels, observed: Array, upper: Tails) -> PValue:
     # The background alone cannot give an event where there is none.
-    zero_background_event = jnp.any(channels.no_background & ~channels.no_signal & (observed > 0))
+    zero_background_event = jnp.any(channels.signal_only & (observed > 0))
     return PValue(
         jnp.where(zero_background_event, -jnp.inf, upper.log_clb[0]),
         jnp.where(zero_background_event, 0.0, upper.tail_error[0]),

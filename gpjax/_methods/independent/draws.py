@@ -6,7 +6,7 @@ every s, under both hypotheses, and however toys are shared among chunks and dev
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +20,14 @@ from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import count_up_to, in_blocks, running_sum, take
 from gpjax._numerics.random import centred, uniform
 
+T = TypeVar("T")
+
+# Toys are made this many at a time. More would outgrow a core's cache, and fewer add overhead.
 _CHUNK = 32768
-# Guides are built for tables of up to this many entries: 16 times as many cells.
+# A guide table takes 16 times the memory of its table. Past this many entries, toys use bisection.
 _MOST_GUIDED = 2**19
-# The guides of this many channels stay in a core's cache together.
-_MOST_IN_ONE_PASS = 8
+# One unrolled pass is fastest for as many channels as have their guide tables in the cache at once.
+_MOST_UNROLLED = 8
 
 
 def invert(cumulative: Array, u: Array | np.ndarray) -> Array:
@@ -33,11 +36,12 @@ def invert(cumulative: Array, u: Array | np.ndarray) -> Array:
 
 
 class GuideTable(NamedTuple):
-    """`invert` and a look-up in two reads, for cells of u that hold at most one step of the sum.
+    """Indexed search: `invert` and the look-up of a value, in two reads.
 
-    A cell is the sign, exponent and first digits of the float u, so cells narrow as the tails
-    thin out. Adding the cell's offset to u's bits leaves the entry's place in the leading ones:
-    the lower bits carry into it exactly when u is past the step.
+    The range of u is cut into cells that each hold at most one step of the cumulative sum. A cell
+    is the sign, exponent and first digits of the float u, so cells narrow as the tails thin out.
+    Adding the cell's `offset` to u's bits leaves the index into `value` in the leading bits: the
+    lower ones carry into it exactly when u is past the step.
     """
 
     offset: Array  # [2 signs × 64 octaves × 2^digits]
@@ -45,7 +49,7 @@ class GuideTable(NamedTuple):
 
     @classmethod
     def build(cls, cumulative: Array, values: Array) -> tuple["GuideTable", Array]:
-        """Also returns the probability of the cells that hold several steps, and so go wrong."""
+        """The table, and the probability of a wrong draw: from cells that hold several steps."""
         digits = max(2, (len(cumulative) - 1).bit_length() - 3)
         size, span = 2 << len(cumulative).bit_length(), 1 << (52 - digits)
         cell = np.arange(128 << digits)
@@ -74,10 +78,10 @@ class GuideTable(NamedTuple):
 class CountToys(NamedTuple):
     """Toys of the statistic from tables of single counts. Axes are [channels, hypothesis, ...]."""
 
-    cumulative: Array
-    y: Array  # with one more entry, for the counts beyond
+    cumulative: Array  # [channels, 2, width]
+    y: Array  # [channels, width + 1]: the last entry is for the counts past the table
     guide: GuideTable | None
-    guide_is_sound: Array
+    guide_is_exact: Array
 
     @property
     def chunk(self) -> int:
@@ -92,17 +96,17 @@ class CountToys(NamedTuple):
             return GuideTable(guide.offset[hypothesis], guide.value[hypothesis]).draw(u)
 
         def random(channel: Array) -> Array:
-            return centred(seed, channel, start, _toys())
+            return centred(seed, channel, start, _toy_numbers())
 
         slowly = partial(_add_up, bisected, (self.cumulative, self.y), random)
         if self.guide is None:
-            return _apart(slowly())
-        quickly = partial(_add_up, guided, self.guide, random, cheap=True)
-        return _apart(lax.cond(self.guide_is_sound, quickly, slowly))
+            return _by_hypothesis(slowly())
+        quickly = partial(_add_up, guided, self.guide, random, len(self.y) <= _MOST_UNROLLED)
+        return _by_hypothesis(lax.cond(self.guide_is_exact, quickly, slowly))
 
 
 class CellToys(NamedTuple):
-    """The same from cells of counts. `y` is [channels, cells, 2]."""
+    """Toys of the statistic from tables of cells. `y` is [channels, cells, 2]."""
 
     samplers: tuple[CellSampler, CellSampler]
     y: Array
@@ -116,41 +120,45 @@ class CellToys(NamedTuple):
             index, cell, offset = row.samplers[hypothesis].draw(u)
             return cell.along(take(row.y, index), offset)
 
-        return _apart(_add_up(draw, self, lambda i: uniform(seed, i, start, _toys())))
+        return _by_hypothesis(
+            _add_up(draw, self, lambda i: uniform(seed, i, start, _toy_numbers()))
+        )
 
 
-def _toys() -> Array:
+def _toy_numbers() -> Array:
     return jnp.arange(_CHUNK)
 
 
 def _add_up(
-    draw: Callable[[Any, int, Array], Array],
-    rows: Any,
+    draw: Callable[[T, int, Array], Array],
+    rows: T,
     random: Callable[[Array], Array],
-    cheap: bool = False,
+    unroll: bool = False,
 ) -> Array:
-    """Sum `draw(row, hypothesis, random(channel))` over the channels, in one pass if `cheap`."""
+    """Sum `draw(row, hypothesis, random(channel))` over the channels, the rows of a pytree."""
 
     # One complex number holds both hypotheses, so that one pass draws for the two.
-    def add(y: Array, item: tuple[Array, Any]) -> tuple[Array, None]:
+    def add(y: Array, item: tuple[Array, T]) -> tuple[Array, None]:
         channel, row = item
         u = random(channel)
         return y + lax.complex(draw(row, 0, u), draw(row, 1, u)), None
 
     channels = jnp.arange(len(jax.tree.leaves(rows)[0]))
-    unroll = cheap and len(channels) <= _MOST_IN_ONE_PASS
+
     return lax.scan(add, jnp.zeros(_CHUNK, complex), (channels, rows), unroll=unroll)[0]
 
 
-def _apart(y: Array) -> tuple[Array, Array]:
+def _by_hypothesis(y: Array) -> tuple[Array, Array]:
+    """The toys without and with signal, from `_add_up`."""
     return y.real, y.imag
 
 
 def source(statistic: Statistic, tables: Tables) -> CountToys | CellToys:
+    """A `counting.Source` of toys of the statistic."""
     beyond = statistic.sign * -LOG_ZERO
     y = jnp.where(statistic.log_p[0] > LOG_ZERO, statistic.y, beyond)
     if statistic.cells is not None:
-        # A drawer has no counts beyond, so it needs those that the statistic drops.
+        # A sampler normalises its table, so it needs the entries that the statistic drops too.
         null, signal = (
             CellSampler.of(statistic.cells, p) for p in (statistic.log_p[0], tables.signal)
         )

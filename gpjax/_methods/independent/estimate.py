@@ -9,18 +9,20 @@ from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.fit import best_fit
 from gpjax._likelihood.layout import Layout
 from gpjax._methods.calculator import Estimate, Thresholds
+from gpjax._numerics.arrays import AnyArray
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import running_sum
 from gpjax._numerics.quadrature import log_phi
 from gpjax._numerics.status import Status
 
-# In resolutions, the range of s in which a ceiling is sought.
+# The values of s, in resolutions, among which a quantile's ceiling is sought. It is only a guess,
+# so a finer grid would gain nothing.
 _GRID = np.geomspace(1e-4, 10.0, 64)
 
 
 @jit("layout")
 def fitted(channels: Channels, observed: Array | None, *, layout: Layout) -> Estimate:
-    """Without data the best fit is zero."""
+    """The best fit and its resolution. Without data the best fit is zero."""
     value, status = jnp.zeros(()), jnp.array(Status.OK)
     if observed is not None:
         value, status = best_fit(channels, observed, layout)
@@ -29,7 +31,7 @@ def fitted(channels: Channels, observed: Array | None, *, layout: Layout) -> Est
 
 
 @jit()
-def ceiling(channels: Channels, observed: Array, thresholds: Thresholds) -> Array:
+def ceiling(channels: Channels, observed: AnyArray, thresholds: Thresholds) -> Array:
     """Roughly, the s at which some channel's signal alone exceeds its count.
 
     A background with a large error may well be near zero. The limit then lies just under this s,

@@ -1,4 +1,7 @@
-"""Where the cells of wide channels should lie, and what grouping their counts may cost."""
+"""Where the cells of wide channels should lie, and estimates of the error from grouping counts.
+
+An array [channels, 2 × cells] has two entries for each cell, as the tables do.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +15,14 @@ from gpjax._methods.independent.tilting import moments, untilted_moments
 from gpjax._numerics.loops import largest
 from gpjax._numerics.quadrature import LOG_ROOT_TWO_PI
 
-# The errors of Gauss's rule cancel over a whole distribution, but not over a tail. Against direct
-# integration they reach 4e-7.
+# The errors of Gauss's rule cancel over a whole distribution, but not over a tail. This is five
+# times the largest that direct integration shows.
 _PARTIAL_SUM = 2e-6
-# A tail that few tilted outcomes reach has as small a share of what moves within cells.
+# A cap on how far a small tail magnifies an error within cells. Without it the error is overstated
+# for a tail that few tilted outcomes reach.
 _MOST_GAIN = 20.0
-# Cells move in steps with s, so a limit is located only to this fraction of its error. With
-# several channels, a change in log CLs that moves it by a tenth of its aim is passed over too.
+# Cells move in steps with s, so further search gains nothing once a limit is located to this
+# fraction of its error, or, with several channels, once log CLs is within `_NEGLIGIBLE`.
 _PRECISION, _NEGLIGIBLE = 0.2, 5e-4
 
 
@@ -52,10 +56,12 @@ def smoothed(tails: Tails, alone: bool) -> Tails:
 
 
 def _pairs(x: Array) -> Array:
+    """[channels, cells, 2]."""
     return x.reshape(len(x), -1, 2)
 
 
 def _step(x: Array) -> Array:
+    """The change from each cell's first entry to its second."""
     return _pairs(x)[..., 1] - _pairs(x)[..., 0]
 
 
@@ -69,10 +75,10 @@ def _over_tail(statistic: Statistic, total: Sum) -> Array:
     return jnp.max(statistic.log_p - total.logs[:, None, None], axis=0)
 
 
-def heaviest(statistic: Statistic, cells: Cells) -> Array:
+def largest_atom(statistic: Statistic, cells: Cells) -> Array:
     """At most, the tilted probability of one outcome and of those that tie with it by symmetry.
 
-    Given the other channels' counts, it takes certain counts in the two widest.
+    Whatever the other channels' counts, an outcome fixes those of the two widest.
     """
     y, log_weight = lax.stop_gradient((statistic.y, statistic.log_weight))
     weight, top = jnp.exp(log_weight), jnp.max(jnp.where(log_weight > -30, y, -jnp.inf), axis=1)
@@ -89,7 +95,7 @@ def heaviest(statistic: Statistic, cells: Cells) -> Array:
 def misplaced(statistic: Statistic, cells: Cells, total: Sum) -> Array:
     """The tilted probability that grouping may put on the wrong side of the threshold."""
     y, tilted = statistic.y, statistic.log_weight
-    # The entries that matter are the tilted ones, unless the tilt has raised a plunge of log Q.
+    # The entries that matter are the tilted ones, unless the tilt has inflated the low-count tail.
     near = jnp.where(statistic.sign * statistic.rate[1] < 0, tilted, statistic.log_p[1])
     rise, slope = jnp.abs(_step(y)), cells.slope(_pairs(y))
     if len(y) == 1:
@@ -101,18 +107,18 @@ def misplaced(statistic: Statistic, cells: Cells, total: Sum) -> Array:
     # Outcomes that tie count whole, and groups count half of them. One strong channel has few ties.
     ties = jnp.sum(shares * _mean(slope, near, cells)) / 2
     ties *= jnp.clip(2 - 2 * jnp.max(shares), 0, 1) ** 0.5
-    # Within a cell y is taken as straight. It is bent only if it turns at both ends.
-    turn = jnp.abs(jnp.diff(slope)) / (cells.size[:, 1:] + cells.size[:, :-1])
-    turn = jnp.pad(jnp.minimum(turn[:, 1:], turn[:, :-1]), ((0, 0), (1, 1)))
-    bend = jnp.minimum(turn * cells.size**2 / 6, rise) + rise / PARTS**2
-    bend = jnp.max(_mean(bend, near, cells))
+    # Within a cell y is taken as linear. It is curved there only if its slope changes at both ends.
+    slope_change = jnp.abs(jnp.diff(slope)) / (cells.size[:, 1:] + cells.size[:, :-1])
+    slope_change = jnp.pad(jnp.minimum(slope_change[:, 1:], slope_change[:, :-1]), ((0, 0), (1, 1)))
+    curvature = jnp.minimum(slope_change * cells.size**2 / 6, rise) + rise / PARTS**2
+    curvature = jnp.max(_mean(curvature, near, cells))
     density = jnp.exp(-LOG_ROOT_TWO_PI) / jnp.sqrt(jnp.sum(variances))
-    # A plunge of log Q leaves the threshold in a trough, far under a Gaussian's peak.
-    return jnp.minimum(density, 2 * total.density) * (ties + bend)
+    # A low-count tail makes two peaks, and the density between them is far under a Gaussian's.
+    return jnp.minimum(density, 2 * total.density) * (ties + curvature)
 
 
-def coarseness(statistic: Statistic, cells: Cells, total: Sum) -> Array:
-    """The relative error from taking log P as straight within a cell.
+def interpolation_error(statistic: Statistic, cells: Cells, total: Sum) -> Array:
+    """The relative error from taking log P as linear within a cell.
 
     Part way through a cell, that moves its sum by about the cube of the change in log P.
     """
@@ -126,10 +132,10 @@ def coarseness(statistic: Statistic, cells: Cells, total: Sum) -> Array:
     return jnp.max(_mean(change**3, share, cells)) / 27
 
 
-def straddling(statistic: Statistic, cells: Cells, total: Sum) -> Array:
-    """The relative error from cells in a plunge of log Q that reach across the threshold alone.
+def steep_cell_error(statistic: Statistic, cells: Cells, total: Sum) -> Array:
+    """The relative error from cells of the low-count tail, where one cell may span the threshold.
 
-    The other channels blur such a cell's step in y by the sum's deviation, and no more.
+    The other channels smooth such a cell's step in y by the sum's standard deviation, and no more.
     """
     y = statistic.y
     if len(y) == 1:
@@ -140,13 +146,13 @@ def straddling(statistic: Statistic, cells: Cells, total: Sum) -> Array:
     # A logistic curve stands in for the normal distribution. Cells are √3 steps long.
     half, far = step * 3**0.5 / 2, jnp.abs(middle)
     across = jax.nn.sigmoid(1.7 * (half - far)) - jax.nn.sigmoid(1.7 * (-half - far))
-    # An entry's own half of a cell is at worst half on the wrong side. Blur cuts that quickly.
-    doubtful = across * jnp.minimum(step, 1.0) ** 3 / 4
+    # At worst half of an entry's counts are on the wrong side. Smoothing cuts that as the cube.
+    uncertain = across * jnp.minimum(step, 1.0) ** 3 / 4
     relative = jnp.minimum(_over_tail(statistic, total), 0.0)
-    return jnp.sqrt(jnp.sum(_mean(doubtful, relative, cells) ** 2))
+    return jnp.sqrt(jnp.sum(_mean(uncertain, relative, cells) ** 2))
 
 
-def defect(statistic: Statistic) -> Array:
+def normalisation_error(statistic: Statistic) -> Array:
     """How far the tables are from adding up to one, and what a part of their sum may add."""
     log_totals = jnp.sum(jnp.log(jnp.sum(jnp.exp(statistic.log_p), axis=2)), axis=1)
     return jnp.sum(jnp.abs(log_totals - statistic.log_total)) + _PARTIAL_SUM

@@ -1,4 +1,7 @@
-"""Convolve the channels on a lattice in log Q, by FFT."""
+"""FFT convolution: each channel's tilted distribution of y is spread onto a lattice of equal steps.
+
+The lattice is circular. `k` counts its points from y = 0, which lies at the index `origin`.
+"""
 
 from dataclasses import dataclass
 
@@ -13,11 +16,13 @@ from gpjax._methods.independent.statistic import Statistic, Sum
 from gpjax._methods.independent.tilting import moments
 from gpjax._numerics.loops import first_true, largest, running_sum
 
-# The lattice spans this many standard deviations to either side, and more for a skewed sum.
+# The lattice spans this many standard deviations to either side, and more for a skewed sum. A
+# wider one is coarser, and a narrower one lets more probability wrap round.
 _REACH = 5.5
-# The density near the threshold is the mean over this many points to either side.
+# The density near the threshold is the mean over this many points to either side. Fewer would
+# take a heavy outcome for the density, and more would miss its slope.
 _NEIGHBOURS = 24
-# A quantile's error also looks this fraction higher, which is about the lattice's own error.
+# A quantile's error also covers a CLb this fraction higher, which is about the lattice's own error.
 _LOOK_AHEAD = 5e-4
 # Catmull and Rom's shares of the four nearest points, by the power of the position between them.
 _SHARES = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
@@ -25,7 +30,7 @@ _SHARES = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]
 
 @dataclass(frozen=True)
 class Lattice:
-    """`size` points, a power of two, which span `stretch` times the usual range."""
+    """A summation on `size` points, a power of two, which span `stretch` times the usual range."""
 
     size: int = 4096
     stretch: float = 1.0
@@ -47,15 +52,16 @@ class Lattice:
         mass, mean = _distribution(statistic, weight, spacing, origin, size)
         k = jnp.arange(size) - origin
 
-        off = lax.stop_gradient(jnp.abs(y / spacing - jnp.round(y / spacing)))
-        stray = jnp.sum(weight * jnp.minimum(off, 1e-3))
-        aligned = (stray * spacing < statistic.tie) & (stray < 1e-6) & (parts >= 1)
+        # If every entry lies on a point, the convolution is exact, and ties count whole.
+        offset = lax.stop_gradient(jnp.abs(y / spacing - jnp.round(y / spacing)))
+        mean_offset = jnp.sum(weight * jnp.minimum(offset, 1e-3))
+        aligned = (mean_offset * spacing < statistic.tie) & (mean_offset < 1e-6) & (parts >= 1)
         # The observed outcome is never split. It ties, so it is taken out and counted whole.
-        own = jnp.prod(jnp.sum(jnp.where(jnp.abs(y) <= statistic.tie, weight, 0.0), axis=1))
-        own = jnp.where(statistic.expected, 0.0, own)
-        rest = mass - own * (k == 0)
+        observed = jnp.prod(jnp.sum(jnp.where(jnp.abs(y) <= statistic.tie, weight, 0.0), axis=1))
+        observed = jnp.where(statistic.expected, 0.0, observed)
+        rest = mass - observed * (k == 0)
 
-        cuts, relapse = lax.cond(
+        cuts, dip = lax.cond(
             statistic.expected,
             lambda: _quantile(statistic, rest, k, spacing),
             lambda: (jnp.zeros(2), jnp.zeros(())),
@@ -68,22 +74,29 @@ class Lattice:
         # The trapezoid rule overshoots on a decaying exponential by a known factor.
         half = jnp.abs(decay[:, 0]) / 2 + 1e-9
         sums *= jnp.where(aligned, 1.0, jnp.tanh(half) / half)
-        logs, gain = statistic.log_tails(sums + own * (rate >= 0), cut * spacing)
+        logs, gain = statistic.log_tails(sums + observed * (rate >= 0), cut * spacing)
 
-        blur = lax.stop_gradient(jnp.sum(weight * off**2)) ** 0.25
-        unplaced, level = _unplaced(*lax.stop_gradient((rest, origin + cuts, blur)))
+        smearing = lax.stop_gradient(jnp.sum(weight * offset**2)) ** 0.25
+        unplaced, level = _unplaced(*lax.stop_gradient((rest, origin + cuts, smearing)))
         # What wraps round the lattice shows as a shift of the mean.
         wrapped = jnp.abs(jnp.sum(mass * k) + origin - mean) / size
-        bulk = gain * (2 * wrapped + 1e-13 + jnp.where(aligned, 0.0, sums * half**2))
+        smooth_error = gain * (2 * wrapped + 1e-13 + jnp.where(aligned, 0.0, sums * half**2))
         unplaced = jnp.where(aligned, 0.0, unplaced)
         if statistic.cells is not None:
             # At a quantile, outcomes that change sides make way for others of nearly the same Q.
             # That costs only the difference, unless one of them is too heavy to be split.
-            whole = jnp.minimum(unplaced, grouping.heaviest(statistic, statistic.cells) + relapse)
+            whole = jnp.minimum(unplaced, grouping.largest_atom(statistic, statistic.cells) + dip)
             whole = jnp.where(statistic.expected, whole, unplaced)
-            bulk += (unplaced - whole) * gain * np.arange(2) * spacing * blur**2 / 2
+            smooth_error += (unplaced - whole) * gain * np.arange(2) * spacing * smearing**2 / 2
             unplaced = whole
-        return Sum(logs, gain, unplaced, jnp.sum(bulk), jnp.max(bulk), density=level / spacing)
+        return Sum(
+            logs,
+            gain,
+            unplaced,
+            jnp.sum(smooth_error),
+            jnp.max(smooth_error),
+            density=level / spacing,
+        )
 
 
 def _extent(y: Array, weight: Array) -> tuple[Array, Array]:
@@ -130,9 +143,9 @@ def _distribution(
         return convolved(Outcomes((y / spacing).at[0].add(origin), weight))
     # Cutting up the channel with the coarsest cells smooths over the cells of all the others.
     gaps = (y[:, 1::2] - y[:, ::2]) ** 2 * (statistic.cells.size > 2)
-    lead = largest(jnp.sum(gaps * weight[:, ::2], axis=1))
-    fine = of_channel(statistic, lead)
-    others = Outcomes((y / spacing).at[lead].set(0.0), weight)
+    coarsest = largest(jnp.sum(gaps * weight[:, ::2], axis=1))
+    fine = of_channel(statistic, coarsest)
+    others = Outcomes((y / spacing).at[coarsest].set(0.0), weight)
     fine = Outcomes(fine.y[None] / spacing + origin, fine.weight[None])
     return convolved(others, fine)
 
@@ -172,16 +185,18 @@ def _transform(tables: Outcomes, size: int) -> Array:
 
 
 def _quantile(statistic: Statistic, mass: Array, k: Array, spacing: Array) -> tuple[Array, Array]:
-    """Where the background's distribution reaches the quantile, and one a little higher.
+    """The cuts at the background's quantile and slightly above it, and a misplaced probability.
 
-    Both are in lattice units. If the true sum stops just short of the first, its quantile is the
-    next outcome, however far off and heavy that is. The second finds it, for the error.
-    Negative shares may take the sum back under the first. Also returns the tilted probability
-    that this misplaces: in full if the dip lasts, and else for the change in Q across it.
+    The cuts are in lattice units. If the true sum stops just short of the first, its quantile is
+    the next outcome, however far off and heavy that is. The second finds it, for the error.
+
+    The negative lobes of the interpolation may take the running sum back under the quantile. The
+    tilted probability of that dip counts as misplaced: in full if the dip lasts, and otherwise
+    times the change in log Q across it.
     """
     rate = statistic.rate[0]
     unit = jnp.exp(jnp.minimum(statistic.log_scale[0] + rate * spacing * k, 600.0))
-    # Rounding noise grows along the tilt, so the sum runs from the quiet end.
+    # Rounding noise grows along the tilt, so the sum starts where that factor is least.
     unit, p = (jnp.where(rate >= 0, x, x[::-1]) for x in (unit, mass * unit))
     below, above = jnp.exp(statistic.log_quantile), -jnp.expm1(statistic.log_quantile)
     more = jnp.arange(2.0) * jnp.minimum(_LOOK_AHEAD * below, above / 2)
@@ -190,18 +205,18 @@ def _quantile(statistic: Statistic, mass: Array, k: Array, spacing: Array) -> tu
     i = first_true(total >= goal[:, None])
     reached = i + 0.5 - (total[i] - goal) / p[i]
     dips = jnp.maximum(goal[0] - total[i[0] + np.arange(_NEIGHBOURS)], 0.0) / unit[i[0]]
-    relapse = dips[-1] + spacing * jnp.sum(dips)
-    return k[0] + jnp.where(rate >= 0, reached, len(k) - 1 - reached), relapse
+    dip = dips[-1] + spacing * jnp.sum(dips)
+    return k[0] + jnp.where(rate >= 0, reached, len(k) - 1 - reached), dip
 
 
-def _unplaced(mass: Array, cuts: Array, blur: Array) -> tuple[Array, Array]:
-    """The probability that cannot be assigned to a side of the indices `cuts`, and a point's there.
+def _unplaced(mass: Array, cuts: Array, smearing: Array) -> tuple[Array, Array]:
+    """The probability that cannot be assigned to a side of the indices `cuts`, and that per point.
 
-    It knows nothing of the order within a point, so half of a point is in doubt. So is all that
-    stands out from the neighbouring points, within the `blur` over which an outcome is spread.
+    The order within a point is unknown, so half of a point counts. So does all that stands out from
+    the neighbouring points, within the `smearing`: the points over which an outcome is spread.
     """
     offsets = np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)
     near = jnp.abs(mass[(jnp.round(cuts).astype(int)[:, None] + offsets) & (len(mass) - 1)])
     mean = jnp.mean(near, axis=1)
-    lumps = jnp.sum(jnp.abs(near - mean[:, None]) * (np.abs(offsets) < 1 + blur), axis=1)
-    return jnp.max(mean / 2 + lumps), jnp.max(mean)
+    peaks = jnp.sum(jnp.abs(near - mean[:, None]) * (np.abs(offsets) < 1 + smearing), axis=1)
+    return jnp.max(mean / 2 + peaks), jnp.max(mean)

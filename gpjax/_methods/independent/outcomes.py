@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,18 @@ from gpjax._methods.independent.tilting import moments
 from gpjax._numerics.loops import count_up_to, take
 from gpjax._numerics.roots import MAX_STEPS
 
-# The channel that meets the threshold has each of its cells cut into this many parts.
+# One channel has each of its cells cut into this many parts. More would smooth its distribution
+# further, and make it longer to sort.
 PARTS = 32
+# Stands for an infinite y, and keeps products finite.
 _FAR = 1e200
-# Replicates mostly differ in a tail by less than this fraction.
-_CLEAR = 0.001
-# Millions of outcomes under this tilted probability add up to under 1e-12.
-_TILE, _WEIGHTLESS = 128, 1e-19
+# A threshold is a hint for the next replicate if its CLb misses the quantile by this fraction.
+# Replicates mostly differ by less, so it lies on the same side for them; a nearer one may not.
+_HINT_MARGIN = 0.001
+# Pairs of outcomes are taken in squares of this side, which fit a core's cache.
+_TILE = 128
+# Tiles under this tilted probability are skipped. Millions of such outcomes add up to under 1e-12.
+_WEIGHTLESS = 1e-19
 
 
 class Outcomes(NamedTuple):
@@ -44,7 +49,7 @@ class Outcomes(NamedTuple):
         return Outcomes(*(x.reshape(-1, size) for x in padded))
 
     def sorted(self) -> "Outcomes":
-        """Values within about 1e-12 of one another, relatively, may come in either order."""
+        """By y. Values within about 1e-12 of one another, relatively, may come in either order."""
         # XLA sorts plain integers several times as fast as pairs, so the index rides in the last
         # bits of an integer that rises with y.
         bits = lax.bitcast_convert_type(lax.stop_gradient(self.y), jnp.int64)
@@ -69,14 +74,17 @@ def of_channel(statistic: Statistic, channel: Array | int) -> Outcomes:
     return Outcomes(cells.along(y, middles).ravel(), weight.ravel())
 
 
-class Searchable(NamedTuple):
-    """Sorted outcomes between two far-off ends, and each hypothesis's sums up to each gap."""
+class SortedOutcomes(NamedTuple):
+    """Sorted outcomes between two sentinels, and each hypothesis's partial sums up to each gap.
+
+    The sums are as `Statistic.log_tails` takes them.
+    """
 
     y: Array  # [outcomes + 2]
     sums: Array  # [2, outcomes + 1], relative to the outcome next to the gap on the summed side
 
     @classmethod
-    def of(cls, outcomes: Outcomes, rate: Array) -> "Searchable":
+    def of(cls, outcomes: Outcomes, rate: Array) -> "SortedOutcomes":
         y, weight = outcomes.sorted()
 
         def summed_side(x: Array) -> Array:
@@ -91,7 +99,9 @@ class Searchable(NamedTuple):
 def _decaying_sums(weight: Array, decay: Array) -> Array:
     """S[i] = weight[i] + decay[i] S[i - 1] along the last axis, with decay[0] = 0, by doubling."""
 
-    def double(pair: tuple[Array, Array], step: Any) -> Any:
+    def double(
+        pair: tuple[Array, Array], step: Array | np.ndarray
+    ) -> tuple[tuple[Array, Array], None]:
         sums, decay = pair
         return (sums + decay * jnp.roll(sums, step, 1), decay * jnp.roll(decay, step, 1)), None
 
@@ -99,15 +109,15 @@ def _decaying_sums(weight: Array, decay: Array) -> Array:
     return lax.scan(double, (weight, decay), steps)[0][0]
 
 
-class _Sums(NamedTuple):
-    """Both hypotheses' sums up to a threshold, and the nearest outcomes on its two sides."""
+class _PartialSums(NamedTuple):
+    """Both hypotheses' sums up to a threshold, and y of the nearest outcomes on its two sides."""
 
     sums: Array
     below: Array
     above: Array
 
 
-def _over_all(sums: Callable[[Outcomes], _Sums], lists: Sequence[Outcomes]) -> _Sums:
+def _over_all(sums: Callable[[Outcomes], _PartialSums], lists: Sequence[Outcomes]) -> _PartialSums:
     """The sums over one list, or over every pair from two.
 
     Pairs go in tiles that stay in the cache, and weightless tiles are left out.
@@ -115,27 +125,18 @@ def _over_all(sums: Callable[[Outcomes], _Sums], lists: Sequence[Outcomes]) -> _
     if len(lists) == 1 or len(lists[0].y) <= _TILE:
         return sums(functools.reduce(Outcomes.plus, lists))
     rows, columns = (part.in_runs(_TILE) for part in lists)
-    nothing = _Sums(jnp.zeros(2), jnp.float64(-_FAR), jnp.float64(_FAR))
+    nothing = _PartialSums(jnp.zeros(2), jnp.float64(-_FAR), jnp.float64(_FAR))
 
     @jax.checkpoint
-    def tile(row: Outcomes, column: Outcomes) -> _Sums:
+    def tile(row: Outcomes, column: Outcomes) -> _PartialSums:
         weightless = jnp.max(row.weight) * jnp.max(column.weight) < _WEIGHTLESS
         return lax.cond(weightless, lambda: nothing, lambda: sums(row.plus(column)))
 
     each = lax.map(lambda row: lax.map(functools.partial(tile, row), columns), rows)
-    return _Sums(jnp.sum(each.sums, axis=(0, 1)), jnp.max(each.below), jnp.min(each.above))
+    return _PartialSums(jnp.sum(each.sums, axis=(0, 1)), jnp.max(each.below), jnp.min(each.above))
 
 
-class _Cut(NamedTuple):
-    """The tails at a threshold, and the nearest outcomes that count and that do not."""
-
-    logs: Array
-    gain: Array
-    below: Array
-    above: Array
-
-
-class _Bracket(NamedTuple):
+class _QuantileBracket(NamedTuple):
     """The quantile is an outcome from `low` to `high`. CLb rises from `under` to `over` there."""
 
     low: Array
@@ -143,44 +144,44 @@ class _Bracket(NamedTuple):
     under: Array
     over: Array
     hints: Array  # [2]: the last thresholds that were clearly under and clearly over
-    stalled: Array
+    stalled: Array  # whether the last step failed to halve the distance to the quantile
     units: Array  # [2]: the CLb that a tilted probability of one stands for, at either end
     steps: Array
 
 
-def meet(
+def tails_of_sum(
     statistic: Statistic,
     left: Sequence[Outcomes],
-    right: Searchable,
+    right: SortedOutcomes,
     hints: Array,
     slack: float = 0.0,
-    lump: float = 0.0,
+    small_step: float = 0.0,
 ) -> tuple[Array, Sum]:
-    """Hints for a similar sum, and the tails of the sum of `right` and one or two lists.
+    """Hints for a similar sum, and the tails of the sum of `right` and the one or two lists `left`.
 
-    A quantile is first sought at the two `hints`. Zeros will do, since the anchor is near it.
-    Its CLb may be off by the fraction `slack`, or on a step by the tilted probability `lump`,
-    which then counts as misplaced.
+    A quantile is found by a bracketing search, which first tries the two thresholds `hints`. Zeros
+    will do, since the anchor is near it. The search may stop once CLb is within the fraction
+    `slack`, or on a step of CLb whose tilted probability is under `small_step`. What is left then
+    counts as misplaced.
     """
     rate, tie = statistic.rate[:, None], statistic.tie
 
-    def sums(left: Outcomes, threshold: Array) -> _Sums:
+    def sums(left: Outcomes, threshold: Array) -> _PartialSums:
         index = count_up_to(right.y[1:-1], threshold + tie - left.y)
         below, above = left.y + take(right.y, index), left.y + take(right.y, index + 1)
         exponent = jnp.maximum(rate * (jnp.where(rate >= 0, below, above) - threshold), -700.0)
         terms = jax.vmap(take, (0, None))(right.sums, index) * jnp.exp(exponent)
-        return _Sums(jnp.sum(left.weight * terms, axis=1), jnp.max(below), jnp.min(above))
+        return _PartialSums(jnp.sum(left.weight * terms, axis=1), jnp.max(below), jnp.min(above))
 
-    def cut(threshold: Array) -> _Cut:
-        found = _over_all(lambda left: sums(left, threshold), left)
-        return _Cut(*statistic.log_tails(found.sums, threshold), found.below, found.above)
+    def up_to(threshold: Array) -> _PartialSums:
+        return _over_all(lambda left: sums(left, threshold), left)
 
     goal = jnp.exp(statistic.log_quantile)
     rarer = jnp.minimum(goal, 1 - goal)
     variances = moments(statistic.y, jnp.exp(statistic.log_weight))[1]
     stride = lax.stop_gradient(jnp.sqrt(jnp.sum(variances)) / 4 + tie)
 
-    def narrow(state: _Bracket) -> _Bracket:
+    def narrow(state: _QuantileBracket) -> _QuantileBracket:
         # After the hints comes interpolation, or bisection while that fails to halve the miss.
         share = (goal + slack * rarer / 2 - state.under) / (state.over - state.under)
         share = jnp.clip(share, 0.02, 0.98)
@@ -194,36 +195,41 @@ def meet(
         trial = jnp.where(state.over == 1, jnp.minimum(trial, state.low + reach), trial)
         # A cut takes in its ties, and must still end inside the bracket.
         trial = jnp.where(hinted, hint, trial - tie)
-        found = lax.stop_gradient(cut(trial))
-        clb, enough = jnp.exp(found.logs[0]), found.logs[0] >= statistic.log_quantile
+        found = lax.stop_gradient(up_to(trial))
+        logs, gain = lax.stop_gradient(statistic.log_tails(found.sums, trial))
+        clb, enough = jnp.exp(logs[0]), logs[0] >= statistic.log_quantile
         side = jnp.arange(2) == enough
-        clear = side & (jnp.abs(clb - goal) > _CLEAR * rarer)
+        clear = side & (jnp.abs(clb - goal) > _HINT_MARGIN * rarer)
         state = state._replace(
             hints=jnp.where(clear, trial, state.hints),
             stalled=2 * jnp.abs(clb - goal) > jnp.minimum(goal - state.under, state.over - goal),
-            units=jnp.where(side, found.gain[0] * clb, state.units),
+            units=jnp.where(side, gain[0] * clb, state.units),
             steps=state.steps + 1,
         )
         lower = state._replace(high=found.below, over=clb)
         upper = state._replace(low=found.above, under=clb)
         return jax.tree.map(lambda a, b: jnp.where(enough, a, b), lower, upper)
 
-    def excess(state: _Bracket) -> Array:
+    def excess(state: _QuantileBracket) -> Array:
         """The CLb past the goal that may be due to outcomes past the quantile."""
         wide = statistic.expected & (state.high - state.low > 2 * tie)
         return jnp.where(wide, state.over - goal, 0.0)
 
-    def go_on(state: _Bracket) -> Array:
-        on_step = state.stalled & (state.over - state.under < lump * jnp.min(state.units))
+    def go_on(state: _QuantileBracket) -> Array:
+        on_step = state.stalled & (state.over - state.under < small_step * jnp.min(state.units))
         return (excess(state) > slack * rarer) & ~on_step & (state.steps < MAX_STEPS)
 
     low = right.y[1] + sum(jnp.min(part.y) for part in left)
     high = right.y[-2] + sum(jnp.max(part.y) for part in left)
     ends, zero = lax.stop_gradient((low, high)), jnp.zeros(())
-    first = _Bracket(*ends, zero, zero + 1, hints, jnp.bool(False), jnp.zeros(2), jnp.int64(0))
+    first = _QuantileBracket(
+        *ends, zero, zero + 1, hints, jnp.bool(False), jnp.zeros(2), jnp.int64(0)
+    )
     last = lax.while_loop(go_on, narrow, first)
-    found = cut(jnp.where(statistic.expected, last.high, 0.0))
+    threshold = jnp.where(statistic.expected, last.high, 0.0)
+    found = up_to(threshold)
+    logs, gain = statistic.log_tails(found.sums, threshold)
     gap = jnp.where(found.above - tie < tie - found.below, found.above, found.below)
-    misplaced = jnp.maximum(excess(last), 0.0) / lax.stop_gradient(found.gain[0] * goal + 1e-300)
-    total = Sum(found.logs, found.gain, misplaced, gap=jnp.where(statistic.expected, jnp.inf, gap))
+    misplaced = jnp.maximum(excess(last), 0.0) / lax.stop_gradient(gain[0] * goal + 1e-300)
+    total = Sum(logs, gain, misplaced, gap=jnp.where(statistic.expected, jnp.inf, gap))
     return lax.stop_gradient(last.hints), total

@@ -1,4 +1,4 @@
-"""Smooth tails from the saddlepoint, in Barndorff-Nielsen's form Φ(w + log(u/w) / w)."""
+"""Tails by the saddlepoint approximation, in Barndorff-Nielsen's form Φ(w + log(u/w) / w)."""
 
 from dataclasses import dataclass
 
@@ -11,23 +11,24 @@ from gpjax._methods.independent.tilting import tilt, untilted_moments
 from gpjax._numerics.quadrature import deviate, log_phi
 from gpjax._numerics.roots import implicit, newton, with_slope
 
-# A count is set aside if it lowers y to this many deviations under the threshold. The change
-# is smooth, over about an eighth of a deviation.
+# A count is set aside if it lowers y to `_SURELY_BELOW` deviations under the threshold. Nearer, it
+# would misplace outcomes; further, it would leave a second peak. The switch is smooth, over
+# 1 / `_SHARPNESS` deviations, for the sake of derivatives.
 _SURELY_BELOW, _SHARPNESS = 2.5, 8.0
-# A quantile whose tail among the rest is under this share of its own is at the brink of the
-# plunge, or in it.
+# A quantile is refused if less than this share of its tail is left once those are set aside, as
+# the approximation is then poor.
 _LEAST_LEFT = 0.1
 
 
 @dataclass(frozen=True)
 class Approximation:
-    """It knows no error, but gives an infinite one where it does not apply."""
+    """A summation that has no error estimate, but gives an infinite one where it does not apply."""
 
     set_aside = False
     precision = 0.0
 
     def __call__(self, statistic: Statistic) -> Sum:
-        statistic, p_certain_tail = _without_plunge(statistic)
+        statistic, p_certain_tail = _without_low_count_tail(statistic)
         fixed = lax.stop_gradient(statistic)
         stride = 1 / _cumulants(fixed.y, fixed.log_weight)[1]
         theta, found = newton(
@@ -47,25 +48,25 @@ class Approximation:
             jnp.clip(log_clsb - log_clb, lowest, 0) - lowest
         )
         below = jnp.exp(statistic.log_quantile)
-        mostly_sunk = statistic.expected & ~(
+        mostly_set_aside = statistic.expected & ~(
             below - p_certain_tail[0] > _LEAST_LEFT * below * (1 - p_certain_tail[0])
         )
-        error = jnp.where(found & ~mostly_sunk, 0.0, jnp.inf)
+        error = jnp.where(found & ~mostly_set_aside, 0.0, jnp.inf)
         return Sum(jnp.stack([log_clb, log_clb + log_cls]), jnp.zeros(2), error=error)
 
 
-def _without_plunge(statistic: Statistic) -> tuple[Statistic, Array]:
+def _without_low_count_tail(statistic: Statistic) -> tuple[Statistic, Array]:
     """Set aside the counts that put an outcome below the threshold whatever the others are.
 
-    A wide prior makes log Q plunge at counts that the signal excludes, and the tilt would raise
-    those into a second peak. Returns the statistic of the rest, and the probabilities set aside.
+    The approximation needs a single peak, and a tilt makes a second of the low-count tail.
+    Returns the statistic of the other outcomes, and the probabilities [2] of those set aside.
     """
     y = statistic.y
-    # The signal's distribution has no plunge. The background's lies one variance below it.
+    # With signal there is no low-count tail. The background's mean lies one variance lower.
     means, variances = untilted_moments(y, statistic.log_p[1])
     means, deviation = means - variances, jnp.sqrt(jnp.sum(variances))
-    pull = jnp.where(statistic.expected, statistic.sigma, -jnp.sum(means) / deviation)
-    height = (y - means[:, None]) / deviation + jax.nn.softplus(-2 * pull) / 2 + _SURELY_BELOW
+    deviations = jnp.where(statistic.expected, statistic.sigma, -jnp.sum(means) / deviation)
+    height = (y - means[:, None]) / deviation + jax.nn.softplus(-2 * deviations) / 2 + _SURELY_BELOW
     log_kept = jnp.where(statistic.sign > 0, -jax.nn.softplus(-_SHARPNESS * height), 0.0)
     lost = jnp.sum(jnp.exp(statistic.log_p) * -jnp.expm1(log_kept), axis=2)
     log_rest = jnp.sum(jnp.log1p(-jnp.minimum(lost, 1 - 1e-12)), axis=1)
@@ -104,7 +105,7 @@ def _cumulants(y: Array, log_weight: Array) -> tuple[Array, ...]:
 
 
 def _deviates(theta: Array, statistic: Statistic) -> tuple[Array, Array]:
-    """Tilt further by θ. Returns each hypothesis's z at the new mean, and that mean's pull."""
+    """Tilt further by θ. Returns each hypothesis's z at the new mean, and mean / deviation."""
     log_weight, log_norm = tilt(statistic.y, statistic.log_weight, theta)
     mean, deviation, k3, k4, k5 = _cumulants(statistic.y, log_weight)
     rate = statistic.rate - theta
@@ -127,5 +128,5 @@ def _deviates(theta: Array, statistic: Statistic) -> tuple[Array, Array]:
 
 
 def _residual(theta: Array, statistic: Statistic) -> Array:
-    z, pull = _deviates(theta, statistic)
-    return jnp.where(statistic.expected, z[0] - statistic.sigma, pull)
+    z, deviations = _deviates(theta, statistic)
+    return jnp.where(statistic.expected, z[0] - statistic.sigma, deviations)

@@ -6,7 +6,6 @@ outcomes are listed in place of being sampled. The error is the scatter between 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,32 +14,35 @@ from jax import Array, lax
 
 from gpjax._likelihood.groups import CellSampler
 from gpjax._likelihood.tables import LOG_ZERO
-from gpjax._methods.independent.outcomes import Outcomes, Searchable, meet, of_channel
+from gpjax._methods.independent.outcomes import Outcomes, SortedOutcomes, of_channel, tails_of_sum
 from gpjax._methods.independent.statistic import Statistic, Sum
 from gpjax._methods.independent.tilting import moments
 from gpjax._numerics import quasi
 from gpjax._numerics.loops import count_up_to, running_sum, take
 from gpjax._numerics.random import random_bits, uniform
 
+# More replicates would measure the error better, with fewer points in each to reduce it.
 _REPLICATES = 8
 # Student's t for eight replicates: the truth lies within this many errors 199 times in 200.
 _STUDENT = 4.0
 # Quasi-random points help in only so many dimensions. Weaker channels get random ones.
 _QUASI_RANDOM = 16
-# Far under the scatter, so a quantile is not worth placing more closely.
+# A quantile's CLb is located to this fraction. It is far under the scatter, so less gains nothing.
 _SLACK = 2e-4
-# Outcomes likelier than one in this many are listed, from this many counts of each channel.
+# Outcomes likelier than one in `_LISTED` are listed, from `_LISTED_COUNTS` counts of each channel.
+# More would take longer, and leave less to the sampling.
 _LISTED, _LISTED_COUNTS = 2048, 32
-# Stray draws reach down to this probability of a channel's background.
+# Defensive draws reach down to this tail probability of a channel. Further, they would thin out.
 _RAREST = 1e-7
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """`points` outcomes in each replicate.
+    """A summation by importance sampling, with `points` outcomes in each replicate.
 
-    One tilt cannot reach both a plunge of log Q and the tail of its gentle part. So where counts
-    are grouped, `defensive_draws` channels, on average, are drawn from anywhere in the tail.
+    One tilt cannot reach both the low-count tail and the threshold. So where counts are grouped,
+    each channel may be drawn from a defensive mixture: in an outcome, `defensive_draws` channels on
+    average come from anywhere in their tails, and the others from their tilted tables.
     """
 
     points: int
@@ -50,7 +52,7 @@ class Sampling:
 
     def __call__(self, statistic: Statistic) -> Sum:
         order = jnp.argsort(-moments(statistic.y, jnp.exp(statistic.log_weight))[1])
-        right = Searchable.of(of_channel(statistic, order[0]), statistic.rate)
+        right = SortedOutcomes.of(of_channel(statistic, order[0]), statistic.rate)
         left, log_weight = self._draw(statistic, order[1:])
         # Replicates cannot show an outcome that none of them drew.
         typical = jnp.mean(jnp.minimum(lax.stop_gradient(left.weight), 1 / self.points))
@@ -63,7 +65,9 @@ class Sampling:
 
         def replicate(hints: Array, left: Outcomes) -> tuple[Array, Sum]:
             # Each sample makes a step in CLb, which it is no use to locate.
-            return meet(statistic, [left], right, hints, _SLACK, lump=1.5 / self.points)
+            return tails_of_sum(
+                statistic, [left], right, hints, _SLACK, small_step=1.5 / self.points
+            )
 
         _, sums = lax.scan(replicate, jnp.zeros(2), left)
 
@@ -77,7 +81,7 @@ class Sampling:
         return Sum(logs, gain, misplaced, errors[2], jnp.max(errors[:2]), gap)
 
     def _draw(self, statistic: Statistic, channels: Array) -> tuple[Outcomes, Array]:
-        """Outcomes [replicates, points] of the sum of `channels`, and their summed `_drawing` logs.
+        """Outcomes [replicates, points] of the sum of `channels`, and `_sampler`'s logs, summed.
 
         The seed is fixed, so that the answer is a function of the model alone.
         """
@@ -85,9 +89,9 @@ class Sampling:
         shifts = random_bits(seed, jnp.arange(np.prod(shape)).reshape(shape))
         lattice = quasi.points(jnp.arange(self.points), shifts)
         toys = jnp.arange(_REPLICATES * self.points).reshape(_REPLICATES, -1)
-        draw = _drawing(statistic, self.defensive_draws / len(channels))
+        draw = _sampler(statistic, self.defensive_draws / len(channels))
 
-        def add(total: tuple[Array, Array], rank: Array) -> Any:
+        def add(total: tuple[Array, Array], rank: Array) -> tuple[tuple[Array, Array], None]:
             u = lattice[jnp.minimum(rank, len(lattice) - 1)]
             if len(channels) > len(lattice):
                 u = jnp.where(rank < len(lattice), u, uniform(seed, rank, jnp.int64(0), toys))
@@ -102,11 +106,13 @@ class Sampling:
         return Outcomes(y, weight / self.points), log_weight
 
 
-def _drawing(statistic: Statistic, stray: float) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """(channel, uniforms) -> y and the log of the tilted probability.
+def _sampler(
+    statistic: Statistic, defensive_fraction: float
+) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """A function (channel, uniforms) -> (y, the log of its tilted probability).
 
-    If a share of the draws `stray`, that is relative to the probability of being drawn.
-    The tables are made here, since inside the loop XLA would work an entry out for every draw.
+    With a `defensive_fraction` the log is instead that of the importance weight. The tables are
+    made here, since inside the loop XLA would work an entry out for every draw.
     """
     y, log_weight = statistic.y, statistic.log_weight
     if statistic.cells is None:
@@ -119,9 +125,11 @@ def _drawing(statistic: Statistic, stray: float) -> Callable[[Array, Array], tup
         return count
     samplers, pairs = CellSampler.of(statistic.cells, log_weight), (len(y), -1, 2)
     log_cell = jax.nn.logsumexp(log_weight.reshape(pairs), axis=2)
-    if stray:
+    if defensive_fraction:
         tails = _tail_shares(statistic, log_cell > LOG_ZERO / 2)
-        drawn = lax.stop_gradient((1 - stray) * jnp.exp(log_cell) + stray * tails)
+        drawn = lax.stop_gradient(
+            (1 - defensive_fraction) * jnp.exp(log_cell) + defensive_fraction * tails
+        )
         samplers = samplers._replace(cumulative=running_sum(drawn))
         log_cell -= jnp.log(drawn + 1e-300)
     first = statistic.cells.along(y.reshape(pairs), jnp.zeros(()))
@@ -135,7 +143,7 @@ def _drawing(statistic: Statistic, stray: float) -> Callable[[Array, Array], tup
 
 
 def _tail_shares(statistic: Statistic, kept: Array) -> Array:
-    """A distribution over the `kept` cells, with the same for each decade of the wanted tail."""
+    """The defensive distribution over the `kept` cells: equal for each decade of the tail."""
     p = jnp.sum(jnp.exp(statistic.log_p[0]).reshape(*kept.shape, 2), axis=2)
     total = running_sum(p)
     beyond = jnp.where(statistic.sign > 0, total - p, total[:, -1:] - total)
@@ -153,7 +161,9 @@ def _likeliest(statistic: Statistic, channels: Array) -> tuple[Outcomes, Array]:
     # The cut is just above any outcome with a count that is left out, and clear of rounding.
     cut = jnp.maximum(-np.log(_LISTED), top + jnp.max(fixed[:, -1] - fixed[:, 0]) + 1e-6)
 
-    def add(total: tuple[Array, Array], channel: tuple[Array, Array]) -> Any:
+    def add(
+        total: tuple[Array, Array], channel: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], None]:
         """A partial outcome's `log_p` is that of its likeliest completion."""
         (y, log_p), (more, loss) = total, channel
         y, log_p = (y[:, None] + more).ravel(), (log_p[:, None] + loss).ravel()

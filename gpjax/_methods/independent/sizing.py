@@ -1,7 +1,7 @@
-"""Choose a model's tables from whichever of its values are known."""
+"""Choose the shape of a model's tables, from whichever of its values are not traced."""
 
 import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,9 +10,10 @@ from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.layout import TOO_WIDE, Layout, bucket
 from gpjax._model.checks import known
 from gpjax._model.model import Model, own_width
+from gpjax._numerics.arrays import AnyArray
 
-# The numbers of channels that are compiled, with single counts and with groups, where spare
-# channels cost less. Larger numbers are rounded up by an eighth at most.
+# The number of channels is rounded up to one of these, so that models share compiled code at the
+# cost of some spare channels. The key is `Layout.grouped`. Larger numbers gain an eighth at most.
 _SIZES = {False: (1, 2, 3, 5, 8, 12, 16, 24, 32), True: (1, 4, 8, 16, 32)}
 
 
@@ -25,7 +26,7 @@ class Sized(NamedTuple):
     zero_background: bool
 
 
-def width(model: Model, observed: Any) -> int:
+def width(model: Model, observed: AnyArray | None) -> int:
     """How many counts in a row would hold the model's, and `observed` if that is known."""
     own = own_width(model, observed=None if observed is None else known(observed))
     if own is None:
@@ -36,7 +37,7 @@ def width(model: Model, observed: Any) -> int:
     return max(own, vars(model)["_width"] or 0)
 
 
-def widened(model: Model, observed: Any) -> Model | None:
+def widened(model: Model, observed: AnyArray | None) -> Model | None:
     """The model with the next wider tables, or None if it can have none."""
     if model._shared or model.max_count is not None or width(model, observed) >= TOO_WIDE:
         return None
@@ -45,8 +46,11 @@ def widened(model: Model, observed: Any) -> Model | None:
     return wider
 
 
-def sized(model: Model, observed: Any, reorder: bool) -> Sized:
-    """If `reorder`, channels without signal are left out, and others added to round the number."""
+def sized(model: Model, observed: AnyArray | None, reorder: bool) -> Sized:
+    """The tables' channels and layout.
+
+    If `reorder`, channels without signal are left out, and empty ones added to round the number.
+    """
     channels, needed = model._channels().for_tails(), width(model, observed)
     no_signal, b, sigma = map(known, (channels.no_signal, model.background, model.background_sigma))
     has_signal = np.ones(len(channels.signal), bool) if no_signal is None else no_signal == 0

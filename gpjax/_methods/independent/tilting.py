@@ -1,7 +1,15 @@
-"""Tilt the tables by a power of Q that centres them on the threshold."""
+"""Exponential tilting: weigh each outcome by Q^θ, with θ chosen to centre them on the threshold.
 
-from typing import Any, NamedTuple
+Arrays are [channels, width], and the channels are independent before and after.
 
+A prior that reaches down to zero background makes log Q fall steeply at counts too low for the
+signal alone. This is the low-count tail. A tilt towards low Q would inflate it into a second peak,
+so its outcomes, which are below the threshold for certain, are set aside and added apart.
+"""
+
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,8 +17,9 @@ from jax import Array, lax
 from gpjax._likelihood.tables import LOG_ZERO
 from gpjax._numerics.roots import MAX_STEPS, Bracket
 
-# A sum of channels seldom passes its mean by this many deviations, or by an entry this rare.
-# Only that share of the outcomes just under `certain_tail_bound` is misplaced.
+# The sum seldom passes its mean by `_REACH` deviations, or by an entry rarer than `_RARE`.
+# That share of the outcomes just under `certain_tail_bound` is misplaced; a stricter bound would
+# leave more of the low-count tail in.
 _REACH, _RARE = 4.5, 1e-5
 
 
@@ -20,7 +29,7 @@ class Tail(NamedTuple):
     anchor: Array  # [channels]: the observed counts, unless `expected`
     expected: Array
     sigma: Array  # if `expected`, the threshold is the background's quantile Φ(sigma)
-    sign: Any
+    sign: Array | np.float64
 
 
 def tilt(y: Array, log_p: Array, theta: Array) -> tuple[Array, Array]:
@@ -38,11 +47,11 @@ def moments(y: Array, weight: Array) -> tuple[Array, Array]:
 
 
 def untilted_moments(y: Array, log_p: Array) -> tuple[Array, Array]:
-    """The same from log P, which need not add up to one."""
-    return moments(y, jnp.exp(tilt(y, log_p, jnp.zeros(()))[0]))
+    """Each channel's mean and variance, from a log P that need not add up to one."""
+    return moments(y, jax.nn.softmax(log_p, axis=1))
 
 
-class _Tilting(NamedTuple):
+class _TiltSearch(NamedTuple):
     theta: Array
     slope: Array
     bracket: Bracket
@@ -52,10 +61,14 @@ class _Tilting(NamedTuple):
 def solve_tilt(
     x: Array, log_p: Array, target: Array, expected: Array, sigma: Array
 ) -> tuple[Array, Array]:
-    """The θ that puts the mean of x ≥ 0 at `target`, or if `expected`, `sigma` deviations up."""
+    """The θ that puts the mean of x ≥ 0 at `target`, or if `expected`, `sigma` deviations up.
+
+    Also returns whether Newton's method found it. Any θ gives the same tails; a poor one only makes
+    them less accurate.
+    """
     tolerance = 0.1  # standard deviations
 
-    def step(state: _Tilting) -> _Tilting:
+    def step(state: _TiltSearch) -> _TiltSearch:
         log_weight, log_norm = tilt(x, log_p, theta := state.theta)
         mean, variance = map(jnp.sum, moments(x, jnp.exp(log_weight)))
         deviation = jnp.sqrt(variance)
@@ -68,9 +81,9 @@ def solve_tilt(
         value = jnp.where(expected, z - sigma, unit * ratio)
         slope = jnp.where(expected, z_slope, unit * variance / mean)
         theta, bracket = state.bracket.advance(theta, value, slope)
-        return _Tilting(theta, slope, bracket, state.steps + 1)
+        return _TiltSearch(theta, slope, bracket, state.steps + 1)
 
-    def go_on(state: _Tilting) -> Array:
+    def go_on(state: _TiltSearch) -> Array:
         return ~(state.bracket.residual < tolerance) & (state.steps < MAX_STEPS / 2)
 
     # No entry changes x by more than the steepest step, which makes it the natural unit of 1/θ.
@@ -78,7 +91,7 @@ def solve_tilt(
     steepest = jnp.max(steps) + 1e-300
     zero = jnp.zeros(())
     last = lax.while_loop(
-        go_on, step, _Tilting(zero, zero, Bracket.open(2 / steepest), jnp.int64(0))
+        go_on, step, _TiltSearch(zero, zero, Bracket.open(2 / steepest), jnp.int64(0))
     )
     # Derivatives treat θ as a constant, and the lattice depends on it slightly. Rounding it, by
     # a fraction of a deviation, makes it one.
@@ -92,14 +105,12 @@ def certain_tail_bound(
 ) -> Array:
     """For each channel, the log Q under which an outcome is below the threshold for certain.
 
-    Counts that the signal excludes make log Q plunge. Left in, they would stretch any lattice
-    and draw the tilt away. `level` is the observed log Q.
+    `log_p` is [2, channels, width], without and with signal. `level` is the observed log Q.
     """
-    # The signal's distribution has no plunge, and the background's lies about a variance below it.
-    weight = jnp.exp(tilt(log_q, log_p[1], jnp.zeros(()))[0])
-    means, variances = moments(log_q, weight)
+    # With signal there is no low-count tail. The background's mean lies about a variance lower.
+    means, variances = untilted_moments(log_q, log_p[1])
     deviation, rise = jnp.sqrt(jnp.sum(variances)), log_q - means[:, None]
-    jump = jnp.max(jnp.where(weight > _RARE, rise, 0.0))
+    jump = jnp.max(jnp.where(jax.nn.softmax(log_p[1], axis=1) > _RARE, rise, 0.0))
     highest = jnp.sum(means) + jnp.maximum(_REACH * deviation, jump + deviation)
 
     # A quantile is no deeper than the first of these depths that too few entries pass.
@@ -112,7 +123,7 @@ def certain_tail_bound(
     return means + jnp.where(tail.expected, quantile, jnp.minimum(level, jnp.sum(means))) - highest
 
 
-def among_the_rest(sigma: Array, log_quantile: Array, p_certain_tail: Array) -> Array:
+def sigma_among_the_rest(sigma: Array, log_quantile: Array, p_certain_tail: Array) -> Array:
     """Roughly, a quantile's deviations among the outcomes that are not set aside."""
     below, above, rest = jnp.exp(log_quantile), -jnp.expm1(log_quantile), 1 - p_certain_tail
     lower = jnp.stack([below, jnp.maximum((below - p_certain_tail) / rest, 1e-3 * below)])

@@ -201,16 +201,18 @@ def test_a_quantile_on_a_step_keeps_its_listed_limit_and_an_honest_error(monkeyp
         band, truth = jax.device_get([gpjax.expected_limit(x) for x in (shared, independent)])
         assert np.all(np.abs(band.value - truth.value) <= band.error * [3, 2, 2, 2, 3])
         errors.append((band.error / band.value)[1:4])
-    assert np.max(errors) > exact_calculators._INNER
+    assert np.max(errors) > exact_calculators._INNER_BAND
 
 
-def test_rounding_does_not_turn_the_axes_of_a_cloud(x64):
+def test_rounding_does_not_turn_the_principal_axes(x64):
     """Most of these twelve nuisances' combinations move neither channel."""
     rng = np.random.default_rng(0)
     scales = {str(i): gpjax.nuisances.Scale({"b": rng.uniform(1, 1.1, 2)}) for i in range(12)}
     joint = gpjax.Model.from_processes({"s": [1, 2]}, {"b": [5, 9]}, scales)._joint()
     frame = jax.jit(
-        lambda centre: prior_sample.Frame.of(prior_sample.probe(joint), centre, centre[0]).axes
+        lambda centre: (
+            prior_sample.PrincipalAxes.of(prior_sample.unit_steps(joint), centre, centre[0]).axes
+        )
     )
     centre = np.array([5.0, 9.0])
     np.testing.assert_allclose(frame(centre * (1 + 1e-15)), frame(centre), atol=1e-6)

@@ -1,6 +1,7 @@
 """Draws of z and of counts, which the methods here share."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,8 @@ from jax import Array, lax
 from gpjax._likelihood.channels import TINY
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.yields import Parts
-from gpjax._numerics.arrays import dot
-from gpjax._numerics.compilation import jit
+from gpjax._methods.calculator import Thresholds
+from gpjax._numerics.arrays import AnyArray, dot
 from gpjax._numerics.loops import running_sum
 from gpjax._numerics.poisson import normal, poisson
 from gpjax._numerics.quasi import points
@@ -18,8 +19,16 @@ from gpjax._numerics.random import random_bits
 
 # A chunk of toys holds about this many normals and yields, and so stays in a core's cache.
 _CHUNK_ENTRIES = 2**17
-# More than the other channels' counts can change log Q.
-_PROOF = 1e4
+# More than the other channels' counts can change log Q. Much more would round their part away.
+_ZERO_BACKGROUND_WEIGHT = 1e4
+
+
+class TailRequest(NamedTuple):
+    """Which tails are wanted."""
+
+    observed: Array  # [channels]: the background's, if the thresholds are expected ones
+    thresholds: Thresholds
+    side: AnyArray  # 1 for the lower tail of Q, and -1 for the upper, which is a p-value's
 
 
 def chunk_size(joint: Joint) -> int:
@@ -29,36 +38,33 @@ def chunk_size(joint: Joint) -> int:
     return 1 << min(max(most, 128).bit_length() - 1, 19)
 
 
-@jit()
-def counts_for(joint: Joint, observed: Array, expected: Array) -> Array:
-    """The observed counts, or for expected thresholds the background."""
-    return jnp.where(expected, jnp.maximum(joint.background, 0.0), observed)
-
-
 def yields_at(joint: Joint, z: Array) -> Parts:
-    """The yields [..., channels] at z [..., joint.size]. Any further entries of z are idle."""
+    """The yields [..., channels] at z [..., joint.size]. Any further entries of z are ignored."""
     return joint.parts(joint.parameters.from_normals(z[..., : joint.size]))
 
 
 def zero_background_weight(joint: Joint) -> Array:
-    """What an event adds to log Q, beyond its share, in each channel that has only signal.
+    """What an event adds to log Q, beyond the ratio of rates, in each channel that has only signal.
 
-    As b → 0⁺ the number of such events comes first in the order of outcomes.
+    As b → 0⁺, outcomes are ordered first by their number of such events.
     """
     empty = jnp.abs(joint.background) + joint.spread[1] < 1e10 * TINY
-    return jnp.where(empty & (joint.signal > 0), _PROOF, 0.0)
+    return jnp.where(empty & (joint.signal > 0), _ZERO_BACKGROUND_WEIGHT, 0.0)
 
 
-def normals(use: Array | int, count: int, index: Array, replicates: int) -> Array:
-    """Quasi-random normals [count, replicates, len(index)], the same whenever `use` is."""
+def normals(seed: AnyArray | int, count: int, index: Array, replicates: int) -> Array:
+    """Quasi-random normals [count, replicates, len(index)]: a lattice, shifted by `seed`."""
     counters = jnp.arange(count * replicates).reshape(count, replicates)
-    u = points(index, random_bits(jnp.uint64(use) << 32, counters))
-    # Folded so, each point has its mirror image in the lattice.
+    u = points(index, random_bits(jnp.uint64(seed) << 32, counters))
+    # The tent transform makes the integrand periodic, and pairs each point with its mirror image.
     return normal(1 - jnp.abs(2 * u - 1))
 
 
 def aligned(x: Array, direction: Array) -> Array:
-    """Reflect normals [dimensions, ...] so that the first, the evenest, runs along `direction`."""
+    """Reflect normals [dimensions, ...] so that the first runs along `direction`.
+
+    A lattice is most even in its first dimension. This is Householder's reflection.
+    """
     unit = direction / jnp.sqrt(jnp.sum(direction**2) + 1e-300)
     mirror = unit.at[0].add(jnp.where(unit[0] < 0, -1.0, 1.0))
     along = 2 * dot(mirror, x) / jnp.sum(mirror**2)
@@ -66,13 +72,14 @@ def aligned(x: Array, direction: Array) -> Array:
 
 
 def tilted(rates: Array, gradient: Array, projection: Array) -> Array:
-    """rates × exp(τ gradient), for the τ that gives it this product with `gradient`."""
+    """The tilted rates × exp(τ gradient) whose product with `gradient` is `projection`."""
     unit = gradient / (jnp.max(jnp.abs(gradient), axis=-1, keepdims=True) + 1e-300)
 
     def at(x: Array) -> Array:
         return rates * jnp.exp(jnp.minimum(jnp.sinh(x)[..., None] * unit, 200.0))
 
     def halve(step: Array, x: Array) -> Array:
+        """Bisection in asinh τ."""
         return x - jnp.sign(jnp.sum(gradient * at(x), axis=-1) - projection) * 8 * 0.5**step
 
     return at(lax.fori_loop(0, 44, halve, jnp.zeros_like(projection)))
@@ -86,6 +93,7 @@ def counts_at(rates: Array, z: Array) -> Array:
 def distinct(counts: Array) -> tuple[Array, Array, Array]:
     """The different rows of `counts` moved to the top, their number, and each row's place there."""
     size, channels = counts.shape
+    # Rows are sorted by a hash of their counts.
     salts = random_bits(jnp.uint64(0), jnp.arange(channels))
     keys = jnp.sum(random_bits(salts[None, :], counts), axis=1)
     keys, order = lax.sort((keys, jnp.arange(size, dtype=jnp.int32)), num_keys=1)

@@ -1,156 +1,234 @@
-"""log P(n | s) for a few outcomes: Laplace's approximation, corrected by importance sampling."""
+"""log P(n | s) by Laplace's approximation, corrected by importance sampling, and its fit of s."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gpjax._likelihood.fit import BestFit, Derivatives, minimise, with_interval
+from gpjax._likelihood.interval import FitInterval
+from gpjax._likelihood.joint import fit as fitter
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.objective import EMPTY, LEAST_RATE, deviance
-from gpjax._methods.shared import laplace
+from gpjax._likelihood.joint.objective import EMPTY, LEAST_RATE, Data, deviance
 from gpjax._methods.shared.draws import normals, yields_at
-from gpjax._methods.shared.laplace import Peaks
-from gpjax._numerics.arrays import dot
+from gpjax._numerics.arrays import dot, to_numpy_if_concrete
 from gpjax._numerics.batching import map_points, pointwise
 from gpjax._numerics.compilation import jit
+from gpjax._numerics.poisson import log_pmf
 
-# Draws from the Gaussian at the posterior's peak, and from one as wide as the prior, which keeps
-# every weight bounded.
+# Past this many parameters the full Hessian costs too much. Laplace's approximation then stands
+# alone, with the fitter's Hessian.
+_MOST_PARAMETERS = 512
+# Draws from the Gaussian at the posterior's mode, and from one as wide as the prior, which keeps
+# every weight bounded. The time goes as their sum; with a few nuisances these give log P to 0.001.
 _NARROW, _WIDE = 2048, 512
 # The posterior can be a thin, curved ridge that draws miss, and Laplace's value is then better.
-# Sampling takes over as the effective share of the draws rises between these, or as the prior's
-# volume falls between these multiples of the posterior's.
-_SHARES, _VOLUMES = (0.3, 0.5), (200.0, 50.0)
-# The curvature of the cost is taken whole only if it is this large in every direction.
-_FLATTEST = 0.2
-# On a fit's last step, squared. Differences of the result in s must be smooth.
-_TOLERANCE = np.float64(1e-12)
+# Sampling takes over as the effective sample size, as a share of the draws, rises through the first
+# range, or as the prior's volume over the posterior's falls through the second.
+_EFFECTIVE_SHARES, _VOLUME_RATIOS = (0.3, 0.5), (200.0, 50.0)
+# The full Hessian is used only if no eigenvalue is under this; the prior's are 1. A flatter one
+# would spread the draws too thinly.
+_LEAST_EIGENVALUE = 0.2
+# On the last step to a mode, squared. A looser one saves a step, but differences in s get noisy.
+_MODE_TOLERANCE = 1e-12
+# The fit of s takes finite differences over this fraction of the resolution, since derivatives
+# would take seconds to compile. A wider spacing biases them, and a narrower one adds noise.
+_SPACING = 0.01
+# That fit's last step is under half this, in resolutions. Its error is about the square.
+_FIT_TOLERANCE = 0.02
 
 
-class _Given(NamedTuple):
+class _Posterior(NamedTuple):
+    """What the posterior of z depends on: the model, one outcome [channels] and one s."""
+
     joint: Joint
     counts: Array
     s: Array
 
 
-def _rates(z: Array, given: _Given) -> Array:
-    return yields_at(given.joint, z).at(given.s)
+def _rates(z: Array, posterior: _Posterior) -> Array:
+    return yields_at(posterior.joint, z).at(posterior.s)
 
 
-def _nll(z: Array, given: _Given) -> Array:
-    """At z [..., size]; -log of the prior and of the counts' probability, above their peaks."""
-    rates = _rates(z, given)
-    counts = jnp.broadcast_to(given.counts, rates.shape)
-    return jnp.sum(deviance(rates, counts), axis=-1) + jnp.sum(z**2, axis=-1) / 2
+def _nll(z: Array, posterior: _Posterior) -> tuple[Array, Array]:
+    """-log[exp(-z²/2) Poisson(n | rates) / Poisson(n | n)] at z [..., size], and the rates."""
+    rates = _rates(z, posterior)
+    counts = jnp.broadcast_to(posterior.counts, rates.shape)
+    return jnp.sum(deviance(rates, counts), axis=-1) + jnp.sum(z**2, axis=-1) / 2, rates
 
 
-def _root(z: Array, given: _Given) -> Array:
-    """The Cholesky factor of the cost's curvature, or failing that of its Gauss-Newton part."""
+def _hessian_root(z: Array, posterior: _Posterior) -> tuple[Array, Array]:
+    """The Cholesky factor of the nll's Hessian, or else of its Gauss-Newton part, and the rates."""
 
-    def with_rates(z: Array) -> tuple[Array, Array]:
-        return jax.grad(_nll)(z, given), _rates(z, given)
+    def derivatives(z: Array) -> tuple[tuple[Array, Array], Array]:
+        gradient, rates = jax.grad(_nll, has_aux=True)(z, posterior)
+        return (gradient, rates), rates
 
-    whole, slopes = jax.jacfwd(with_rates)(z)
-    weights = given.counts / (_rates(z, given) + LEAST_RATE) ** 2
-    unit = jnp.eye(len(z))
-    sound = ~jnp.any(jnp.isnan(lax.linalg.cholesky(lax.stop_gradient(whole) - _FLATTEST * unit)))
-    return lax.linalg.cholesky(
-        jnp.where(sound, whole, unit + dot(slopes.T, weights[:, None] * slopes))
-    )
+    (hessian, jacobian), rates = jax.jacfwd(derivatives, has_aux=True)(z)
+    weights, unit = posterior.counts / (rates + LEAST_RATE) ** 2, jnp.eye(len(z))
+    shifted = lax.linalg.cholesky(lax.stop_gradient(hessian) - _LEAST_EIGENVALUE * unit)
+    gauss_newton = unit + dot(jacobian.T, weights[:, None] * jacobian)
+    return lax.linalg.cholesky(jnp.where(jnp.any(jnp.isnan(shifted)), gauss_newton, hessian)), rates
 
 
-def _divide(root: Array, x: Array, transposed: bool) -> Array:
+def _solve(root: Array, x: Array, transposed: bool) -> Array:
     return lax.linalg.triangular_solve(root, x, left_side=True, lower=True, transpose_a=transposed)
 
 
 @jax.custom_jvp
-def _following(z: Array, given: _Given) -> Array:
-    """The fitted z, with the derivatives of a minimum."""
+def _as_mode(z: Array, posterior: _Posterior) -> Array:
+    """The fitted z, with the derivatives that the implicit function theorem gives a mode."""
     return z
 
 
-@_following.defjvp
-def _following_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    z, given = _following(*primals), primals[1]
-    _, force = jax.jvp(lambda given: jax.grad(_nll)(z, given), (given,), (tangents[1],))
-    root = _root(z, given)
-    return z, -_divide(root, _divide(root, force[:, None], False), True)[:, 0]
+@_as_mode.defjvp
+def _as_mode_jvp(
+    primals: tuple[Array, _Posterior], tangents: tuple[Array, _Posterior]
+) -> tuple[Array, Array]:
+    z, posterior = _as_mode(*primals), primals[1]
+    gradient = jax.grad(_nll, has_aux=True)
+    _, change = jax.jvp(lambda posterior: gradient(z, posterior)[0], (posterior,), (tangents[1],))
+    root = _hessian_root(z, posterior)[0]
+    return z, -_solve(root, _solve(root, change[:, None], False), True)[:, 0]
 
 
-def _ramp(x: Array, ends: tuple[float, float]) -> Array:
-    t = jnp.clip((x - math.log(ends[0])) / math.log(ends[1] / ends[0]), 0.0, 1.0)
+def _smoothstep(log_x: Array, ends: tuple[float, float]) -> Array:
+    """From 0 where x is `ends[0]` to 1 where it is `ends[1]`."""
+    t = jnp.clip((log_x - math.log(ends[0])) / math.log(ends[1] / ends[0]), 0.0, 1.0)
     return t**2 * (3 - 2 * t)
 
 
-def _sampled(z: Array, given: _Given, narrow: Array, wide: Array) -> Array:
-    """log[P(n | s) / Poisson(n | n)], from normals [size, draws] for the two Gaussians."""
-    z = _following(z, given)
-    root = _root(z, given)
-    log_volume = jnp.sum(jnp.log(jnp.diag(root)))
-    steps = jnp.concatenate([jnp.zeros((len(z), 1)), _divide(root, narrow, True), wide], axis=1)
-    costs = _nll(z[None, :] + steps.T, given)
+def _by_sampling(
+    z: Array, posterior: _Posterior, narrow: Array, wide: Array
+) -> tuple[Array, Array]:
+    """log[P(n | s) / Poisson(n | n)] and the rates at the mode z, from normals [size, draws]."""
+    z = _as_mode(z, posterior)
+    root, rates = _hessian_root(z, posterior)
+    log_volume_ratio = jnp.sum(jnp.log(jnp.diag(root)))
+    steps = jnp.concatenate([jnp.zeros((len(z), 1)), _solve(root, narrow, True), wide], axis=1)
+    nll = _nll(z[None, :] + steps.T, posterior)[0]
+    # Each draw is weighed against the mixture of the two Gaussians.
     log_density = jnp.logaddexp(
-        math.log(_NARROW) + log_volume - jnp.sum(dot(root.T, steps) ** 2, axis=0) / 2,
+        math.log(_NARROW) + log_volume_ratio - jnp.sum(dot(root.T, steps) ** 2, axis=0) / 2,
         math.log(_WIDE) - jnp.sum(steps**2, axis=0) / 2,
     )
-    log_weights = -(costs + log_density)[1:]
-    sampled, gaussian = jax.nn.logsumexp(log_weights), -costs[0] - log_volume
+    log_weights = -(nll + log_density)[1:]
+    sampled, gaussian = jax.nn.logsumexp(log_weights), -nll[0] - log_volume_ratio
     log_share = 2 * sampled - jax.nn.logsumexp(2 * log_weights) - math.log(len(log_weights))
-    trust = jnp.maximum(_ramp(log_share, _SHARES), _ramp(log_volume, _VOLUMES))
-    return gaussian + trust * (sampled - gaussian)
+    blend = jnp.maximum(
+        _smoothstep(log_share, _EFFECTIVE_SHARES), _smoothstep(log_volume_ratio, _VOLUME_RATIOS)
+    )
+    return gaussian + blend * (sampled - gaussian), rates
 
 
-@jit()
-def _finish(joint: Joint, counts: Array, s: Array, found: Peaks) -> Array:
-    small = 0 < joint.size <= laplace.MOST_PARAMETERS
-    if small:
-        narrow, wide = (normals(n, joint.size, jnp.arange(n), 1)[:, 0] for n in (_NARROW, _WIDE))
-
-    def one(row: tuple[Array, Array, Peaks]) -> Array:
-        counts, s, peak = row
-        given = _Given(joint, counts, s)
-        if small:
-            value = _sampled(peak.z, given, narrow, wide)
-        else:
-            value = -_nll(peak.z, given) - peak.log_det / 2
-        saturated = jnp.sum(counts * jnp.log(counts + LEAST_RATE) - counts - lax.lgamma(counts + 1))
-        impossible = jnp.any((counts > EMPTY) & (_rates(peak.z, given) < LEAST_RATE))
-        return jnp.where(impossible, -jnp.inf, jnp.where(peak.found, value, jnp.nan) + saturated)
-
-    return lax.map(jax.checkpoint(one), (lax.stop_gradient(counts), s, found))
+class _Mode(NamedTuple):
+    z: Array
+    log_det: Array  # of the fitter's Hessian, and only past `_MOST_PARAMETERS`
+    found: Array
 
 
-@jit()
-def _from_nominal(joint: Joint, counts: Array, s: Array) -> Peaks:
-    return Peaks.starting(counts, s, jnp.zeros((len(s), joint.size)))
+@jit(serial=True)
+def _mode(posterior: _Posterior) -> _Mode:
+    joint, counts, s = lax.stop_gradient(posterior)
+    data, start = Data(counts[:, None], None), jnp.append(s, jnp.zeros(joint.size))[:, None]
+    best = fitter.minimise(joint, data, s[None], s[None], start, tolerance=_MODE_TOLERANCE)
+    large = joint.size > _MOST_PARAMETERS
+    log_det = fitter.log_determinant(joint, data, best)[0] if large else jnp.zeros(())
+    return _Mode(best.x[1:, 0], log_det, best.converged[0])
 
 
-def log_likelihood(joint: Joint, observed: Array, s: Array) -> Array:
-    """log P(n | s) for counts [rows, channels] and s [rows]."""
-    peaks = laplace.climbed(joint, _from_nominal(joint, observed, s), _TOLERANCE)
-    return _finish(joint, observed, s, peaks)
+# The draws make the work thousands of times the arguments' size, so the optimiser pays early.
+@jit(quick=1024)
+def _integral(posterior: _Posterior, mode: _Mode) -> Array:
+    size, counts = posterior.joint.size, lax.stop_gradient(posterior.counts)
+    posterior = posterior._replace(counts=counts)
+    if 0 < size <= _MOST_PARAMETERS:
+        narrow, wide = (normals(n, size, jnp.arange(n), 1)[:, 0] for n in (_NARROW, _WIDE))
+        value, rates = _by_sampling(mode.z, posterior, narrow, wide)
+    else:
+        nll, rates = _nll(mode.z, posterior)
+        value = -nll - mode.log_det / 2
+    value = jnp.where(mode.found, value, jnp.nan) + jnp.sum(log_pmf(counts, counts))
+    return jnp.where(jnp.any((counts > EMPTY) & (rates < LEAST_RATE)), -jnp.inf, value)
 
 
-def row_by_row(joint: Joint, observed: Array, s: Array) -> Array:
-    """`log_likelihood` in flat memory and with one program, however a caller batches it."""
-    return map_points(_of_row, joint, (observed[:, None], s[:, None]), len(s))[:, 0]
+def _log_p(posterior: _Posterior) -> tuple[Array, None]:
+    """log P(n | s), in the pair that `pointwise` wants."""
+    return _integral(posterior, _mode(posterior)), None
 
 
 def _of_row(joint: Joint, row: tuple[Array, Array]) -> Array:
-    return pointwise(_with_no_extras, None)((joint, *row))[0]
+    return pointwise(_log_p, None)(_Posterior(joint, *row))[0]
 
 
-def _with_no_extras(given: tuple[Joint, Array, Array]) -> tuple[Array, None]:
-    return log_likelihood(*given), None
+def log_likelihood(joint: Joint, observed: Array, s: Array) -> Array:
+    """log P(n | s) for counts [rows, channels] and s [rows].
+
+    Rows are taken in turn, so any number of them share their compiled code, in flat memory.
+    """
+    return map_points(_of_row, joint, to_numpy_if_concrete((observed, s)), len(s))
 
 
 def neg2logq(joint: Joint, observed: Array, s: Array) -> Array:
-    return _twice_the_fall(*(row_by_row(joint, observed, x) for x in (0 * s, s)))
+    """-2 log Q, for the same arguments."""
+    return _neg2_log_ratio(*(log_likelihood(joint, observed, x) for x in (s, 0 * s)))
 
 
 @jit()
-def _twice_the_fall(without: Array, with_signal: Array) -> Array:
+def _neg2_log_ratio(with_signal: Array, without: Array) -> Array:
     return jnp.where(with_signal == without, 0.0, 2 * (without - with_signal))
+
+
+@jit()
+def _least_squares(joint: Joint, counts: Array) -> tuple[Array, Array]:
+    """A first guess at s and its resolution, as if the channels were independent."""
+    weight = joint.signal / (joint.variance(0.0) + counts + 1)
+    s = jnp.sum(weight * (counts - joint.background)) / jnp.sum(weight * joint.signal)
+    return jnp.maximum(s, 0.0), joint.resolution(jnp.maximum(s, 0.0))
+
+
+@jit()
+def _stencil(counts: Array, s: Array, resolution: Array) -> tuple[Array, Array]:
+    """Three rows of counts, and three positive values of s about this one."""
+    gap = _SPACING * resolution
+    return jnp.stack([counts] * 3), jnp.maximum(s, 1.001 * gap) + gap * jnp.array([-1.0, 0.0, 1.0])
+
+
+@jit()
+def _differences(joint: Joint, s: Array, points: Array, log_p: Array) -> Derivatives:
+    """At s, from the parabola through a stencil's values."""
+    (left, middle, right), gap = -2 * log_p, points[1] - points[0]
+    curvature = (right - 2 * middle + left) / gap**2
+    slope = (right - left) / (2 * gap) + curvature * (s - points[1])
+    # After a deficit the slope at s = 0 sets the scale, and not the curvature.
+    sharpness = jnp.sqrt(jnp.maximum(curvature, 0.0) / 2) + jnp.maximum(slope, 0.0) / 4
+    # Positive correlations can spoil the resolution by no more than the root of the channels.
+    coarsest = 2 * np.sqrt(len(joint.signal)) * joint.resolution(s)
+    return Derivatives(slope, curvature, 1 / jnp.fmax(sharpness, 1 / coarsest))
+
+
+def best_fit(
+    likelihood: Callable[[Joint, Array, Array], Array], joint: Joint, observed: Array
+) -> BestFit:
+    """The maximum of a function like `log_likelihood`. It has no derivatives."""
+    joint, observed = lax.stop_gradient((joint, observed))
+
+    def derivatives(s: Array, resolution: Array) -> Derivatives:
+        counts, points = _stencil(observed, s, resolution)
+        return _differences(joint, s, points, likelihood(joint, counts, points))
+
+    return minimise(derivatives, *_least_squares(joint, observed), _FIT_TOLERANCE)
+
+
+def _neg2_log_p(s: Array, given: tuple[Joint, Array]) -> Array:
+    return -2 * _log_p(_Posterior(*given, s))[0]
+
+
+@jit()
+def fit(joint: Joint, observed: Array) -> FitInterval:
+    """The maximum of the marginal likelihood, and where -2 log L is one above its least."""
+    return with_interval(_neg2_log_p, (joint, observed), best_fit(log_likelihood, joint, observed))

@@ -1,8 +1,8 @@
-"""Quasi-random toys of both hypotheses, tilted towards the thresholds and ranked by Laplace's Q.
+"""Importance sampling: quasi-random toys about the design points, ranked by Laplace's Q.
 
 A toy's weight is that of its (z, n), which is exact. So an error in Q only puts some toys in the
-wrong order, and the relative accuracy is the same however small the tail is. A few toys are
-audited with the true Q, which measures that error.
+wrong order, and the relative accuracy is the same however small the tail is. For a few toys the
+true Q is computed too, which measures that error.
 """
 
 import math
@@ -10,41 +10,62 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._methods.calculator import Thresholds
-from gpjax._methods.shared import ranking
-from gpjax._methods.shared.design_points import Aim, aimed
-from gpjax._methods.shared.draws import aligned, counts_at, normals, yields_at
+from gpjax._methods.shared import design_points, laplace
+from gpjax._methods.shared.design_points import DesignPoints
+from gpjax._methods.shared.draws import TailRequest, aligned, counts_at, normals, yields_at
+from gpjax._methods.shared.laplace import Modes
 from gpjax._methods.shared.likelihood import log_likelihood
-from gpjax._methods.shared.ranking import Ranks
-from gpjax._methods.shared.tail_sums import REPLICATES, Audit, WeightedOutcomes, nearby, scattered
+from gpjax._methods.shared.tail_sums import (
+    REPLICATES,
+    StatisticError,
+    WeightedOutcomes,
+    error_at_threshold,
+    scattered,
+)
+from gpjax._numerics.arrays import AnyArray
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import while_loop
-from gpjax._numerics.poisson import log
+from gpjax._numerics.poisson import half_deviance
 
-# Toys aimed at no events still expect this many in all, so that they see past the threshold.
+# Toys about an outcome of no events still expect this many in all, so that some pass the threshold.
+# More would leave fewer toys in the tail.
 _FEWEST_EVENTS = 0.3
 
 
-class _Effort(NamedTuple):
-    toys: int  # for each threshold, hypothesis and replicate
-    audits: int
+class _SampleSize(NamedTuple):
+    toys: int  # for each design point and replicate
+    checks: int  # the toys whose true Q is computed
 
 
-# By the products that the yields take, so that one s takes seconds and not minutes.
-_EFFORTS = (
-    (2**9, _Effort(512, 40)),
-    (2**14, _Effort(256, 40)),
-    (2**18, _Effort(128, 20)),
-    (math.inf, _Effort(64, 10)),
+# By the multiplications that the yields take. A large model gives up accuracy, so that one s takes
+# seconds and not minutes.
+_SAMPLE_SIZES = (
+    (2**9, _SampleSize(512, 40)),
+    (2**14, _SampleSize(128, 40)),
+    (2**18, _SampleSize(64, 20)),
+    (math.inf, _SampleSize(32, 10)),
 )
+# An error that all toys share does not move a quantile. The band needs only the scatter about it,
+# which counts at second order, so this many checks will do.
+_BAND_CHECKS = 10
 
 
-def _effort(joint: Joint) -> _Effort:
+def _sample_size(joint: Joint) -> _SampleSize:
     products = (joint.shared + joint.layers) * joint.yields.base.size
-    return next(effort for most, effort in _EFFORTS if products < most)
+    return next(size for most, size in _SAMPLE_SIZES if products < most)
+
+
+def to_check(joint: Joint, thresholds: Thresholds) -> np.ndarray:
+    """The places in a replicate of the toys whose true Q is computed: some from every point."""
+    toys, checks = _sample_size(joint)
+    checks = _BAND_CHECKS if thresholds.expected else checks
+    # The step is odd, as points of a lattice that are a power of two apart are close together.
+    return np.arange(checks) * ((2 * len(thresholds.sigmas) * toys // checks - 1) | 1)
 
 
 def _rates(joint: Joint, z: Array, s: Array) -> Array:
@@ -52,121 +73,141 @@ def _rates(joint: Joint, z: Array, s: Array) -> Array:
     return yields_at(joint, z).at(jnp.stack([0 * s, s])[:, None, None])
 
 
-def _tilts(joint: Joint, aim: Aim) -> tuple[Array, Array]:
-    """An aim's factor on a toy's rates, and what it adds: a factor could be boundless upwards."""
+def _tilts(joint: Joint, points: DesignPoints) -> tuple[Array, Array]:
+    """A toy is drawn at rates × factor + added, which takes a point's rates to its counts.
+
+    Rates are lowered by the factor, and raised by adding, since a factor could be unbounded.
+    """
     share = jnp.abs(joint.signal) / jnp.sum(jnp.abs(joint.signal))
-    wanted = jnp.maximum(aim.counts, jnp.minimum(aim.rates, _FEWEST_EVENTS * share[None, None]))
-    return jnp.minimum(wanted / aim.rates, 1.0), jnp.maximum(wanted - aim.rates, 0.0)
+    least = jnp.minimum(points.rates, _FEWEST_EVENTS * share[None, None])
+    wanted = jnp.maximum(points.counts, least)
+    return jnp.minimum(wanted / points.rates, 1.0), jnp.maximum(wanted - points.rates, 0.0)
 
 
-@jit(quick=False)
-def _draw(joint: Joint, aim: Aim, observed: Array, s: Array, use: Array) -> tuple[Array, Array]:
-    """The counts of toys from every aim, with `observed` after them, and the toys' z."""
-    _, aims, channels = aim.counts.shape
-    number = _effort(joint).toys
-    x = normals(3 + use, channels + joint.size, jnp.arange(number), aims)
-    x = jnp.moveaxis(jax.vmap(lambda d: jax.vmap(aligned, (1, 0))(x, d))(aim.direction), 2, 3)
-    z = (x[..., channels:] + aim.z[:, :, None]).reshape(2, aims * number, joint.size)
-    factor, added = (jnp.repeat(tilt, number, axis=1) for tilt in _tilts(joint, aim))
-    counts = counts_at(_rates(joint, z, s) * factor + added, x[..., :channels].reshape(added.shape))
+@jit(quick=False, serial=True)
+def _draw(
+    joint: Joint, points: DesignPoints, observed: Array, s: Array, replicate: AnyArray
+) -> tuple[Array, Array]:
+    """Counts [toys + 1, channels], for every point's toys and then `observed`, and the toys' z."""
+    _, thresholds, channels = points.counts.shape
+    number = _sample_size(joint).toys
+    # The design points lie close together. Each takes its own run of one lattice, so that their
+    # toys fill one another's gaps.
+    x = normals(3 + replicate, channels + joint.size, jnp.arange(2 * thresholds * number), 1)
+    x = x.reshape(len(x), 2 * thresholds, number)
+    x = jax.vmap(aligned, (1, 0))(x, jnp.concatenate(points.direction))
+    x = x.swapaxes(1, 2).reshape(2, thresholds * number, -1)
+    centre, factor, added = (
+        jnp.repeat(y, number, axis=1) for y in (points.z, *_tilts(joint, points))
+    )
+    z = centre + x[..., channels:]
+    counts = counts_at(_rates(joint, z, s) * factor + added, x[..., :channels])
     return jnp.concatenate([*counts, observed[None, :]]), jnp.concatenate(z)
 
 
-@jit(quick=False)
-def _log_weights(joint: Joint, aim: Aim, s: Array, counts: Array, z: Array, peaks: Array) -> Array:
-    """[2, toys]. A toy serves the other hypothesis too, with its z moved as the peak moves.
+def _log_weights(
+    joint: Joint, points: DesignPoints, s: Array, counts: Array, z: Array, shift: Array
+) -> Array:
+    """[2, toys]. A toy serves the other hypothesis too, with its z moved by the mode's `shift`.
 
-    That move keeps volumes. So each weight is a density over the sum of all the aims' densities.
+    That move keeps volumes. So each weight is a density over the sum of all the points' densities:
+    the balance heuristic of multiple importance sampling.
     """
-    counts, move = counts[:-1], (peaks[1] - peaks[0])[:-1]
     with_signal = (jnp.arange(len(z)) >= len(z) // 2)[:, None]
-    z = jnp.stack([z - with_signal * move, z + ~with_signal * move])
-    rates, (factor, added) = _rates(joint, z, s), _tilts(joint, aim)
+    z = jnp.stack([z - with_signal * shift, z + ~with_signal * shift])
+    rates = _rates(joint, z, s)
 
     def log_density(z: Array, rates: Array) -> Array:
         """But for a term in the counts alone."""
-        poisson = counts[None] * log(rates / (counts[None] + 1) + 1e-300) - (rates - counts[None])
-        return jnp.sum(poisson, axis=-1) - jnp.sum(z**2, axis=-1) / 2
+        return -jnp.sum(half_deviance(counts[None], rates), axis=-1) - jnp.sum(z**2, axis=-1) / 2
 
-    def aimed_at(one: tuple[Array, ...]) -> Array:
-        centre, factor, added = (x[:, None] for x in one)
+    def about(point: tuple[Array, ...]) -> Array:
+        centre, factor, added = (x[:, None] for x in point)
         return log_density(z - centre, rates * factor + added)
 
-    drawn = lax.map(aimed_at, tuple(x.swapaxes(0, 1) for x in (aim.z, factor, added)))
-    total = jax.nn.logsumexp(drawn, axis=(0, 1)) + jnp.log(_effort(joint).toys * REPLICATES)
+    drawn = lax.map(about, tuple(x.swapaxes(0, 1) for x in (points.z, *_tilts(joint, points))))
+    total = jax.nn.logsumexp(drawn, axis=(0, 1)) + math.log(_sample_size(joint).toys * REPLICATES)
     return log_density(z, rates) - total[None, :]
 
 
-class _Toys(NamedTuple):
-    log_weight: Array  # [REPLICATES, 2, toys]
-    y: Array  # [REPLICATES, toys]: log Q less the observed one
-    failed: Array  # the same
-    counts: Array  # the last replicate's
-    replicates: Array  # how many are done
+class _Replicates(NamedTuple):
+    log_weight: AnyArray  # [REPLICATES, 2, toys]
+    y: AnyArray  # [REPLICATES, toys]: log Q less the observed one
+    failed: AnyArray  # [REPLICATES, toys]
+    counts: AnyArray  # the last replicate's, from `_draw`
+    done: AnyArray  # how many replicates are filled in
 
 
-@jit("toys")
-def _no_toys(observed: Array, *, toys: int) -> _Toys:
-    blank, counts = jnp.zeros((REPLICATES, toys)), jnp.zeros((toys + 1, len(observed)))
-    return _Toys(jnp.stack([blank, blank], axis=1), blank, blank > 0, counts, jnp.int64(0))
+@jit(quick=False, serial=True)
+def _weigh(
+    joint: Joint,
+    points: DesignPoints,
+    s: Array,
+    so_far: _Replicates,
+    counts: Array,
+    z: Array,
+    modes: Modes,
+) -> _Replicates:
+    """Fill in one more replicate."""
+    log_weight = _log_weights(joint, points, s, counts[:-1], z, modes.z[:-1, 1] - modes.z[:-1, 0])
+    log_q, failed = modes.log_q(joint, counts), modes.failed
+    new = log_weight, log_q[:-1] - log_q[-1], failed[:-1] | failed[-1]
+    filled = (jnp.asarray(x).at[so_far.done].set(row) for x, row in zip(so_far, new, strict=False))
+    return _Replicates._make([*filled, counts, so_far.done + 1])
 
 
-@jit()
-def _record(toys: _Toys, counts: Array, log_weight: Array, ranks: Ranks) -> _Toys:
-    new = log_weight, ranks.log_q[:-1] - ranks.log_q[-1], ranks.failed[:-1] | ranks.failed[-1]
-    filled = (x.at[toys.replicates].set(row) for x, row in zip(toys, new, strict=False))
-    return _Toys._make([*filled, counts, toys.replicates + 1])
-
-
-@jit("audits")
-def _to_audit(toys: _Toys, s: Array, *, audits: int) -> tuple[Array, Array, Array]:
-    """Some toys of every aim, and their rows with the observed one's: at 0, and then at s."""
-    # The step is odd, as points of a lattice that are a power of two apart are close together.
-    picked = jnp.arange(audits) * ((len(toys.counts) // audits - 1) | 1)
-    counts = toys.counts[jnp.append(picked, -1)]
-    return picked, jnp.concatenate([counts, counts]), jnp.repeat(jnp.stack([0 * s, s]), audits + 1)
-
-
-@jit()
-def _outcomes(
-    toys: _Toys, picked: Array, log_p: Array, tie: Array, side: Array
+@jit(quick=True)
+def _corrected(
+    toys: _Replicates, checked: np.ndarray, log_p: list[Array], tie: Array, side: AnyArray
 ) -> WeightedOutcomes:
-    """The audit moves the observed outcome to its true place among the toys."""
-    background, signal = jnp.split(log_p, 2)
-    log_q, audited = signal - background, toys.y[-1, picked]
-    errors = log_q[:-1] - log_q[-1] - audited
+    """The toys, with the observed outcome moved to its true place among them.
+
+    `log_p` is that of the `checked` toys and then the observed outcome, at 0 and at s.
+    """
+    log_q, approximate = log_p[1] - log_p[0], jnp.asarray(toys.y)[-1, checked]
+    errors = log_q[:-1] - log_q[-1] - approximate
     # An event without background makes the true Q infinite, and leaves nothing to compare.
     share = jnp.isfinite(errors).astype(float)
-    shift, noise = nearby(audited, jnp.where(share > 0, errors, 0.0)[None, :], share, tie)
-    doubt = jnp.hypot(2 * noise / jnp.sqrt(jnp.sum(share) + 1), shift[0] / 3)
+    errors = jnp.where(share > 0, errors, 0.0)[None, :]
+    (shift,), noise = error_at_threshold(approximate, errors, share, tie)
+    shift_error = jnp.hypot(2 * noise / jnp.sqrt(jnp.sum(share) + 1), shift / 3)
 
     y = toys.y.ravel()
-    y = side * jnp.where(jnp.abs(y) > tie, y + shift[0], y)
+    y = side * jnp.where(jnp.abs(y) > tie, y + shift, y)
     replicate = jnp.indices(toys.y.shape)[0].ravel()
-    luck = scattered(REPLICATES * (replicate[None, :] == jnp.arange(REPLICATES)[:, None]))
+    factors = scattered(REPLICATES * (replicate[None, :] == jnp.arange(REPLICATES)[:, None]))
     return WeightedOutcomes(
         y=jnp.where(jnp.isnan(y), jnp.inf, y),
-        log_weight=toys.log_weight.swapaxes(0, 1).reshape(2, -1),
-        factors=jnp.stack([luck, luck]),
+        log_weight=jnp.swapaxes(toys.log_weight, 0, 1).reshape(2, -1),
+        factors=jnp.stack([factors, factors]),
         draws=jnp.ones_like(y),
         tie=tie,
-        failed=toys.failed.ravel(),
-        doubts=Audit(doubt, noise),
+        failed=jnp.ravel(toys.failed),
+        y_error=StatisticError(shift_error, noise),
     )
 
 
-def outcomes(
-    joint: Joint, observed: Array, thresholds: Thresholds, s: Array, side: Array
-) -> WeightedOutcomes:
-    aim, guide = aimed(joint, observed, thresholds, s)
+@jit(quick=True)
+def _rows_to_check(counts: AnyArray, checked: np.ndarray, s: Array) -> tuple[Array, list[Array]]:
+    """The counts of the `checked` toys and the observed ones, and for each row 0 and s."""
+    rows = jnp.asarray(counts)[jnp.append(checked, -1)]
+    return rows, [jnp.full(len(rows), at) for at in (0 * s, s)]
 
-    def add(toys: _Toys) -> _Toys:
-        counts, z = _draw(joint, aim, observed, s, toys.replicates)
-        ranks = ranking.rank(joint, guide, counts)
-        return _record(toys, counts, _log_weights(joint, aim, s, counts, z, ranks.z), ranks)
 
-    effort = _effort(joint)
-    nothing = _no_toys(observed, toys=2 * len(thresholds.sigmas) * effort.toys)
-    toys = while_loop(lambda toys: toys.replicates < REPLICATES, add, nothing)
-    picked, counts, strengths = _to_audit(toys, s, audits=effort.audits)
-    return _outcomes(toys, picked, log_likelihood(joint, counts, strengths), guide.tie, side)
+def outcomes(joint: Joint, request: TailRequest, checked: np.ndarray, s: Array) -> WeightedOutcomes:
+    """Toys for the tails at s. `checked` is from `to_check`."""
+    observed, thresholds, side = request
+    number = 2 * len(thresholds.sigmas) * _sample_size(joint).toys
+    points, near = design_points.find(joint, observed, thresholds, s, number + 1)
+
+    def add(so_far: _Replicates) -> _Replicates:
+        counts, z = _draw(joint, points, observed, s, so_far.done)
+        modes = laplace.modes(joint, near, counts, number + 1)
+        return _weigh(joint, points, s, so_far, counts, z, modes)
+
+    blank, no_counts = np.zeros((REPLICATES, number)), np.zeros((number + 1, len(observed)))
+    none = _Replicates(np.stack([blank, blank], 1), blank, blank > 0, no_counts, np.zeros((), int))
+    toys = while_loop(lambda so_far: so_far.done < REPLICATES, add, none)
+    rows, strengths = _rows_to_check(toys.counts, checked, s)
+    log_p = [log_likelihood(joint, rows, at) for at in strengths]
+    return _corrected(toys, checked, log_p, near.tie, side)

@@ -1,7 +1,7 @@
 """Toys whose θ comes from its prior, ranked by the paper's Q or by the nominal statistic."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +12,28 @@ from gpjax._likelihood.joint.joint import Joint
 from gpjax._methods import counting
 from gpjax._methods.calculator import Calculator, Estimate, Tails
 from gpjax._methods.counting import Stream
-from gpjax._methods.shared import prior_sample, ranking
-from gpjax._methods.shared.best_fit import estimate
-from gpjax._methods.shared.draws import chunk_size, distinct, yields_at, zero_background_weight
-from gpjax._methods.shared.exact_calculators import Shared
-from gpjax._methods.shared.listing import affordable
-from gpjax._methods.shared.prior_sample import Frame, PriorSample
+from gpjax._methods.shared import laplace, prior_sample
+from gpjax._methods.shared.draws import (
+    TailRequest,
+    chunk_size,
+    distinct,
+    yields_at,
+    zero_background_weight,
+)
+from gpjax._methods.shared.exact_calculators import SharedCalculator
+from gpjax._methods.shared.likelihood import best_fit
+from gpjax._methods.shared.prior_sample import PrincipalAxes, PriorSample
 from gpjax._methods.shared.tail_sums import REPLICATES
-from gpjax._numerics.arrays import dot
+from gpjax._numerics.arrays import AnyArray, dot
 from gpjax._numerics.compilation import jit, tracing
 from gpjax._numerics.loops import in_blocks
-from gpjax._numerics.poisson import normal, poisson
+from gpjax._numerics.poisson import half_deviance, normal, poisson
 from gpjax._numerics.random import uniform
 
-# A cloud ranks the toys if it gives log Q to this. Then five times its noise can count as a tie.
-_QUIET, _NOISY_TIE = 1e-3, 5.0
+# A prior sample ranks the toys if its noise in log Q is under `_MOST_NOISE`; a noisier one is no
+# better than Laplace's approximation. Values within `_NOISY_TIE` times that noise count as ties.
+_MOST_NOISE, _NOISY_TIE = 1e-3, 5.0
+# The nominal statistic has no error but rounding.
 _NOMINAL_TIE = np.float64(1e-10)
 
 
@@ -52,13 +59,13 @@ def sample(joint: Joint, s: Array, seed: Array, *, n: int) -> Array:
     return in_blocks(draw, jnp.arange(n), block=chunk_size(joint))
 
 
-class _Question(NamedTuple):
-    """`side` is 1 for CLs, and -1 for a p-value, whose tail is Q's upper one."""
+class _Test(NamedTuple):
+    """A test of s against the background. `side` is as in `TailRequest`."""
 
     joint: Joint
     observed: Array
     s: Array
-    side: Any
+    side: AnyArray
 
     def outcomes(self, seed: Array, start: Array, chunk: int) -> Array:
         """The background's toys, those with signal, and last the observed counts."""
@@ -67,21 +74,22 @@ class _Question(NamedTuple):
         return jnp.concatenate([*toys, self.observed[None, :]])
 
     def relative(self, log_q: Array) -> tuple[Array, Array]:
+        """What `counting.Source.values` returns, from log Q of the `outcomes`."""
         background, signal = jnp.split(self.side * (log_q[:-1] - log_q[-1]), 2)
         return background, signal
 
 
-class _Nominal(NamedTuple):
-    """The likelihood ratio at nominal θ, which is linear in the counts."""
+class _NominalSource(NamedTuple):
+    """Toys of the likelihood ratio at nominal θ, whose logarithm is linear in the counts."""
 
-    question: _Question
+    test: _Test
 
     @property
     def chunk(self) -> int:
-        return chunk_size(self.question.joint)
+        return chunk_size(self.test.joint)
 
     def values(self, seed: Array, start: Array) -> tuple[Array, Array]:
-        joint, observed, s, side = self.question
+        joint, observed, s, side = self.test
         nominal = joint.parts(joint.parameters.start)
         weights = side * (jnp.log(nominal.at(s) / nominal.at(0.0)) + zero_background_weight(joint))
         toys = _counts(joint, jnp.stack([0 * s, s]), seed, start, jnp.arange(self.chunk))
@@ -93,30 +101,31 @@ class _Nominal(NamedTuple):
 def _nominal_likelihood(joint: Joint, counts: Array, s: Array) -> Array:
     """As `log_likelihood`, at nominal θ and but for a constant."""
     rates = joint.parts(joint.parameters.start[None, :]).at(s[:, None])
-    return jnp.sum(counts * jnp.log(rates / (counts + 1)) - (rates - counts), axis=1)
+    return -jnp.sum(half_deviance(counts, rates), axis=1)
 
 
-class _Fitted(NamedTuple):
-    """Q by Laplace's approximation."""
+class _LaplaceSource(NamedTuple):
+    """Toys of Q by Laplace's approximation."""
 
-    question: _Question
-    guide: ranking.Preconditioner
+    test: _Test
+    near: laplace.Preconditioner
 
     @property
     def chunk(self) -> int:
-        return min(4 * chunk_size(self.question.joint), 2**14)
+        return min(4 * chunk_size(self.test.joint), 2**14)
 
     def values(self, seed: Array, start: Array) -> tuple[Array, Array]:
-        counts = self.question.outcomes(seed, start, self.chunk)
-        ranks = ranking.rank(self.question.joint, self.guide, counts)
-        return self.question.relative(jnp.where(ranks.failed, jnp.nan, ranks.log_q))
+        counts = self.test.outcomes(seed, start, self.chunk)
+        modes = laplace.modes(self.test.joint, self.near, counts, len(counts))
+        log_q = modes.log_q(self.test.joint, counts)
+        return self.test.relative(jnp.where(modes.failed, jnp.nan, log_q))
 
 
-class _Averaged(NamedTuple):
-    """Q from a cloud, once for each distinct outcome."""
+class _PriorSampleSource(NamedTuple):
+    """Toys of Q from a prior sample, which weighs each distinct outcome once."""
 
-    question: _Question
-    frame: Frame
+    test: _Test
+    frame: PrincipalAxes
     rounds: Array
 
     @property
@@ -124,87 +133,96 @@ class _Averaged(NamedTuple):
         return 2**14
 
     def values(self, seed: Array, start: Array) -> tuple[Array, Array]:
-        return self.question.relative(self.log_q(seed, start)[0])
+        return self.test.relative(self.log_q(seed, start)[0])
 
     def log_q(self, seed: Array, start: Array) -> tuple[Array, Array, Array]:
         """For each outcome log Q and its variance, and the number of distinct outcomes."""
-        joint, _, s, _ = self.question
-        counts, live, place = distinct(self.question.outcomes(seed, start, self.chunk))
+        joint, _, s, _ = self.test
+        counts, in_use, place = distinct(self.test.outcomes(seed, start, self.chunk))
         counts = jnp.pad(counts, ((0, -len(counts) % prior_sample.BLOCK), (0, 0)))
 
-        def at(s: Array) -> prior_sample.Mean:
-            at = PriorSample(s, 0.0, 0.0, self.rounds, jnp.zeros(len(joint.signal)))
-            return prior_sample.mean(joint, self.frame, at, counts, live)
+        def at(s: Array) -> prior_sample.Marginal:
+            sample = PriorSample(s, self.rounds, at_mode=np.False_)
+            return prior_sample.marginal(joint, self.frame, sample, counts, in_use)
 
         log_p, ratios = lax.map(at, jnp.stack([0 * s, s]))
         variance = jnp.var(ratios[1] - ratios[0], axis=0) / (REPLICATES - 1)
         return (
             (log_p[1] - log_p[0] + dot(counts, zero_background_weight(joint)))[place],
             variance[place],
-            live,
+            in_use,
         )
 
 
-@jit()
-def _rehearse(question: _Question) -> tuple[Frame, Array, Array, Array]:
-    """A cloud as dense as the distinct outcomes allow, whether it serves, and its tie."""
-    probes = prior_sample.probe(question.joint)
-    frame = Frame.of(probes, probes.at(question.s / 2)[0], question.s)
+@jit(quick=True)
+def _pilot_run(test: _Test) -> tuple[PrincipalAxes, Array, Array, Array]:
+    """The axes and rounds of a prior sample, whether it is accurate enough, and its tie tolerance.
+
+    A first chunk of toys counts the distinct outcomes, and a second measures the noise.
+    """
+    steps = prior_sample.unit_steps(test.joint)
+    frame = PrincipalAxes.of(steps, steps.at(test.s / 2)[0], test.s)
 
     def attempt(rounds: Array, _: None) -> tuple[Array, Array]:
-        variance, live = _Averaged(question, frame, rounds).log_q(jnp.uint64(0), jnp.int64(0))[1:]
+        variance, in_use = _PriorSampleSource(test, frame, rounds).log_q(
+            jnp.uint64(0), jnp.int64(0)
+        )[1:]
         background = variance[: len(variance) // 2]
-        return affordable(live // 2), jnp.sqrt(jnp.maximum(jnp.mean(background), variance[-1]))
+        return prior_sample.affordable_rounds(in_use // 2), jnp.sqrt(
+            jnp.maximum(jnp.mean(background), variance[-1])
+        )
 
     rounds, noise = lax.scan(attempt, jnp.int64(0), length=2)
-    return frame, rounds, noise[1] < _QUIET, prior_sample.TIE + _NOISY_TIE * noise[1]
+    return frame, rounds, noise[1] < _MOST_NOISE, prior_sample.TIE + _NOISY_TIE * noise[1]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class NominalToys(Shared):
+class NominalToys(SharedCalculator):
     stream: Stream
 
     def _fitted(self, observed: Array) -> Estimate:
-        return _with_uncertainties(self.joint, estimate(_nominal_likelihood, self.joint, observed))
+        return _with_uncertainties(
+            self.joint, Estimate(*best_fit(_nominal_likelihood, self.joint, observed))
+        )
 
-    def tails(self, prepared: Any, s: Array) -> tuple[Tails, Any]:
+    def tails(self, prepared: TailRequest, s: Array) -> tuple[Tails, TailRequest]:
         observed, thresholds, side = prepared
-        source = _Nominal(_Question(self.joint, observed, s, side))
+        source = _NominalSource(_Test(self.joint, observed, s, side))
         return counting.tails(source, self.stream, thresholds, _NOMINAL_TIE, costly=True), prepared
 
 
 @jit()
 def _with_uncertainties(joint: Joint, found: Estimate) -> Estimate:
-    """The statistic knows nothing of θ, but its toys scatter with it."""
+    """Widen the resolution: the nominal statistic ignores θ, but its toys scatter with it."""
     return found._replace(resolution=jnp.maximum(found.resolution, joint.resolution(found.value)))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class MarginalToys(Shared):
+class MarginalToys(SharedCalculator):
     stream: Stream
 
-    def tails(self, prepared: Any, s: Array) -> tuple[Tails, Any]:
+    def tails(self, prepared: TailRequest, s: Array) -> tuple[Tails, TailRequest]:
         observed, thresholds, side = prepared
-        question = _Question(self.joint, observed, s, side)
+        test = _Test(self.joint, observed, s, side)
 
-        def count(source: counting.Source, tie: Any) -> Tails:
+        def count(source: counting.Source, tie: Array) -> Tails:
             return counting.tails(source, self.stream, thresholds, tie, costly=True)
 
-        def fitted() -> Tails:
-            guide = ranking.guide(self.joint, s, np.zeros((2, 1, self.joint.size)))
-            return count(_Fitted(question, guide), guide.tie)
+        def by_laplace() -> Tails:
+            near = laplace.preconditioner(self.joint, s, np.zeros((2, 1, self.joint.size)))
+            return count(_LaplaceSource(test, near), near.tie)
 
-        def averaged() -> Tails:
-            return count(_Averaged(question, frame, rounds), tie)
+        def by_prior_sample() -> Tails:
+            return count(_PriorSampleSource(test, frame, rounds), tie)
 
         if not prior_sample.suits(self.joint):
-            return fitted(), prepared
-        frame, rounds, quiet, tie = _rehearse(question)
-        if tracing(quiet):
-            return lax.cond(quiet, averaged, fitted), prepared
-        return (averaged if quiet else fitted)(), prepared
+            return by_laplace(), prepared
+        frame, rounds, accurate, tie = _pilot_run(test)
+        if tracing(accurate):
+            return lax.cond(accurate, by_prior_sample, by_laplace), prepared
+        return (by_prior_sample if accurate else by_laplace)(), prepared
 
 
 def toys(joint: Joint, stream: Stream, statistic: str) -> Calculator:

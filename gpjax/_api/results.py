@@ -37,13 +37,19 @@ class Printable:
 
 def _parts(values: dict[str, np.ndarray]) -> dict[str, str]:
     error = values.pop("error", None)
+    uncertain = {next(iter(values), "")}
+    if error is not None and "upper" in values:
+        # An interval's error is on both ends, and is shown if it reaches the upper's digits.
+        uncertain, error = {"lower", "upper"}, np.where(error < 5e-7 * values["upper"], 0.0, error)
     parts: dict[str, str] = {}
     for name, value in values.items():
         if name == "status":
             codes = value if value.any() else np.zeros(())
             words = np.vectorize(lambda code: Status(int(code)).name, otypes=[object])(codes)
         else:
-            words = np.vectorize(rounded, otypes=[object])(value, None if parts else error)
+            words = np.vectorize(rounded, otypes=[object])(
+                value, error if name in uncertain else None
+            )
         parts[name] = np.array2string(
             np.asarray(words), separator=", ", formatter={"all": str}, max_line_width=10**6
         )

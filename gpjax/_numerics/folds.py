@@ -37,7 +37,7 @@ def total(x: Any, axis: int = 0) -> Any:
         return namespace(x).sum(x, axis=axis)
     # Reverse mode would pad each unrolled term, so the derivative is that of a plain sum.
     fast = jax.custom_jvp(lambda x: _fold(lax.add, x, axis))
-    fast.defjvp(lambda x, dx: (fast(*x), jnp.sum(*dx, axis)))
+    fast.defjvp(lambda x, dx: (fast(*x), jnp.sum(dx[0], axis)))
     return fast(x)
 
 

@@ -18,6 +18,7 @@ from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Iterate, Minimum, Problem, choose
 from gpjax._likelihood.joint.objective import EMPTY, Data, expand
 from gpjax._likelihood.joint.restarts import Restarts
+from gpjax._numerics.arrays import stop_gradient
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import cond, while_loop
 
@@ -95,7 +96,7 @@ def local_minimum(
     deviations and squared, is under `tolerance`; the nll is then better than that. A fit that is
     not `wanted` [B] is not made, and its nll is infinite.
     """
-    given = _constant((joint, data, lower, upper, tolerance, x, ratio, wanted))
+    given = stop_gradient((joint, data, lower, upper, tolerance, x, ratio, wanted))
     return _descend(given[0], *_posed(*given))
 
 
@@ -110,7 +111,7 @@ def global_minimum(
     wanted: ArrayLike = True,
 ) -> Minimum:
     """`local_minimum`, but the lowest where there are several. `restarts` says how."""
-    given = _constant((joint, data, lower, upper, tolerance, start, ratio, wanted))
+    given = stop_gradient((joint, data, lower, upper, tolerance, start, ratio, wanted))
     joint, (problem, first, wanted) = given[0], _posed(*given)
     if not joint.yields.has_even_part:
         return _descend(joint, problem, first, wanted)
@@ -133,13 +134,7 @@ def log_determinant(joint: Joint, data: Data, fit: Minimum) -> Array:
     return newton.step(Problem(data, *ends, fit.nll), point, at._replace(ratio=ratio)).log_det
 
 
-def _constant(tree: T) -> T:
-    return jax.tree.map(
-        lambda x: lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree
-    )
-
-
-@jit()
+@jit(quick=True)
 def _posed(
     joint: Joint,
     data: Data,

@@ -84,6 +84,7 @@ def _placed(inputs: FitInputs, x: Array) -> Array:
 def _nll(inputs: FitInputs, fit: Minimum, x: Array) -> Array:
     """A function with the nll's derivatives at the fit, also where that lies on a kink."""
     joint, (counts, auxiliary), x = inputs.joint, inputs.data, _placed(inputs, x)
+    assert auxiliary is not None
     totals = joint.parts(x[1:].T).total(x[0][:, None]).T
     held = jnp.where(fit.ratio * (1 - fit.ratio) > _ON_KINK, 1 / EMPTY, 0.0)
     kink = (1 - fit.ratio) * totals + held * (totals - lax.stop_gradient(totals)) ** 2 / 2

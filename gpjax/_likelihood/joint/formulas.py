@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gpjax._numerics.arrays import AnyArray, namespace
+from gpjax._numerics.arrays import AnyArray, to_numpy_if_concrete
+from gpjax._numerics.compilation import jit
 from gpjax._numerics.settings import own_settings
 
 
@@ -28,15 +29,18 @@ class FormulaCall:
 def evaluate(formulas: tuple[FormulaCall, ...], shared: AnyArray) -> AnyArray:
     """The formulas' values [F, B] at the shared parameters [G, B]."""
     with own_settings():
-        values = jnp.pad(shared, ((0, len(formulas)), (0, 0)))
-        for function, results, arguments in _groups(formulas, len(shared)):
-            found = jnp.vectorize(function)(*values[arguments.T])
-            shape = len(results), shared.shape[1]
-            values = values.at[results].set(jnp.broadcast_to(found, shape).astype(float))
-        values = values[len(shared) :]
-    if namespace(shared) is np and not isinstance(values, jax.core.Tracer):
-        return np.asarray(values)
-    return values
+        values = _evaluate(formulas, shared)
+    return values if isinstance(shared, jax.Array) else to_numpy_if_concrete(values)
+
+
+@jit(quick=True)
+def _evaluate(formulas: tuple[FormulaCall, ...], shared: AnyArray) -> Array:
+    values = jnp.pad(shared, ((0, len(formulas)), (0, 0)))
+    for function, results, arguments in _groups(formulas, len(shared)):
+        found = jnp.vectorize(function)(*values[arguments.T])
+        shape = len(results), shared.shape[1]
+        values = values.at[results].set(jnp.broadcast_to(found, shape).astype(float))
+    return values[len(shared) :]
 
 
 def derivatives(formulas: tuple[FormulaCall, ...], shared: Array) -> Array:

@@ -133,7 +133,7 @@ def _with_factors(by_shared: Array, yields: Yields, shared: Array, by_log: Array
 def _floors(yields: Yields, shared: Array, morph: Morph, weights: Array) -> Floors | None:
     """Only a floor that the weights press a bin against can hold a minimum."""
     block = yields.shapes
-    if block is None or morph.height is None:
+    if block is None or morph.height is None or morph.scale is None:
         return None
     batch = shared.shape[1]
     height, weight = (y.reshape(-1, batch) for y in (morph.height, weights * morph.scale))

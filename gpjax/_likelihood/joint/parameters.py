@@ -34,7 +34,7 @@ class Parameters(NamedTuple):
     nominal       the θ of the nominal yields
     start         the same, but one more for a sideband's rate, which may else be zero
     fixed         held at `start`, as all padding is
-    nofloat       held in the fits of the profile statistic's toys
+    nofloat       held in the fits of the profile statistic's toys; None if no parameter is
     free          flat, and without a prior
     auxiliary     the constraint's observed value: a centre, or a count
     width         the Gaussian's σ. A Poisson constraint expects θ / width
@@ -47,7 +47,7 @@ class Parameters(NamedTuple):
     lower: Array
     upper: Array
     fixed: Array
-    nofloat: Array
+    nofloat: Array | None
     free: Array
     gaussian: Array
     poisson: Array
@@ -83,6 +83,11 @@ class Parameters(NamedTuple):
     def asimov(self, theta: Array) -> Array:
         """The auxiliary data whose constraint peaks at θ."""
         return jnp.where(along(self.poisson, theta), theta / along(self.width, theta), theta)
+
+    def peak(self, auxiliary: Array) -> Array:
+        """The θ at which the constraints of auxiliary data [..., N] peak; `start` if flat."""
+        theta = jnp.where(self.poisson, auxiliary * self.width, auxiliary)
+        return jnp.where(self.poisson | self.gaussian, theta, self.start)
 
     def draw_auxiliary(self, theta: Array, uniforms: Array) -> Array:
         """Auxiliary data [N, B], drawn at θ [N] from uniforms of that shape."""

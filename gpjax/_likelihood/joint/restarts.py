@@ -41,7 +41,7 @@ class Restarts(NamedTuple):
     unfinished: Array
 
 
-@jit()
+@jit(quick=True)
 def begin(joint: Joint, problem: Problem, start: Iterate, wanted: Array) -> Restarts:
     best, tried = Minimum.none(joint, start), jnp.full(len(wanted), -1)
     return Restarts(best, start, wanted, problem.tolerance, tried, jnp.int64(0), jnp.any(wanted))
@@ -61,13 +61,15 @@ def advance(state: Restarts, problem: Problem, new: Minimum) -> Restarts:
     ambiguous = best.ambiguous & (lower < upper)
     count = jnp.sum(ambiguous, axis=0)
     outward = jnp.where(theta > 0, 1.0, -1.0) * jnp.clip(abs(theta), _NEAREST, _FURTHEST)
-    starts = {
-        "one": jnp.where(ambiguous & (jnp.cumsum(ambiguous, axis=0) == 1 + tried), -outward, theta),
-        "all": jnp.where(ambiguous & (count > 1), -outward, theta),
-        "further": jnp.where(ambiguous & (abs(theta) < _NEAREST / 2), outward, theta),
-        "mirror": jnp.where(ambiguous, -outward, jnp.where(lower == -upper, -theta, theta)),
-    }
-    start = jnp.select([tried < count + i for i in range(len(starts))], [*starts.values()], theta)
+    starts = (
+        jnp.where(ambiguous & (jnp.cumsum(ambiguous, axis=0) == 1 + tried), -outward, theta),
+        jnp.where(ambiguous & (count > 1), -outward, theta),
+        jnp.where(ambiguous & (abs(theta) < _NEAREST / 2), outward, theta),
+        jnp.where(ambiguous, -outward, jnp.where(lower == -upper, -theta, theta)),
+    )
+    start = starts[0]
+    for i, later in enumerate(starts[1:]):
+        start = jnp.where(tried == count + i, later, start)
     pending = (count > 0) & (tried < count + len(starts) - 1)
     x = best.x.at[shared].set(jnp.where(improved, theta, jnp.clip(start, lower, upper)))
     return Restarts(

@@ -299,5 +299,5 @@ class Yields(NamedTuple):
         factors = self.region_factors(shared).reshape(-1, shared.shape[1])
         contents = self.morph(shared).yields[:, None, :, 0] * self.regions[None]
         signal = contents * self.is_signal[:, None]
-        tables = (y.reshape(len(factors), -1) for y in (signal, contents - signal))
-        return Parts(*(weigh(table, factors) for table in tables), pooled=None)
+        tables = [y.reshape(len(factors), -1) for y in (signal, contents - signal)]
+        return Parts(weigh(tables[0], factors), weigh(tables[1], factors), None)

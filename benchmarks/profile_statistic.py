@@ -10,9 +10,10 @@ import math
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import jax
@@ -69,7 +70,7 @@ def limits(model: gpjax.Model, observed: ArrayLike) -> tuple[jax.Array, jax.Arra
     return gpjax.upper_limit(model, observed, method=ASYMPTOTIC).value, band.value
 
 
-def impacts(model: gpjax.Model, observed: ArrayLike) -> tuple["gpjax.PostFit", "gpjax.Impacts"]:
+def impacts(model: gpjax.Model, observed: ArrayLike) -> tuple[gpjax.PostFit, gpjax.Impacts]:
     return gpjax.postfit(model, observed), gpjax.impacts(model, observed)
 
 
@@ -170,7 +171,7 @@ class Analysis:
 
         return first_that_agrees(attempt)
 
-    def roofit_impacts(self, fit: "gpjax.PostFit", ours: "gpjax.Impacts") -> PeerRun:
+    def roofit_impacts(self, fit: gpjax.PostFit, ours: gpjax.Impacts) -> PeerRun:
         """If all the impacts would take over PEER_TIME, RooFit does every second or third, etc."""
         s, sigma = float(fit.value[0]), float(fit.sigma[0])
         self.job("nuisances")()
@@ -195,7 +196,7 @@ class Analysis:
         return first_that_agrees(attempt)
 
     def roofit_toys(self, s: float, ours: tuple[float, float]) -> PeerRun:
-        """Its seconds for a toy of each hypothesis. `ours` is CLs+b and CLb."""
+        """Its time for as many toys as ours, from its rate. `ours` is CLs+b and CLb."""
 
         def each(count: int) -> float:
             # The fits to the observed data take about as long as one more toy.
@@ -205,7 +206,7 @@ class Analysis:
             return [round(tail * count), count - round(tail * count)]
 
         count = int(np.clip(PEER_TIME / each(2), 5, 1000))
-        took, theirs = each(count), self.peers.answer
+        took, theirs = self.toys * each(count), self.peers.answer
         chances = [
             fisher_exact([split(their, count), split(our, self.toys)]).pvalue
             for their, our in zip(theirs, ours, strict=True)
@@ -229,18 +230,15 @@ class Analysis:
         self.report("Fit, Hessian and all impacts", ours, answer, peer)
 
     def toys_row(self) -> None:
+        """Without `jit`, which would compile for long and save little beside so many fits."""
         s, method = float(self.limits[0]), gpjax.Toys(self.toys, 0, statistic="profile")
-
-        def tails(model: gpjax.Model, observed: ArrayLike) -> tuple[jax.Array, jax.Array]:
-            result = gpjax.cls(model, observed, s, method=method)
-            return result.clsb, result.clb
-
-        timers, answer = self.warm(tails)
-        clsb, clb = map(float, answer)
+        work = partial(gpjax.cls, self.model, self.observed, s, method=method)
+        result, run = work(), timer(work)
+        clsb, clb = float(result.clsb), float(result.clb)
         peer = self.roofit_toys(s, (clsb, clb)) if self.workspace else None
-        ours = [lambda run=run: run() / self.toys for run in timers]
-        text = f"CLs+b, CLb = {clsb:.3f}, {clb:.3f} from {self.toys:,} toys"
-        self.report("Profile toys per second", ours, text, peer, lambda t: number(1 / t))
+        title = "Profile toys per second, without `jit`"
+        answer = f"CLs+b, CLb = {clsb:.3f}, {clb:.3f} from {self.toys:,} toys"
+        self.report(title, [run], answer, peer, lambda t: number(self.toys / t))
 
     def command_rows(self) -> None:
         """RooFit's process imports ROOT and opens a saved workspace. Its warm limits are added."""
@@ -284,14 +282,20 @@ def compare(given: str, sections: Sequence[str], toys: int, folder: Path, peers:
 
 
 def measure(work: str, bins: int, nuisances: int) -> None:
-    """In a process of its own: the seconds, the process's peak MB, and the MB of XLA's arrays."""
+    """In a process of its own: CPU seconds, the process's peak MB, and XLA's arrays' MB."""
     jax.config.update("jax_enable_x64", True)
     arguments = jax.device_put(gpjax.read(profile_models.falling(bins, nuisances)))
     compiled = jax.jit({"limits": limits, "impacts": impacts}[work]).lower(*arguments).compile()
     answer = compiled(*arguments)
     if np.isnan(np.hstack(answer if work == "limits" else [answer[1].up, answer[1].down])).any():
         raise RuntimeError(f"the {work} failed")
-    [took], memory = in_turns(timer(lambda: compiled(*arguments))), compiled.memory_analysis()
+
+    def cpu_time() -> float:
+        start = time.process_time()
+        jax.block_until_ready(compiled(*arguments))
+        return time.process_time() - start
+
+    [took], memory = in_turns(cpu_time), compiled.memory_analysis()
     arrays = memory.argument_size_in_bytes + memory.temp_size_in_bytes + memory.output_size_in_bytes
     print(took, peak_megabytes(), arrays / 2**20)
 
@@ -305,7 +309,7 @@ def scaling(bins: int = 20, nuisances: int = 20) -> None:
         return np.array(subprocess.check_output(command, cwd=Path(__file__).parent).split(), float)
 
     for work, title in (("limits", "Limit and band"), ("impacts", "Fit, Hessian and impacts")):
-        header(f"{title}, at ten times the size", "Time", "Peak memory", "The program's arrays")
+        header(f"{title}, ten times the size", "CPU time", "Peak memory", "XLA's arrays")
         base = None
         for sizes in ((bins, nuisances), (10 * bins, nuisances), (bins, 10 * nuisances)):
             found = measured(work, *sizes)

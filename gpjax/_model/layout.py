@@ -196,6 +196,7 @@ class Places(Grid):
             for group, members in description.groups.items()
         }
         labels = [(name, parameter.label) for name, parameter in description.parameters.items()]
+        labels += [(name, "formula") for name in description.formulas]
         labels += [(family.title, family.label) for family in description.per_channel]
         return Outline(
             channels=tuple(names[i] for i in kept),

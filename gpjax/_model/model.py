@@ -164,12 +164,12 @@ class Model(Tree):
         """
         content = Processes.checked(signal, background, {} if nuisances is None else nuisances)
         names = channel_names(names, content.shape[0])
-        checks.failures(renewed(content).faults(), names)
+        bad = checks.failures(renewed(content).faults(), names)
         with own_settings():
             description = in_float64(content).describe(names)
         if description.formulas:
             # Its totals are no plain sums of the user's values.
-            model = shared_model(description, bad=checks.failures(renewed(content).faults()))
+            model = shared_model(description, bad=bad)
         else:
             model = SharedModel(content, outline_of(description))
         vars(model).update(_names=model._names._replace(channels=names))
@@ -218,8 +218,7 @@ class Model(Tree):
         joint = self._joint()
         origin = Origin(self._description(), joint)
         named = SharedModel(joint, self._outline, origin)._frozen(values)
-        sigmas = {"background": self.background_sigma, "signal": self.signal_sigma}
-        sigmas = in_float64(sigmas)
+        sigmas = in_float64({"background": self.background_sigma, "signal": self.signal_sigma})
         for family in origin.description.per_channel:
             held = np.zeros(len(self.signal), bool)
             held[family.channels] = [name in values for name in family.names]
@@ -227,6 +226,9 @@ class Model(Tree):
         arrays = named.signal, named.background, sigmas["background"], sigmas["signal"]
         model = derived_model([self], arrays, self.names, in_float64(self.correlation))
         vars(model).update(_named=named, _binning=self._binning)
+        if self._shared:
+            # It needs no tables, and every choice of parameters is to share compiled code.
+            vars(model).update({name: vars(self)[name] for name in _STATIC if name in vars(self)})
         return model
 
     @property

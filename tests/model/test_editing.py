@@ -271,6 +271,8 @@ def test_a_frozen_background_leaves_the_others_their_correlation():
     for each in (model, jax.tree.map(np.array, model), combine([(model, None), one_bin()])[0]):
         precision = each._joint().parameters.correlation.precision
         assert_allclose(precision[1:3, 1:3], np.linalg.inv(matrix[1:, 1:]), rtol=1e-6)
+    others = Model(1, [9, 8, 7], 2, correlation=matrix).freeze("constrained")
+    assert jax.tree.structure(others) == jax.tree.structure(model)
     assert_allclose(select(model, None, "0", "2")[0].correlation, [[1, 0.6], [0.6, 1]])
 
 

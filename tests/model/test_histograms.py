@@ -85,7 +85,7 @@ def test_whole_counts_keep_their_errors():
     close([model.signal_sigma, model.background_sigma], [[0.1, 0], [3, 2]], 1e-15)
 
 
-def test_a_negative_bin_is_refused_with_the_mend():
+def test_a_negative_bin_is_refused_with_a_hint():
     with pytest.raises(ValueError, match="background in channel 1 is -0.2.*merge bins"):
         gpjax.Model.from_histograms(plain([1, 1]), weighted([3, -0.2], [1, 1]))
 

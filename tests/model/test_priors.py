@@ -115,7 +115,7 @@ def triangle(rho):
     return rho + (1 - rho) * np.eye(3)
 
 
-def test_a_rounded_matrix_is_mended():
+def test_a_rounded_matrix_is_corrected():
     with pytest.warns(UserWarning, match="eigenvalue of -0.008"):
         model = Model(1, [1, 2, 3], 1, correlation=triangle(-0.504))
     assert_allclose(model.correlation, triangle(-0.5))

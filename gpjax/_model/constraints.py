@@ -112,7 +112,7 @@ def parameters(stacked: Constraint, room: Room, correlation: AnyArray | None = N
         lower=given.lower,
         upper=given.upper,
         fixed=given.fixed,
-        nofloat=given.nofloat,
+        nofloat=given.nofloat if room.size("nofloat", given.nofloat.any()) else None,
         free=(given.kind == FREE) & ~given.fixed,
         gaussian=given.kind == GAUSSIAN,
         poisson=poisson,

@@ -216,6 +216,7 @@ def test_a_bad_formula_is_refused_with_its_line(card, formula, words):
         (["k flatParam", "m rateParam sr top @0 k"], "takes 'k'"),
         (["c extArg other.root:w"], "RooWorkspace"),
         (["c extArg"], "write this as"),
+        ([f"m{i} rateParam sr top {i}{'+@0' * 3000} n" for i in range(9)], "limit of 50,000"),
         (["c extArg 3 [0,1]"], "outside its range"),
         (
             [f"m{i + 1} rateParam sr top @0 {f'm{i}' if i else 'n'}" for i in range(101)],

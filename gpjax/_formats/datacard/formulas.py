@@ -174,9 +174,12 @@ class _Parser:
         return int(word)
 
     def _apply(self, operation: str, *operands: Steps) -> Steps:
+        """Extends the first operand in place, which keeps the time linear in a long sum."""
         integers = [x[0] for x in operands if len(x) == 1 and isinstance(x[0], int)]
         if operation not in _ON_INTEGERS or len(integers) < len(operands):
-            return [*(step for steps in operands for step in steps), operation]
+            steps, *others = operands
+            steps += [*(step for other in others for step in other), operation]
+            return steps
         if operation == "divide" and not integers[1]:
             raise self._error("divides by zero")
         result = _ON_INTEGERS[operation](*integers)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpjax._formats.datacard.columns import Columns
+from gpjax._formats.datacard.formulas import Arithmetic
 from gpjax._formats.datacard.nuisances import (
     SHAPES,
     SIGNAL_STRENGTH,
@@ -23,6 +24,8 @@ from gpjax._model.names import abridged
 
 # The most formulas in a chain, each an argument of the next. Each link is compiled by itself.
 MAX_CHAIN = 100
+# The most numbers, arguments and operations in a card's different formulas. It bounds compiling.
+MAX_STEPS = 50_000
 # Combine's name for the mass, which a formula may take without a line that declares it.
 _MASS = "MH"
 _UNIFORM = Constraint(constraints.UNIFORM, lower=-1.0, upper=1.0)
@@ -138,6 +141,14 @@ def _in_order(named: dict[str, list[Effect]], mass: str | None) -> dict[str, Exp
             raise named[name][0].line.error(
                 f"{name!r} ends a chain of formulas that is longer than the limit of {MAX_CHAIN}"
             )
+    seen, steps = set(), 0
+    for name, (function, _) in formulas.items():
+        if isinstance(function, Arithmetic) and function not in seen:
+            seen.add(function)
+            if (steps := steps + len(function.steps)) > MAX_STEPS:
+                raise named[name][0].line.error(
+                    f"the formulas have more terms and operations than the limit of {MAX_STEPS:,}"
+                )
     return {name: formulas[name] for name in order}
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gpjax._api.arguments import Arguments, real, scalar
-from gpjax._api.edge import marked, poisoned, public, reported
+from gpjax._api.edge import marked, nan_where, public, reported
 from gpjax._api.results import Fit
 from gpjax._likelihood import recursion, rows, tables
 from gpjax._likelihood.fit import fit as fit_channels
@@ -46,7 +46,7 @@ def polynomial(n: Numbers, alpha: Numbers, beta: Numbers) -> Array:
     most = _MAX_TRACED_DEGREE if degrees is None else _MAX_DEGREE
     bad = checks.failures(checks.polynomial_faults(**given, most=most))
     steps = most if degrees is None else 1 << int(degrees.max(initial=64)).bit_length()
-    return poisoned(bad, recursion.polynomial(*given.values(), steps=steps))
+    return nan_where(bad, recursion.polynomial(*given.values(), steps=steps))
 
 
 def _layout(model: Model, observed: Any) -> Layout:
@@ -95,7 +95,7 @@ def log_likelihood(model: Model, observed: Numbers, s: Numbers) -> Array:
     >>> print(f"{gpjax.log_likelihood(gpjax.Model(1, 100, 15), 100, s=0):.4f}")
     -3.8125
     """
-    values, status = _in_rows(model, observed, s, rows.log_likelihood, shared.row_by_row)
+    values, status = _in_rows(model, observed, s, rows.log_likelihood, shared.log_likelihood)
     return reported(status, values)
 
 

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from gpjax._api.arguments import Arguments
 from gpjax._api.driver import solve
-from gpjax._api.edge import marked, poisoned, public, reported
+from gpjax._api.edge import marked, nan_where, public, reported
 from gpjax._api.results import CLs, ExpectedLimit, Limit, Significance
 from gpjax._inference import tasks
 from gpjax._inference.fallback import Task
@@ -140,7 +140,7 @@ def upper_limit(
     result = solve(_LIMIT, model, method, request)
     status = _status(result, arguments, method, _over(result, WORST_LIMIT))
     value, error = reported(status, (result.values.limit, _error(result, method)))
-    return Limit(value, error, request.cl, poisoned(arguments.bad, result.values.best_fit), status)
+    return Limit(value, error, request.cl, nan_where(arguments.bad, result.values.best_fit), status)
 
 
 @public

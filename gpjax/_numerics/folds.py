@@ -17,6 +17,8 @@ from gpjax._numerics.arrays import dot, namespace
 _MOST_TERMS = 32
 # in a batch of at least this many, or else in an array of at least this size.
 _LEAST_BATCH, _LEAST_SIZE = 32, 2**14
+# Up to this many rows, a product with a matrix of ones and zeros is quicker than XLA's scatter.
+_MOST_ROWS = 256
 
 
 def unrolled(x: Any, axis: int) -> bool:
@@ -55,6 +57,8 @@ def weigh(table: Any, weights: Any) -> Any:
 
 def add_at(x: Array, index: Array, rows: Array) -> Array:
     """`x.at[index].add(rows)`."""
+    if len(x) <= _MOST_ROWS:
+        return x + dot((jnp.arange(len(x))[:, None] == index[None]).astype(x.dtype), rows)
     return x.at[index].add(rows, mode="promise_in_bounds")
 
 

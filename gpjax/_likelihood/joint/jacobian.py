@@ -150,7 +150,7 @@ def _floors(yields: Yields, shared: Array, morph: Morph, weights: Array) -> Floo
         slope += chosen(block.even) * _even_derivatives(block, shared)[0][:, None]
     slope = add_at(jnp.zeros((1 + len(shared), *nearest.shape)), 1 + block.theta, slope)
     height, weight = (jnp.take_along_axis(y, nearest, 0, mode="clip") for y in (height, weight))
-    return Floors(height, slope.swapaxes(0, 1), weight)
+    return Floors(jnp.where(weight > 0, height, 0.0), slope.swapaxes(0, 1), weight)
 
 
 def _even_derivatives(block: Blend, shared: Array) -> tuple[Array, Array, Array]:

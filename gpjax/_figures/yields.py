@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
     from gpjax._model.model import Numbers
 
-Run = tuple[str, int, int]
+    Run = tuple[str, int, int]  # a region's name, first channel and end
+    Entry = tuple[str, Artist]  # of the legend
+
 
 SIZE = 6.4, 4.8
 # No red, which is the signal's. Backgrounds beyond these are summed, and drawn in grey.
@@ -69,26 +71,30 @@ def yields(
     ratio = style.second_panel(ax, 0.26, below=True)
     entries, background = _stack(ax, edges, _backgrounds(postfit, labels), shown)
     fitted = float(postfit.value[0])
-    if fitted and labels.signals:
-        label = f"signal, s = {fitted:.3g}"
-        colour = style.RED, 1.0 if fitted > 0 else 0.45
-        entries[label] = ax.stairs(total, edges, baseline=background, fill=True, fc=colour, lw=0)
-    s = _visible_s(postfit) if s is None else float(s)
-    outline = s * np.asarray(postfit._signal)[shown]
-    if outline.any():
-        entries[f"signal alone at s = {s:.3g}"] = ax.stairs(
-            outline, edges, baseline=None, color="#8a1016", ls="--", lw=1.6, zorder=3
+    signal = np.asarray(postfit._signal)[shown]
+    if fitted and signal.any():
+        # A negative signal is cut out of the backgrounds.
+        face = style.RED if fitted > 0 else ("w", 0.75)
+        patch = ax.stairs(
+            total, edges, baseline=background, fill=True, fc=face, ec=style.RED, lw=0.8 * (fitted < 0)
         )
+        entries.append(("fitted signal", patch))
+    s = _visible_s(postfit) if s is None else float(s)
+    outline = s * signal
+    if outline.any():
+        line = ax.stairs(outline, edges, baseline=None, color="#8a1016", ls="--", lw=1.6, zorder=3)
+        entries.append((f"signal at s = {s:.3g}", line))
     ax.stairs(total, edges, baseline=None, color="k", lw=0.8)
-    entries["fit error"] = _error_band(ax, edges, total, sigma)
+    entries.append(("fit error", _error_band(ax, edges, total, sigma)))
     highest = max(np.max(total + sigma), background.max(), outline.max())
     if counts is not None:
         errors = _poisson_errors(counts)
-        entries = {"data": _points(ax, counts, errors), **entries}
+        entries.insert(0, ("data", _points(ax, counts, errors)))
         highest = max(highest, np.max(counts + errors[1]))
-    _legend(ax, entries, total, highest)
+    room = _legend(ax, entries)
+    _scale(ax, total, highest, room)
     _ratio(ratio, edges, total, sigma, counts)
-    _mark_regions(ax, ratio, runs)
+    _mark_regions(ax, ratio, runs, room)
     ax.set_xlim(edges[0], edges[-1])
     ax.set_ylabel("events", fontsize=style.points(11))
     ax.tick_params(labelbottom=False)
@@ -140,15 +146,15 @@ def _backgrounds(postfit: PostFit, labels: ChannelLabels) -> list[tuple[str, str
 
 def _stack(
     ax: Axes, edges: np.ndarray, processes: list[tuple[str, str, np.ndarray]], shown: np.ndarray
-) -> tuple[dict[str, Artist], np.ndarray]:
+) -> tuple[list[Entry], np.ndarray]:
     """The legend's entries from the top down, and the sum. The smallest lies lowest."""
-    entries: dict[str, Artist] = {}
+    entries: list[Entry] = []
     below = np.zeros(len(shown))
     for name, colour, values in sorted(processes, key=lambda process: process[2][shown].sum()):
         if np.any(abs(values[shown]) > 1e-6):
             above = below + values[shown]
             patch = ax.stairs(above, edges, baseline=below, fill=True, fc=colour, lw=0)
-            entries, below = {name: patch, **entries}, above
+            entries, below = [(name, patch), *entries], above
     return entries, below
 
 
@@ -175,18 +181,19 @@ def _points(ax: Axes, values: np.ndarray, errors: np.ndarray) -> Artist:
 
 
 def _error_band(ax: Axes, edges: np.ndarray, middle: np.ndarray, sigma: np.ndarray) -> Artist:
+    low, high = middle - sigma, middle + sigma
     return ax.stairs(
-        middle + sigma, edges, baseline=middle - sigma, fill=True, fc=("k", 0.22), lw=0, zorder=2
+        high, edges, baseline=low, fill=True, fc="none", ec="0.45", hatch="////", lw=0, zorder=2
     )
 
 
-def _legend(ax: Axes, entries: dict[str, Artist], total: np.ndarray, highest: float) -> None:
-    """Add the legend, and choose a scale that leaves it the top of the axes."""
+def _legend(ax: Axes, entries: list[Entry]) -> float:
+    """Add the legend, and return the share of the axes' height that it takes."""
     (width, height), font = style.extent(ax), style.points(8.5)
-    names = [style.shortened(name, 30) for name in entries]
+    names = [style.shortened(name, 30) for name, _ in entries]
     columns = int(np.clip(width // (font * (_LETTER * max(map(len, names)) + 2)), 1, 4))
     legend = ax.legend(
-        list(entries.values()),
+        [artist for _, artist in entries],
         # The texts are set below, as a legend would skip a name that starts with an underscore.
         ["-"] * len(names),
         loc="upper center",
@@ -199,7 +206,11 @@ def _legend(ax: Axes, entries: dict[str, Artist], total: np.ndarray, highest: fl
     )
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, **style.AS_TEXT)
-    room = min((1.4 * -(-len(names) // columns) + 1.5) * font / height, 0.6)
+    return min((1.4 * -(-len(names) // columns) + 1.5) * font / height, 0.6)
+
+
+def _scale(ax: Axes, total: np.ndarray, highest: float, room: float) -> None:
+    """Choose the vertical axis, with `room` for the legend above the `highest` thing drawn."""
     least = max(total.min(), 0.1)
     if ax.get_yscale() == "log" or total.max() > _WIDE * least:
         floor = min(least, highest) / 8
@@ -212,27 +223,30 @@ def _legend(ax: Axes, entries: dict[str, Artist], total: np.ndarray, highest: fl
 def _ratio(
     ax: Axes, edges: np.ndarray, total: np.ndarray, sigma: np.ndarray, counts: np.ndarray | None
 ) -> None:
-    """A point above the axis is shown by an arrow."""
+    """The range suits the precise channels and any that disagree. Arrows mark points beyond it."""
     inverse = 1 / np.where(total > 1e-4, total, np.nan)
     _error_band(ax, edges, np.ones_like(total), np.nan_to_num(sigma * inverse))
     ax.axhline(1, color="k", lw=0.8)
-    away = sigma * inverse
+    away, values, off = sigma * inverse, np.ones_like(total), np.zeros_like(total, bool)
     if counts is not None:
         values, errors = counts * inverse, _poisson_errors(counts) * inverse
         _points(ax, values, errors)
-        away = np.fmax(away, abs(values - 1) + errors[0])
-    reach = 1.25 * np.fmax.reduce(away, initial=0.0) or 0.5
+        away = np.fmax(away, abs(values - 1) + np.where(values > 0, errors[1], 0.0))
+        off = (values - 2 * errors[0] > 1) | (values + 2 * errors[1] < 1)
+    usual = 4 * np.median(away[away > 0]) if (away > 0).any() else 0.0
+    reach = 1.25 * np.max(away[(away <= usual) | off], initial=0.0) or 0.5
     low, high = max(1 - reach, -0.1), min(1 + reach, 2.9)
-    if counts is not None and (beyond := np.flatnonzero(values > high)).size:
-        ax.plot(beyond, np.full(beyond.size, 0.94 * high), "k^", ms=5)
+    for beyond, end, arrow in ((values > high, high, "k^"), (values < low, low, "kv")):
+        if beyond.any():
+            ax.plot(np.flatnonzero(beyond), np.full(beyond.sum(), 0.1 + 0.9 * end), arrow, ms=4)
     ax.set_ylim(low, high)
     ax.locator_params(axis="y", nbins=4)
     ax.ticklabel_format(axis="y", useOffset=False)
-    ax.set_ylabel("error / fit" if counts is None else "data / fit", fontsize=style.points(11))
+    ax.set_ylabel("ratio to fit" if counts is None else "data / fit", fontsize=style.points(11))
 
 
-def _mark_regions(ax: Axes, ratio: Axes, runs: Sequence[Run]) -> None:
-    """Number one histogram's bins. Name several regions, as many as there is room for."""
+def _mark_regions(ax: Axes, ratio: Axes, runs: Sequence[Run], room: float) -> None:
+    """Number one histogram's bins. Name several regions, and count those that find no room."""
     font, sizes = style.points(9), np.array([stop - first for _, first, stop in runs])
     if len(runs) == 1 and sizes[0] > 1:
         ratio.locator_params(axis="x", integer=True)
@@ -244,7 +258,7 @@ def _mark_regions(ax: Axes, ratio: Axes, runs: Sequence[Run]) -> None:
     if sizes.max() > 1:
         for end in ends[:-1]:
             ratio.axvline(end, color="0.3", lw=0.8, ls=":")
-            ax.axvline(end, ymax=0.7, color="0.3", lw=0.8, ls=":")
+            ax.axvline(end, ymax=1 - room, color="0.3", lw=0.8, ls=":")
     names, middles = [style.shortened(run[0], 28) for run in runs], ends - sizes / 2
     places = middles * style.extent(ax)[0] / sizes.sum()
     halves = _LETTER * font * np.array([len(name) + 1 for name in names]) / 2
@@ -253,8 +267,10 @@ def _mark_regions(ax: Axes, ratio: Axes, runs: Sequence[Run]) -> None:
     for i in range(1, len(runs)):
         if level or places[i] - places[named[-1]] > 1.7 * font:
             named.append(i)
+    skipped = np.diff([*named, len(runs)]) - 1
+    labels = [names[i] + (f" +{k}" if k else "") for i, k in zip(named, skipped, strict=True)]
     settings = style.AS_TEXT if level else style.SLANTED
-    ratio.set_xticks(middles[named], [names[i] for i in named], fontsize=font, **settings)
+    ratio.set_xticks(middles[named], labels, fontsize=font, **settings)
     ratio.set_xticks([], minor=True)
     for panel in (ax, ratio):
         panel.tick_params(axis="x", length=0 if level else 3)

@@ -465,7 +465,7 @@ def _checked(
             "the model has no signal, so s cannot be fitted; only postfit and goodness_of_fit"
             " take it, with s=0"
         )
-    arguments = Arguments(model, "profile")
+    arguments = Arguments(model, "profile", needs_signal=s is None)
     if observed is None:
         raise ValueError(
             "observed is None, and a fit needs counts; in a blind analysis fit the nominal"
@@ -502,8 +502,11 @@ def _place(model: Model, parameter: str) -> int:
 
 def _in_turn(f: Callable[..., T], *inputs: object) -> T:
     """`f(*inputs)`, which a caller's `vmap` runs for one point at a time."""
-    given = without_gradient(inputs, _NO_DERIVATIVE)
-    return to_numpy_if_concrete(pointwise(lambda point: ((), f(*point)), None)(given)[1])
+
+    def at(point: tuple[object, ...]) -> tuple[None, T]:
+        return None, f(*point)
+
+    return to_numpy_if_concrete(pointwise(at, None)(without_gradient(inputs, _NO_DERIVATIVE))[1])
 
 
 def _status(arguments: Arguments, found: AnyArray) -> Array:

@@ -11,15 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpjax._diagnostics.fits import Refit
+from gpjax._diagnostics.fits import Refit, repeated
 from gpjax._likelihood.joint.jacobian import Jacobian
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.objective import EMPTY, constraints
 from gpjax._numerics.arrays import AnyArray, dot
 from gpjax._numerics.definite import solve
 
-# Second derivatives are taken in so many directions at once; more would take more memory.
-_DIRECTIONS = 32
+# Second derivatives are taken in so many directions at once. More take longer to compile, and
+# waste more on a small model.
+_DIRECTIONS = 8
 # An empty channel whose ratio is this far inside (0, 1) sits on the kink at a yield of zero.
 _ON_KINK = 1e-6
 # With the diagonal scaled to one, an eigenvalue under this is zero. Rounding leaves about 1e-15,
@@ -78,9 +79,9 @@ class Covariance(NamedTuple):
 
     def of_yields(self, slopes: Jacobian) -> Array:
         """Each channel's variance, by linear propagation. `slopes` has no batch axis."""
-        edge = self.root.shape[1]
-        own_root = self.root[edge:].reshape(*slopes.local.shape, edge)
-        moved = dot(slopes.shared.T, self.root[:edge])
+        dense = self.root.shape[1]
+        own_root = self.root[dense:].reshape(*slopes.local.shape, dense)
+        moved = dot(slopes.shared.T, self.root[:dense])
         moved += jnp.sum(slopes.local[..., None] * own_root, axis=0)
         own = jnp.sum(slopes.local[:, None] * self.local * slopes.local[None], axis=(0, 1))
         return jnp.sum(moved**2, axis=1) + jnp.maximum(own, 0.0)
@@ -136,38 +137,42 @@ def _second_order(joint: Joint, fit: Refit) -> Hessian:
 
     One direction serves a whole layer, since its parameters never meet.
     """
-    p, edge, layers = joint.parameters, 1 + joint.shared, joint.layers
+    p, dense, layers = joint.parameters, 1 + joint.shared, joint.layers
     channels = len(fit.counts)
 
     def lagrangian(x: Array) -> Array:
-        penalty = constraints(p, x[1:, None], p.auxiliary[:, None])[0][0]
-        return penalty + jnp.sum((1 - fit.ratio) * joint.parts(x[1:]).total(x[0]))
+        penalty = constraints(p, x[1:], p.auxiliary[:, None])[0]
+        totals = joint.parts(x[1:].T).total(x[:1].T)
+        return jnp.sum(penalty) + jnp.sum((1 - fit.ratio)[None] * totals)
 
-    colours = jnp.concatenate([jnp.arange(edge), edge + jnp.arange(layers * channels) // channels])
-    _, product = jax.linearize(jax.grad(lagrangian), fit.x)
-    size = min(edge + layers, _DIRECTIONS)
-    wanted = jnp.arange(-(-(edge + layers) // size) * size)
-    rows = lax.map(lambda k: product((colours == k).astype(float)), wanted, batch_size=size)
+    # The directions lie along the batch axis, which the yields' code vectorises.
+    _, product = jax.linearize(jax.grad(lagrangian), repeated(fit.x, _DIRECTIONS))
+    direction = jnp.concatenate(
+        [jnp.arange(dense), dense + jnp.arange(layers * channels) // channels]
+    )
+    blocks = jnp.arange(-(-(dense + layers) // _DIRECTIONS) * _DIRECTIONS).reshape(-1, _DIRECTIONS)
+    rows = lax.map(lambda k: product((direction[:, None] == k[None]).astype(float)).T, blocks)
+    rows = rows.reshape(blocks.size, len(fit.x))
     return Hessian(
-        rows[:edge, :edge],
-        rows[:edge, edge:].T.reshape(layers, channels, edge),
-        rows[edge : edge + layers, edge:].reshape(layers, layers, channels),
+        rows[:dense, :dense],
+        rows[:dense, dense:].T.reshape(layers, channels, dense),
+        rows[dense : dense + layers, dense:].reshape(layers, layers, channels),
     )
 
 
 def _inverse(hessian: Hessian, moves: Array) -> Covariance:
     """By the Schur complement of the per-channel blocks. What does not move has no variance."""
     shared, cross, local = hessian.among(moves).plus_diagonal(jnp.where(moves, 0.0, 1.0))
-    layers, channels, edge = cross.shape
+    layers, channels, dense = cross.shape
     if layers:
         units = jnp.repeat(jnp.eye(layers), channels, axis=1)
         local, pivots = solve(jnp.tile(local, layers), units)
         local = jnp.where(jnp.all(pivots > 0), local, jnp.nan).reshape(layers, layers, channels)
-    response = jnp.sum(local[..., None] * cross[None], axis=1).reshape(-1, edge)
-    lower = lax.linalg.cholesky(shared - dot(cross.reshape(-1, edge).T, response))
-    root = lax.linalg.triangular_solve(lower, jnp.eye(edge), left_side=True, lower=True).T
+    response = jnp.sum(local[..., None] * cross[None], axis=1).reshape(-1, dense)
+    lower = lax.linalg.cholesky(shared - dot(cross.reshape(-1, dense).T, response))
+    root = lax.linalg.triangular_solve(lower, jnp.eye(dense), left_side=True, lower=True).T
     root = jnp.concatenate([root, -dot(response, root)])
-    own = moves[edge:].reshape(layers, channels)
+    own = moves[dense:].reshape(layers, channels)
     return Covariance(jnp.where(moves[:, None], root, 0.0), jnp.where(own[None], local, 0.0))
 
 

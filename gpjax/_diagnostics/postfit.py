@@ -37,7 +37,7 @@ class Summary(NamedTuple):
     signal: Array  # [C], per unit of s
 
 
-@jit()
+@jit(serial=True)
 def errors(joint: Joint, observed: Array, fit: Refit, floats: Array) -> Errors:
     """At a fit in which s `floats`, or was held."""
     p, theta = joint.parameters, fit.x[1:]

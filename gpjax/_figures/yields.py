@@ -76,7 +76,13 @@ def yields(
         # A negative signal is cut out of the backgrounds.
         face = style.RED if fitted > 0 else ("w", 0.75)
         patch = ax.stairs(
-            total, edges, baseline=background, fill=True, fc=face, ec=style.RED, lw=0.8 * (fitted < 0)
+            total,
+            edges,
+            baseline=background,
+            fill=True,
+            fc=face,
+            ec=style.RED,
+            lw=0.8 * (fitted < 0),
         )
         entries.append(("fitted signal", patch))
     s = _visible_s(postfit) if s is None else float(s)

@@ -1,0 +1,374 @@
+"""What the fit says, against closed forms, and against SciPy on likelihoods written elsewhere.
+
+Each shape of model compiles the fitter, so the quick tests keep to three: two independent channels,
+the example workspace, and `factors`.
+"""
+
+import json
+
+import jax
+import numpy as np
+import pyhf
+import pytest
+from oracle import ROOT, close
+from scipy import optimize, stats
+
+import gpjax
+from gpjax import Model, Status, nuisances
+
+SIGNAL, BACKGROUND, SIGMA = np.array([1.0, 2.0]), np.array([5.0, 9.0]), np.array([1.0, 2.0])
+PAIR = Model(SIGNAL, BACKGROUND, SIGMA, names=["a", "b"])
+WORKSPACE = json.loads((ROOT / "examples/workspace.json").read_text())
+
+
+def factors(top=(20.0, 100.0), rate=1.2):
+    """A search and a control channel, whose one background has two free factors and a third."""
+    return Model.from_processes(
+        {"signal": [4.0, 0.0]},
+        {"top": list(top)},
+        {
+            "first": nuisances.Free("top"),
+            "second": nuisances.Free("top"),
+            "rate": nuisances.Scale({"top": rate}),
+        },
+    )
+
+
+def least(nll, start, scale, held=None):
+    """SciPy's minimum of nll(x), with the entries in the dict `held` fixed."""
+    x = np.array(start, float)
+    x[list(held or {})] = list((held or {}).values())
+    moves = np.diag(scale)[[i for i in range(len(x)) if i not in (held or {})]]
+    found = optimize.minimize(lambda y: nll(x + y @ moves), np.zeros(len(moves)), jac="3-point")
+    return x + found.x @ moves, found.fun
+
+
+def inverse_hessian(nll, x, scale):
+    steps = np.diag(2e-3 * np.asarray(scale))
+    second = [
+        [nll(x + a + b) - nll(x + a - b) - nll(x - a + b) + nll(x - a - b) for a in steps]
+        for b in steps
+    ]
+    return 4 * steps @ np.linalg.inv(second) @ steps
+
+
+def assert_fit_of(nll, model, observed):
+    """That postfit and impacts are those of `nll`, whose entries follow the fit's names."""
+    fit = gpjax.postfit(model, observed)
+    sigma = np.asarray(fit.sigma)
+    x, _ = least(nll, np.asarray(fit.value) + 0.2 * sigma, sigma)
+    covariance = inverse_hessian(nll, x, sigma)
+    close((np.asarray(fit.value) - x) / sigma, 0, 0, 1e-4)
+    close(sigma, np.sqrt(np.diag(covariance)), 1e-4)
+    close(fit.correlation, covariance / np.outer(sigma, sigma), 0, 2e-4)
+    impacts = gpjax.impacts(model, observed)
+    assert impacts.names == fit.names[1:]
+    for i in range(1, len(x)):
+        for sign, change in ((1, impacts.up), (-1, impacts.down)):
+            shifted, _ = least(nll, x, sigma, {i: x[i] + sign * sigma[i]})
+            close(np.asarray(change)[i - 1], shifted[0] - x[0], 0, 2e-4 * sigma[0])
+    return fit, x, covariance
+
+
+def poisson_nll(counts, rates):
+    return np.sum(rates - counts - counts * np.log(rates / counts))
+
+
+def pair_nll(counts):
+    return lambda x: (
+        poisson_nll(np.array(counts), x[0] * SIGNAL + BACKGROUND + SIGMA * x[1:])
+        + x[1:] @ x[1:] / 2
+    )
+
+
+@pytest.mark.filterwarnings("ignore:jsonschema.RefResolver")
+@pytest.mark.parametrize("counts", [[20, 9, 5, 131], [15, 6, 2, 131]], ids=["near", "deficit"])
+def test_a_workspace_against_pyhfs_likelihood(counts):
+    model, peer = gpjax.read(WORKSPACE)[0], pyhf.Workspace(WORKSPACE).model()
+    names = ["mu", *(parameter.name for parameter in model.parameters)]
+    order = [names.index(name) for name in peer.config.par_names]
+    # pyhf sorts the channels by name.
+    data = np.append(np.roll(counts, 1), peer.config.auxdata)
+
+    def nll(x):
+        return -peer.logpdf(x[order], data)[0]
+
+    def totals(x):
+        return np.roll(peer.expected_actualdata(x[order]), -1)
+
+    fit, x, covariance = assert_fit_of(nll, model, counts)
+    slopes = np.array([totals(x + h) - totals(x - h) for h in 1e-5 * np.eye(len(x))]) / 2e-5
+    close(fit.total, totals(x), 1e-4)
+    close(sum(map(np.asarray, fit.yields.values())), fit.total, 1e-12)
+    close(fit.total_sigma, np.sqrt(np.diag(slopes.T @ covariance @ slopes)), 1e-4)
+    pulls = dict(zip(fit.names, np.asarray(fit.pull), strict=True))
+    close(pulls["simulation[0]"], (x[names.index("simulation[0]")] - 1) / (0.7 / 14), 0, 1e-4)
+    assert np.isnan([pulls["s"], pulls["top_rate"]]).all()
+
+    at_peak = peer.constraint_logpdf(np.array(peer.config.auxdata), peer.config.suggested_init())
+    saturated = stats.poisson.logpmf(counts, counts).sum() + at_peak
+    test = gpjax.goodness_of_fit(model, counts)
+    close(test.statistic, 2 * (nll(x) + saturated), 0, 1e-6)
+    assert test.dof == 2
+    close(test.p, stats.chi2.sf(float(test.statistic), 2), 1e-10)
+
+    for parameter, values in (("s", [-0.5, 1.0]), ("jets", [-1.5, 2.0])):
+        place = fit.names.index(parameter)
+        scan = [least(nll, x, np.asarray(fit.sigma), {place: v})[1] for v in values]
+        found = gpjax.likelihood_scan(model, counts, values, parameter=parameter)
+        close(found, 2 * (np.array(scan) - nll(x)), 0, 1e-6)
+
+
+@pytest.mark.parametrize("blind", [False, True])
+def test_limit_impacts_are_ratios_of_frozen_limits(blind):
+    model, observed = gpjax.read(WORKSPACE)[0], None if blind else [26, 9, 2, 100]
+
+    def limit(model):
+        method = gpjax.Asymptotic()
+        found = gpjax.expected_limit(model, cl=0.9, sigmas=0, observed=observed, method=method)
+        return float(found.value)
+
+    result = gpjax.limit_impacts(model, observed, cl=0.9)
+    assert sorted(result.names) == ["constrained", "free", "jets", "per_channel", "top_rate"]
+    close(result.value, [limit(model.freeze(name)) / limit(model) for name in result.names], 1e-5)
+
+
+def test_a_deficit_has_a_negative_s_and_impacts():
+    fit, _, _ = assert_fit_of(pair_nll([3, 4]), PAIR, [3, 4])
+    assert float(fit.value[0]) < -2
+    close(fit.yields["signal"], float(fit.value[0]) * SIGNAL, 1e-12)
+
+
+def test_a_held_s():
+    fit = gpjax.postfit(PAIR, [9, 4], s=0)
+    # Each background b solves b² + (σ² - b₀) b - n σ² = 0.
+    half = (BACKGROUND - SIGMA**2) / 2
+    best = half + np.sqrt(half**2 + np.array([9, 4]) * SIGMA**2)
+    close(fit.total, best, 1e-8)
+    close(fit.pull[1:], (best - BACKGROUND) / SIGMA, 1e-7)
+    close(fit.total_sigma, (np.array([9, 4]) / best**2 + SIGMA**-2) ** -0.5, 1e-7)
+    assert np.asarray(fit.value)[0] == np.asarray(fit.sigma)[0] == 0
+    assert not np.any(fit.at_bound)
+
+
+def test_a_model_with_no_nuisance():
+    model = Model([2.0, 0.0], [5.0, 9.0])
+    fit = gpjax.postfit(model, [11, 9])
+    close(fit.value[0], 3, 1e-9)
+    close(fit.sigma, [np.sqrt(11) / 2, 0, 0], 1e-9)
+    close(fit.correlation, np.eye(3), 0)
+    close(gpjax.impacts(model, [11, 9]).up, 0, 0)
+    close(gpjax.limit_impacts(model).value, 1, 1e-7)
+    with pytest.raises(ValueError, match="frozen"):
+        gpjax.likelihood_scan(model, [11, 9], 0.0, parameter="background[0]")
+
+
+def test_an_empty_bin_bounds_s():
+    model = Model(SIGNAL, [0.5, 9.0], [0.3, 2.0])
+    with pytest.warns(RuntimeWarning, match="at a bound.*'s'"):
+        fit, impacts = gpjax.postfit(model, [0, 3]), gpjax.impacts(model, [0, 3])
+
+    def on_the_bound(theta):
+        rate = 9 + 2 * theta[1] - 2 * (0.5 + 0.3 * theta[0])
+        return poisson_nll(3, rate) + theta @ theta / 2
+
+    theta, nll = least(on_the_bound, [0, 0], [1, 1])
+    sigma = np.sqrt(np.diag(inverse_hessian(on_the_bound, theta, [1, 1])))
+    close(fit.value, [-0.5 - 0.3 * theta[0], *theta], 1e-4)
+    close(fit.sigma, [0, *sigma], 1e-4)
+    assert fit.at_bound.tolist() == [True, False, False]
+    close(fit.total[0], 0, 0, 1e-12)
+    close(impacts.up[0], -0.3 * sigma[0], 1e-4)
+    close(gpjax.goodness_of_fit(model, [0, 3]).statistic, 2 * nll, 1e-6)
+
+
+def test_an_empty_bin_need_not_bound_s():
+    fit = gpjax.postfit(Model(SIGNAL, BACKGROUND), [0, 12])
+    # The slope of the nll is 3 - 24 / (2s + 9).
+    close([fit.value[0], fit.sigma[0]], [-0.5, 8 / np.sqrt(48)], 1e-6)
+
+
+def test_a_scan_is_infinite_where_the_data_are_impossible():
+    found = gpjax.likelihood_scan(Model(SIGNAL, [0.0, 9.0]), [2, 13], [[-1, 0], [2, 4]])
+    assert np.isposinf(np.asarray(found)[0]).all()
+    close(found[1], [0, 2 * poisson_nll(np.array([2, 13]), [4, 17])], 1e-7, 1e-9)
+    beyond = gpjax.likelihood_scan(PAIR, [5, 9], np.linspace(-6, 0, 31), parameter="background[a]")
+    assert (np.isinf(beyond) == (np.linspace(-6, 0, 31) < -4.9)).all()
+
+
+def test_a_parameter_at_its_bound():
+    model = Model([1.0, 0.0], [5.0, 3.0], [1.0, 6.0])
+    with pytest.warns(RuntimeWarning, match=r"at a bound.*'background\[1\]'") as caught:
+        fit, impacts = gpjax.postfit(model, [6, 0]), gpjax.impacts(model, [6, 0])
+    assert {warning.filename for warning in caught} == {__file__}
+    assert fit.at_bound.tolist() == [False, False, True]
+    close(fit.value, [1, 0, -0.5], 1e-8, 1e-9)
+    close(fit.sigma, [np.sqrt(7), 1, 0], 1e-8)
+    close(impacts.up, [-1, 0], 1e-6)
+
+
+@pytest.mark.parametrize("call", [gpjax.postfit, gpjax.impacts])
+def test_two_free_factors_that_do_the_same_thing(call):
+    with pytest.warns(RuntimeWarning, match="singular.* 'first', 'second';"):
+        result = call(factors(), [30, 130])
+    assert result.status == Status.NOT_CONVERGED
+    assert np.isnan(result.sigma if call is gpjax.postfit else result.up).all()
+
+
+@pytest.mark.parametrize("events", [100.0, 1.8e7, 1e9])
+def test_a_huge_bin_leaves_the_hessian_accurate_and_regular(events):
+    """The control channel fixes a product, so the free factor has all of the other's error."""
+    fit = gpjax.postfit(factors((20, events), 2.0).freeze("second"), [28, events])
+    errors = np.sqrt([(28 + 20**2 / events) / 16, np.log(2) ** 2 + 1 / events, 0, 1])
+    close(fit.value, [2, 1, 1, 0], 0, 1e-6)
+    close(fit.sigma, errors, 1e-5)
+
+
+def test_a_blind_model():
+    for call in (gpjax.postfit, gpjax.impacts, gpjax.goodness_of_fit):
+        with pytest.raises(ValueError, match="blind.*observed=model.background"):
+            call(PAIR, None)
+    close(gpjax.postfit(PAIR, PAIR.background).value, 0, 0, 1e-7)
+
+
+def test_a_model_without_signal():
+    model, counts = gpjax.select(Model([1, 0, 0], [3, 5, 9], [1, 1, 2]), [4, 9, 4], "1", "2")
+    close(gpjax.postfit(model, counts, s=0).value, gpjax.postfit(PAIR, counts, s=0).value, 1e-7)
+    test, same = (gpjax.goodness_of_fit(x, counts, s=0) for x in (model, PAIR))
+    close(test.p, same.p, 1e-9)
+    for call in (gpjax.postfit, gpjax.impacts, gpjax.limit_impacts):
+        with pytest.raises(ValueError, match="signal"):
+            call(model, counts)
+
+
+def test_goodness_of_fit_by_toys_against_a_sum_over_outcomes():
+    means, counts = np.array([1.5, 2.5]), np.array([4, 1])
+    outcomes = np.stack(np.meshgrid(range(30), range(30)), axis=-1).reshape(-1, 2)
+
+    def statistic(n):
+        return 2 * np.sum(stats.poisson.logpmf(n, n) - stats.poisson.logpmf(n, means), axis=-1)
+
+    worse = outcomes[statistic(outcomes) > statistic(counts) - 1e-9]
+    toys = gpjax.Toys(4000, 1, statistic="profile")
+    test = gpjax.goodness_of_fit(Model(SIGNAL, means), counts, s=0, method=toys)
+    close(test.statistic, statistic(counts), 1e-8)
+    close(test.p, stats.poisson.pmf(worse, means).prod(axis=1).sum(), 0, 4 * float(test.error))
+
+    # With many events the χ² holds, if the toys draw the constraints too, and refit s.
+    model = Model(SIGNAL, [500, 900], [50, 40])
+    counted, formula = (
+        gpjax.goodness_of_fit(model, [560, 850], **x) for x in ({"method": toys}, {})
+    )
+    close(formula.p, stats.chi2.sf(float(formula.statistic), 1), 1e-10)
+    close(counted.p, formula.p, 0, 4 * float(counted.error))
+    with pytest.warns(RuntimeWarning, match="TOO_FEW_TOYS"):
+        poor = gpjax.goodness_of_fit(model, [900, 600], method=toys)
+    assert np.isnan(poor.p) and float(poor.statistic) > 25
+
+
+def test_goodness_of_fit_without_a_degree_of_freedom():
+    model = factors().freeze("second")
+    test = gpjax.goodness_of_fit(model, [30, 130])
+    assert (test.dof, float(test.p), test.status) == (0, 1, Status.OK)
+
+
+def test_postfit_under_jit_and_vmap_without_x64():
+    def fit(background, counts):
+        return gpjax.postfit(Model(SIGNAL, background, SIGMA), counts)
+
+    counts = np.array([[9.0, 14.0], [3.0, 4.0], [-1.0, 4.0]])
+    batch = jax.jit(jax.vmap(fit, (None, 0)))(BACKGROUND, counts)
+    assert batch.status.tolist() == [Status.OK, Status.OK, Status.BAD_INPUT]
+    assert np.isnan(np.asarray(batch.value)[2]).all()
+    assert "names=" in repr(batch)
+    for i in range(2):
+        one = gpjax.postfit(PAIR, counts[i])
+        for name in ("value", "sigma", "correlation", "total_sigma"):
+            close(np.asarray(getattr(batch, name))[i], getattr(one, name), 1e-6)
+        close(np.asarray(batch.pull)[i, 1:], one.pull[1:], 1e-6)
+
+
+def test_a_derivative_is_refused(x64):
+    with pytest.raises(ValueError, match="no derivative"):
+        jax.grad(lambda n: gpjax.postfit(PAIR, n).sigma[0])(np.array([9.0, 14.0]))
+
+
+def test_results_print_the_largest_first():
+    fit, impacts = gpjax.postfit(PAIR, [6, 2], s=0), gpjax.impacts(PAIR, [9, 14])
+    for result, first in ((fit, ["s"]), (impacts, [])):
+        rows = [line.split()[0] for line in repr(result).splitlines()[2:]]
+        assert rows == [*first, "background[b]", "background[a]"]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: gpjax.postfit(PAIR, [1, 2], s=np.nan), "finite"),
+        (lambda: gpjax.postfit(PAIR, [1, 2], s=[0, 1]), "one number"),
+        (lambda: gpjax.impacts(PAIR, [1, 2, 3]), "length 3"),
+        (lambda: gpjax.limit_impacts(PAIR, cl=95), "cl"),
+        (lambda: gpjax.likelihood_scan(PAIR, [1, 2], [0, np.inf]), "finite"),
+        (lambda: gpjax.likelihood_scan(PAIR, [1, 2], 0, parameter="backgrounda"), r"background\["),
+        (lambda: gpjax.goodness_of_fit(PAIR, [1, 2], method=gpjax.Toys(9, 0)), "profile"),
+        (lambda: gpjax.goodness_of_fit(PAIR, [1, 2], method=gpjax.Exact()), "Asymptotic"),
+    ],
+)
+def test_bad_arguments(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", ["gamma", "lognormal", "correlated"])
+def test_other_priors(prior):
+    counts, matrix, shape = (
+        np.array([9, 8]),
+        np.array([[1, 0.6], [0.6, 1]]),
+        (BACKGROUND / SIGMA) ** 2,
+    )
+
+    def nll(x):
+        s, theta = x[0], x[1:]
+        background, penalty = {
+            "gamma": (BACKGROUND * theta, -stats.gamma.logpdf(theta, shape, 0, 1 / shape).sum()),
+            "lognormal": (BACKGROUND * (1 + SIGMA / BACKGROUND) ** theta, theta @ theta / 2),
+            "correlated": (BACKGROUND + SIGMA * theta, theta @ np.linalg.solve(matrix, theta) / 2),
+        }[prior]
+        return poisson_nll(counts, s * SIGNAL + background) + penalty
+
+    options = {"correlation": matrix} if prior == "correlated" else {"prior": prior}
+    assert_fit_of(nll, Model(SIGNAL, BACKGROUND, SIGMA, **options), counts)
+
+
+@pytest.mark.slow
+def test_a_formula_and_a_sideband():
+    model = Model.from_processes(
+        {"signal": [5.0, 0.0, 0.0]},
+        {"A": [10.0, 0, 0], "B": [0, 40.0, 0], "C": [0, 0, 90.0], "rare": [2.0, 4.0, 0]},
+        {
+            "b": nuisances.Free("B"),
+            "c": nuisances.Free("C"),
+            "a": nuisances.Formula(lambda b, c: b**2 / c, ["b", "c"], "A"),
+            "side": nuisances.Sideband(8, {"rare": [0.25, 0.5, 0]}),
+        },
+    )
+    counts = np.array([21, 50, 80])
+
+    def nll(x):
+        s, b, c, side = x
+        rates = np.array([5 * s + 10 * b**2 / c + side / 4, 40 * b + side / 2, 90 * c])
+        return poisson_nll(counts, rates) + poisson_nll(8, side)
+
+    assert_fit_of(nll, model, counts)
+
+
+@pytest.mark.slow
+def test_the_other_calls_under_jit_without_x64():
+    def scan(model, counts):
+        return gpjax.likelihood_scan(model, counts, [-1.0, 2.0])
+
+    for call in (gpjax.impacts, gpjax.limit_impacts, gpjax.goodness_of_fit, scan):
+        given = PAIR, np.array([9.0, 8.0])
+        results = (jax.tree.leaves(f(*given)) for f in (jax.jit(call), call))
+        for traced, eager in zip(*results, strict=True):
+            close(traced, eager, 1e-6)

@@ -165,7 +165,7 @@ def test_a_formula_of_constrained_parameters_takes_the_papers_statistic(card):
     models = card("t param 0 1 [-7,7]", "m rateParam * top 1.2^@0 t"), card("t lnN - 1.2 1.2 -")
     method = gpjax.Toys(2000, jax.random.key(0))
     first, second = (gpjax.cls(model, [12, 55], s=1.5, method=method).value for model in models)
-    assert first == pytest.approx(second, 1e-6)
+    assert_allclose(first, second, 1e-6)
 
 
 @pytest.mark.parametrize(

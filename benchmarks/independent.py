@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +14,9 @@ from scipy import integrate, special
 from timing import (
     HERE,
     Peers,
+    Timer,
     header,
+    jit_timer,
     medians,
     number,
     process_timer,
@@ -21,7 +24,6 @@ from timing import (
     seconds,
     timer,
     times,
-    warm_up,
 )
 
 import gpjax
@@ -30,107 +32,127 @@ from gpjax._likelihood.channels import Channels
 
 CASES = {case["name"]: case for case in json.loads((HERE / "../tests/reference.json").read_text())}
 FIVE, HUNDRED = CASES["five channels"], CASES["hundred channels"]
+HYBRID = "RooStats' HybridCalculator", "hybrid", 1000
+MODEL, OBSERVED = gpjax.Model(**FIVE["model"]), np.array(FIVE["observed"])
 
 
-def toys(case: dict, n: int) -> Callable[[], Any]:
-    model, method = gpjax.Model(**case["model"]), gpjax.Toys(n, 0)
-    return lambda: gpjax.cls(model, case["observed"], case["s"], method=method)
+def arguments(case: dict) -> tuple[gpjax.Model, np.ndarray]:
+    return gpjax.Model(**case["model"]), np.array(case["observed"])
 
 
-def limit(case: dict) -> Callable[[], Any]:
-    model = gpjax.Model(**case["model"])
-    return lambda: gpjax.upper_limit(model, case["observed"])
+def toys(n: int, s: float) -> Callable[[gpjax.Model, np.ndarray], Any]:
+    return partial(gpjax.cls, s=s, method=gpjax.Toys(n, 0))
 
 
-def batch(points: int) -> Callable[[], Any]:
-    counts = np.random.default_rng(0).poisson(FIVE["model"]["background"], (points, 5))
-    return lambda: MAPPED(counts)
+def limit_and_band(model: gpjax.Model, observed: np.ndarray) -> Any:
+    return gpjax.upper_limit(model, observed), gpjax.expected_limit(model)
 
 
-MODEL = gpjax.Model(**FIVE["model"])
-MAPPED = jax.jit(jax.vmap(lambda n: gpjax.upper_limit(MODEL, n)))
-
-
-def limit_and_band() -> Any:
-    return limit(FIVE)(), gpjax.expected_limit(MODEL)
+def eager(call: Callable[..., Any], *given: Any, repeats: int = 1) -> Timer:
+    return timer(partial(call, *given), repeats)
 
 
 def first_calls() -> None:
     header("First calls, five channels", "Time")
-    for name, work in [
-        ("`upper_limit`", limit(FIVE)),
-        ("`expected_limit`, after that", lambda: gpjax.expected_limit(MODEL)),
-        ("Both again, quickly compiled", limit_and_band),
-        ("`cls` by `Toys`", toys(FIVE, 1000)),
-        ("`jit(vmap(upper_limit))`, 100 points", batch(100)),
+    for name, first in [
+        ("`upper_limit`", eager(gpjax.upper_limit, MODEL, OBSERVED)),
+        ("`expected_limit`, after that", eager(gpjax.expected_limit, MODEL)),
+        ("`cls` by `Toys`", eager(toys(1000, FIVE["s"]), MODEL, OBSERVED)),
+        ("`jit(upper_limit)`", eager(jax.jit(gpjax.upper_limit), MODEL, OBSERVED)),
     ]:
-        row(name, seconds(timer(work)()))
+        row(name, seconds(first()))
 
 
 def toy_rates(peers: Peers) -> None:
-    header("Toys per second and hypothesis", "gpjax", "Peer", "Ratio", "CLs: ours, theirs")
-    for name, case, ours, theirs, job in [
-        ("5 channels, TLimit", FIVE, 20_000_000, 200_000, ("tlimit", FIVE)),
-        ("100 channels, TLimit", HUNDRED, 2_000_000, 20_000, ("tlimit", HUNDRED)),
-        ("5 channels, RooStats HybridCalculator", FIVE, 20_000_000, 1000, ("hybrid", FIVE)),
+    columns = "Under `jit`", "Eager", "Peer", "Ratio under `jit`", "CLs: ours, theirs"
+    header("Toys per second and hypothesis", *columns)
+    for name, case, ours, jobs in [
+        ("5 channels", FIVE, 10**7, [("TLimit", "tlimit", 200_000), HYBRID]),
+        ("100 channels", HUNDRED, 10**6, [("TLimit", "tlimit", 20_000)]),
     ]:
-        work = toys(case, ours)
-        rates = np.array([ours, theirs]) / medians(timer(work), peers.timer(*job, theirs))
-        answers = f"{float(work().value):.3f}, {peers.answer:.3f}"
-        row(name, *map(number, rates), times(rates[0] / rates[1]), answers)
+        call, given = toys(ours, case["s"]), arguments(case)
+        timers = jit_timer(call, *given), eager(call, *given)
+        for peer, job, theirs in jobs:
+            rates = np.array([ours, ours, theirs]) / medians(
+                *timers, peers.timer(job, case, theirs)
+            )
+            answers = f"{float(call(*given).value):.3f}, {peers.answer:.3f}"
+            row(f"{name}, {peer}", *map(number, rates), times(rates[0] / rates[2]), answers)
 
 
-def limits(peers: Peers, peers_python: str) -> None:
-    def compare(name: str, ours: float, theirs: float, answers: str = "") -> None:
-        row(name, seconds(ours), seconds(theirs), times(theirs / ours), answers)
+def limits(peers: Peers) -> None:
+    columns = "Under `jit`", "Eager", "Peer", "Ratio under `jit`", "Answers: ours, theirs"
+    header("`Exact()`, five channels, warm", *columns)
+    cls, limit = gpjax.cls(MODEL, OBSERVED, FIVE["s"]), gpjax.upper_limit(MODEL, OBSERVED)
+    for name, call, peer, answer in [
+        (
+            "Observed limit; ten TLimit calls of 50,000 toys",
+            gpjax.upper_limit,
+            peers.timer("tlimit", FIVE, 50_000, 10),
+            cls.value,
+        ),
+        (
+            "Limit and band; pyhf's asymptotic ones",
+            limit_and_band,
+            peers.timer("pyhf_limit"),
+            limit.value,
+        ),
+    ]:
+        ours = (way(call, MODEL, OBSERVED, repeats=20) for way in (jit_timer, eager))
+        took = medians(*ours, peer)
+        answers = f"{float(answer):.4g}, {peers.answer:.4g}"
+        row(name, *map(seconds, took), times(took[2] / took[0]), answers)
 
-    header("Five channels", "gpjax", "Peer", "Ratio", "Answers: ours, theirs")
-    warm_up(limit(FIVE))
-    warm_up(limit_and_band, 6)
-    pair = medians(timer(limit(FIVE), 50), peers.timer("tlimit", FIVE, 50_000, 10))
-    cls = float(gpjax.cls(MODEL, FIVE["observed"], FIVE["s"]).value)
-    answers = f"CLs {cls:.3f}, {peers.answer:.3f}"
-    compare("Observed limit, warm; ten TLimit calls of 50,000 toys", *pair, answers)
-    pair = medians(timer(limit_and_band, 20), peers.timer("pyhf_limit"), rounds=3)
-    answers = f"{float(limit(FIVE)().value):.1f}, {peers.answer:.1f}"
-    compare("Limit and band, warm; pyhf's asymptotic `upper_limit`", *pair, answers)
 
+def processes(peers_python: str) -> None:
+    header("A whole process: limit and band, five channels", "gpjax", "A pyhf script", "Ratio")
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "gpjax", "limit", HERE / "../examples/five_channels.csv"]
-        script, cold, warm, theirs = medians(
+        *ours, theirs = medians(
             process_timer([sys.executable, HERE / "gpjax_limit.py"], lambda: folder),
             process_timer(command, lambda: tempfile.mkdtemp(dir=folder)),
             process_timer(command, lambda: folder),
             process_timer([peers_python, HERE / "pyhf_limit.py"], lambda: folder),
         )
-    compare("Whole process: a library script; a pyhf script", script, theirs)
-    compare("Whole process: the command, empty cache; the same", cold, theirs)
-    compare("Whole process: the command, run again; the same", warm, theirs)
+    names = "A script", "The command, empty cache", "The command, run again"
+    for name, took in zip(names, ours, strict=True):
+        row(name, seconds(took), seconds(theirs), times(theirs / took))
 
 
 def counts() -> None:
-    header("Limit and band, warm, four channels with errors of 20%", "Normal", "Log-normal")
+    """Eager only: under `jit` each of these would compile for a minute."""
+    header(
+        "Limit and band, eager, four channels with errors of 20%", "Truncated normal", "Log-normal"
+    )
     for events in (1e1, 1e3, 1e6, 1e9):
-        b, cells = np.round(events * np.array([1, 0.5, 0.3, 0.2])), []
-        for prior in ("truncated_normal", "lognormal"):
-            model = gpjax.Model(b / 10, b, b / 5, prior=prior)
-            work = timer(lambda m=model, n=b: (gpjax.upper_limit(m, n), gpjax.expected_limit(m)))
-            warm_up(work, 2)
-            cells.append(seconds(*medians(work, rounds=3)))
-        row(f"{events:,.0f} events in the largest", *cells)
+        b = np.round(events * np.array([1, 0.5, 0.3, 0.2]))
+        models = (gpjax.Model(b / 10, b, b / 5, prior=x) for x in ("truncated_normal", "lognormal"))
+        took = medians(*(eager(limit_and_band, model, b) for model in models))
+        row(f"{events:,.0f} events in the largest", *map(seconds, took))
 
 
 def scaling() -> None:
-    header("Ten times the work", "Before", "After", "Ratio")
+    header("Ten times the work, eager", "Before", "After", "Ratio")
     model = {name: 10 * values for name, values in HUNDRED["model"].items()}
-    thousand = {"model": model, "observed": 10 * HUNDRED["observed"], "s": HUNDRED["s"] / 3}
+    hundred, thousand = arguments(HUNDRED), (gpjax.Model(**model), np.tile(HUNDRED["observed"], 10))
     for name, small, large in [
-        ("100 to 1,000 channels, exact limit", limit(HUNDRED), limit(thousand)),
-        ("100 to 1,000 channels, a million toys", toys(HUNDRED, 10**6), toys(thousand, 10**6)),
-        ("10⁷ to 10⁸ toys, five channels", toys(FIVE, 10**7), toys(FIVE, 10**8)),
-        ("100 to 1,000 limits under `vmap`", batch(100), batch(1000)),
+        (
+            "100 to 1,000 channels, exact limit",
+            eager(gpjax.upper_limit, *hundred),
+            eager(gpjax.upper_limit, *thousand),
+        ),
+        (
+            "100 to 1,000 channels, 300,000 toys",
+            eager(toys(300_000, HUNDRED["s"]), *hundred),
+            eager(toys(300_000, HUNDRED["s"] / 3), *thousand),
+        ),
+        (
+            "10⁷ to 10⁸ toys, five channels",
+            eager(toys(10**7, FIVE["s"]), MODEL, OBSERVED),
+            eager(toys(10**8, FIVE["s"]), MODEL, OBSERVED),
+        ),
     ]:
-        before, after = medians(timer(small), timer(large), rounds=3)
+        before, after = medians(small, large)
         row(name, seconds(before), seconds(after), times(after / before))
 
 
@@ -184,8 +206,9 @@ def main(peers_python: str) -> None:
     print(peers.versions)
     first_calls()
     toy_rates(peers)
-    limits(peers, peers_python)
+    limits(peers)
     peers.process.communicate()
+    processes(peers_python)
     counts()
     scaling()
     if sys.platform == "linux":

@@ -11,13 +11,12 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from timing import COMPILED
 
 import gpjax
 from gpjax._methods.independent.sizing import sized
 from gpjax._model.model import ARRAYS
-from gpjax._numerics import compilation
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 import oracle
@@ -25,12 +24,14 @@ import oracle
 PRIORS = ("truncated_normal", "normal", "gamma", "lognormal")
 SIGMAS = (None, -2, -1, 0, 1, 2)
 TOYS = 100_000
+# What has been compiled so far, for telling a warm call from one that is not.
+COMPILED: list[str] = []
 
 
 class Outcome(NamedTuple):
     """One model's observed limit and band."""
 
-    seconds: float  # of CPU time on all threads, warm
+    seconds: float  # of CPU time on all threads, for warm eager calls
     failed: bool
     error: float  # the largest, relative
     check: str
@@ -121,15 +122,18 @@ def shape(seed: int) -> tuple:
 
 
 def main(models: int = 2000, first: int = 0) -> None:
-    # No model runs for long enough to earn its optimised code, so all get it from the start.
-    compilation._QUICK.clear()
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: COMPILED.append(event) if "compile" in event else None
+    )
     outcomes = []
     for seed in sorted(range(first, first + models), key=shape):
         outcomes.append(run(seed))
         print(seed, *outcomes[-1], file=sys.stderr, flush=True)
     seconds, failed, error, how, miss = map(np.array, zip(*outcomes, strict=True))
     print(f"{models} models, {failed.sum()} with a failed limit or band")
-    print(f"limit and band, warm: median {np.median(seconds):.3g} s, slowest {seconds.max():.3g} s")
+    print(
+        f"limit and band, eager: median {np.median(seconds):.3g} s, slowest {seconds.max():.3g} s"
+    )
     median, most = np.nanquantile(error, [0.5, 1])
     print(f"a model's largest error: median {median:.2%}, worst {most:.2%}")
     for name in ("brute force", "integration"):

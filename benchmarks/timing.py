@@ -84,7 +84,7 @@ def jit_timer(call: Callable[..., Any], *arguments: Any, repeats: int = 1) -> Ti
     return timer(lambda: compiled(*arguments), repeats)
 
 
-def medians(*timers: Timer, rounds: int = 5) -> list[float]:
+def medians(*timers: Timer, rounds: int = 3) -> list[float]:
     """The first round warms up, and is left out."""
     times = [[run() for run in timers] for _ in range(rounds + 1)][1:]
     return [statistics.median(column) for column in zip(*times, strict=True)]

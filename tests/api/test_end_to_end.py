@@ -53,13 +53,18 @@ def test_asymptotic():
     close(pyhf.infer.hypotest(float(limit.value), workspace.data(model), model), 0.05, 1e-3)
 
 
-@pytest.mark.parametrize(
-    "method", [gpjax.Exact(), gpjax.Toys(20_000, 0, statistic="profile")], ids=["exact", "profile"]
-)
-def test_a_shared_uncertainty(method):
+def test_profile_toys():
+    found = gpjax.upper_limit(
+        gpjax.Model(1, 5.5), 6, method=gpjax.Toys(20_000, 0, statistic="profile")
+    )
+    assert float(found.error) < 0.2
+    close(found.value, poisson_limit(5.5, 6), 0, 4.5 * float(found.error))
+
+
+def test_a_shared_uncertainty():
     """Two like channels count as one, and an uncertainty of 0.1% changes next to nothing."""
     scale = {"both": nuisances.Scale({"b": 1.001})}
     model = gpjax.Model.from_processes({"s": [0.5, 0.5]}, {"b": [2.75, 2.75]}, scale)
-    found = gpjax.upper_limit(model, [2, 4], method=method)
+    found = gpjax.upper_limit(model, [2, 4])
     assert float(found.error) < 0.2
-    close(found.value, poisson_limit(5.5, 6), 1e-3, 4.5 * float(found.error))
+    close(found.value, poisson_limit(5.5, 6), 1e-3, 3 * float(found.error))

@@ -19,6 +19,7 @@ from jax import Array
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Iterate, Minimum, Problem, choose
 from gpjax._numerics.compilation import jit
+from gpjax._numerics.loops import running_sum
 
 # A restart lies this far from zero: clear of the ridge there, and not beyond the next one.
 _NEAREST, _FURTHEST = 0.7, 1.5
@@ -59,10 +60,10 @@ def advance(state: Restarts, problem: Problem, new: Minimum) -> Restarts:
 
     theta, lower, upper = best.x[shared], problem.lower[shared], problem.upper[shared]
     ambiguous = best.ambiguous & (lower < upper)
-    count = jnp.sum(ambiguous, axis=0)
+    rank, count = running_sum(ambiguous.T.astype(float)).T, jnp.sum(ambiguous, axis=0)
     outward = jnp.where(theta > 0, 1.0, -1.0) * jnp.clip(abs(theta), _NEAREST, _FURTHEST)
     starts = (
-        jnp.where(ambiguous & (jnp.cumsum(ambiguous, axis=0) == 1 + tried), -outward, theta),
+        jnp.where(ambiguous & (rank == 1 + tried), -outward, theta),
         jnp.where(ambiguous & (count > 1), -outward, theta),
         jnp.where(ambiguous & (abs(theta) < _NEAREST / 2), outward, theta),
         jnp.where(ambiguous, -outward, jnp.where(lower == -upper, -theta, theta)),

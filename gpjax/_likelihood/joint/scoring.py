@@ -6,6 +6,8 @@ It takes more steps, and knows nothing of kinks, or of bounds on θ. The fits th
 settle are left to Newton's steps.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,9 +23,20 @@ from gpjax._numerics.folds import total
 # With fewer channels or shared parameters than this, Newton's system is so small that his steps
 # are the quicker. With more parameters than the most, the dense inverse costs more than it saves.
 _LEAST_SIZE, _MOST_PARAMETERS = 16, 1024
-# The steps stop once only one in so many fits is still on its way, or after the most. A fit that
-# is left costs about as much as this many more steps.
-_STRAGGLERS, _MOST_STEPS = 64, 30
+# The steps stop once only one in so many fits is still on its way, or after the most. More steps
+# cost the whole batch; fewer leave more fits to Newton's.
+_STRAGGLERS, _MOST_STEPS = 256, 24
+
+
+class _Scoring(NamedTuple):
+    """The point `x` to try next. The last step was `change`, from a `slope`, to `target`."""
+
+    x: Array
+    target: Array
+    change: Array
+    slope: Array
+    ratio: Array
+    distance: Array
 
 
 def pays(joint: Joint) -> bool:
@@ -56,24 +69,33 @@ def minimise(joint: Joint, problem: Problem, start: Array, inverse: Array) -> Mi
         # Beside the kink at a yield of zero there is no gradient to follow.
         return pull_back(jnp.where(totals < 0, jnp.nan, 1 - ratio))[0] + slope, ratio
 
-    def advance(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
-        x, _, distance, steps = state
-        slope, ratio = gradient(x)
+    def advance(state: tuple[_Scoring, int]) -> tuple[_Scoring, int]:
+        last, steps = state
+        slope, ratio = gradient(last.x)
         change = -dot(inverse, slope)
         # Where s would pass a bound it stops there, and θ makes the best of that.
-        s = jnp.clip(x[0] + change[0], lower[0], upper[0])
-        change += inverse[:, :1] / inverse[0, 0] * (s - x[0] - change[0])
+        s = jnp.clip(last.x[0] + change[0], lower[0], upper[0])
+        reaction = (s - last.x[0] - change[0]) / inverse[0, 0]
+        change, slope = change + inverse[:, :1] * reaction, slope.at[0].add(-reaction)
+        # Anderson's acceleration: the mixture of the last two steps whose next step is shortest.
+        turn = change - last.change
+        mixing = total(turn * slope) / total(turn * (slope - last.slope))
+        mixing = jnp.where((steps > 0) & (abs(mixing) < jnp.inf), mixing, 0.0)
+        target = (last.x + change).at[0].set(s)
+        x = target - mixing * (target - last.target)
+        x = x.at[0].set(jnp.clip(x[0], lower[0], upper[0]))
+        distance = -total(slope * change)
+        new = _Scoring(x, target, change, slope, ratio, distance)
         # A fit that has ended stays, so that it does not depend on the others in its batch.
-        running = distance >= tolerance
-        new = (x + change).at[0].set(s), ratio, -total(slope * change)
-        return *newton.choose(running, new, state[:3]), steps + 1
+        return newton.choose(last.distance >= tolerance, new, last), steps + 1
 
-    def go_on(state: tuple[Array, Array, Array, int]) -> Array:
-        running = state[2] >= tolerance
-        return (_STRAGGLERS * jnp.sum(running) > len(running)) & (state[3] < _MOST_STEPS)
+    def go_on(state: tuple[_Scoring, int]) -> Array:
+        running = state[0].distance >= tolerance
+        return (_STRAGGLERS * jnp.sum(running) > len(running)) & (state[1] < _MOST_STEPS)
 
-    first = jnp.clip(start, lower, upper), jnp.ones_like(counts), tolerance + jnp.inf, 0
-    x, ratio, distance, _ = lax.while_loop(go_on, advance, first)
+    x = jnp.clip(start, lower, upper)
+    first = _Scoring(x, x, x, x, jnp.ones_like(counts), tolerance + jnp.inf)
+    (_, x, _, _, ratio, distance), _ = lax.while_loop(go_on, advance, (first, 0))
     at = expand(joint, problem.data, x, ratio)
     inside = jnp.all((x >= lower) & (x <= upper), axis=0)
     return Minimum(x, ratio, at.nll, (distance < tolerance) & inside, at.ambiguous)

@@ -1,13 +1,16 @@
 """Check a call's arguments. Known values raise; traced ones are judged at run time."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from jax import Array
 
+from gpjax._api.edge import warn
 from gpjax._model import checks, histograms
-from gpjax._model.model import Model
-from gpjax._numerics.arrays import in_float64
+from gpjax._model.model import ARRAYS, Model, Numbers
+from gpjax._model.names import abridged
+from gpjax._numerics.arrays import in_float64, namespace
 
 
 class Arguments:
@@ -28,16 +31,23 @@ class Arguments:
                 " profile statistic, by method=gpjax.Asymptotic() or"
                 ' Toys(n, key, statistic="profile"), or in fit by statistic="profile"'
             )
+        self.statistic = statistic
         self.model, self.bad = model, checks.failures(model._faults(needs_signal), model.names)
         if not model._shared and not model._channels().smeared:
             # A model that was built without signal_sigma has no code for one.
             self.bad = self.bad | (model.signal_sigma != 0).any()
 
-    def _take(self, x: Any, faults: Iterator[checks.Fault]) -> Any:
+    def _take(self, x: Array, faults: Iterator[checks.Fault]) -> Array:
         self.bad = self.bad | checks.failures(faults, self.model.names)
         return x
 
-    def observed(self, value: Any, batch: bool = False, whole: bool = True) -> Any:
+    def observed(
+        self,
+        value: Numbers | None,
+        batch: bool = False,
+        whole: bool = True,
+        keep_impossible: bool = False,
+    ) -> Array:
         """Counts [channels], or [..., channels] if a `batch` is allowed."""
         if value is None:
             raise ValueError("observed is None; a blind analysis has only expected_limit")
@@ -54,31 +64,58 @@ class Arguments:
                 f"observed has shape {n.shape}; give one count per channel,"
                 " and use jax.vmap for batches"
             )
-        return self._take(n, checks.count_faults(n, whole))
+        n = self._take(n, checks.count_faults(n, whole))
+        return n if keep_impossible else self._without_impossible(n)
 
-    def s(self, value: Any, positive: bool = False) -> Any:
+    def _without_impossible(self, counts: Array) -> Array:
+        """An event where nothing is expected says nothing about s, and would fail every fit."""
+        model = self.model
+        empty: Any
+        if model._shared:
+            empty = model._joint().yields.always_empty()
+        else:
+            empty = sum(abs(getattr(model, name)) for name in ARRAYS) == 0
+        impossible = empty & (counts > 0)
+        if (seen := checks.known(impossible)) is None:
+            # The paper's Q of independent channels leaves them out itself. It sizes its tables by
+            # the counts, so these must stay known if they are.
+            if not model._shared and self.statistic == "marginal" and not checks.traced(counts):
+                return counts
+        elif seen.any():
+            at = np.flatnonzero(seen.reshape(-1, seen.shape[-1]).any(axis=0))
+            names = [repr(model.names[i]) if model.names else str(i) for i in at]
+            warn(
+                f"channel {abridged(names)}: events were observed where neither signal nor"
+                " background is expected. Such a channel says nothing about s, and was left out"
+            )
+            return namespace(counts).where(seen > 0, 0.0, counts)
+        else:
+            return counts
+        return namespace(impossible, counts).where(impossible, 0.0, counts)
+
+    def s(self, value: Numbers, positive: bool = False) -> Array:
         s = real("s", value)
         signal, background = in_float64((self.model.signal, self.model.background))
         return self._take(s, checks.s_faults(s, signal, background, positive))
 
-    def cl(self, value: Any) -> Any:
+    def cl(self, value: Numbers) -> Array:
         cl = scalar("cl", value)
         return self._take(cl, checks.cl_faults(cl))
 
-    def sigmas(self, value: Any) -> Any:
+    def sigmas(self, value: Numbers) -> Array:
         sigmas = real("sigmas", value)
         return self._take(sigmas, checks.sigma_faults(sigmas))
 
-    def past_max_count(self, counts: Any) -> Any:
+    def past_max_count(self, counts: Array) -> Array | np.bool:
         most = self.model.max_count
         return np.False_ if most is None else (counts > most).any(axis=-1)
 
 
-def real(name: str, value: Any) -> Any:
-    return checks.array(name, value).astype(float)
+def real(name: str, value: Numbers) -> Array:
+    return cast(Array, checks.array(name, value).astype(float))
 
 
-def scalar(name: str, value: Any) -> Any:
+def scalar(name: str, value: Numbers) -> Array:
     x = real(name, value)
     if x.ndim:
         raise ValueError(

@@ -1,6 +1,7 @@
 """The public edge: JAX's settings on the way in, and failures on the way out."""
 
 import functools
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import NoReturn, ParamSpec, TypeVar
@@ -58,6 +59,14 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the user's line, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("gpjax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
 def marked(status: ArrayLike, wrong: ArrayLike, code: Status) -> Array:
     """`status`, with `code` wherever something is `wrong`."""
     return namespace(status, wrong).where(wrong, code.value, status).astype(np.int32)
@@ -67,8 +76,7 @@ def reported(status: ArrayLike, values: T) -> T:
     """`values` with NaN wherever the status is not OK. It warns of those, if it can see them."""
     seen = checks.known(status)
     for code in [] if seen is None else map(Status, np.unique(seen[seen > 0]).astype(int)):
-        message = f"{code.name}: {ADVICE[code]}. The result is NaN."
-        warnings.warn(message, RuntimeWarning, stacklevel=5)
+        warn(f"{code.name}: {ADVICE[code]}. The result is NaN.", RuntimeWarning)
     return nan_where(status != Status.OK.value, values)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from gpjax._api import free_factors
 from gpjax._api.arguments import Arguments, real, scalar
 from gpjax._api.edge import marked, nan_where, public, reported
 from gpjax._api.results import Fit
@@ -33,9 +34,17 @@ _MOST_IN_INT32 = 2e7
 
 @public
 def polynomial(n: Numbers, alpha: Numbers, beta: Numbers) -> Array:
-    """The paper's pₙ(α, β), the mean of (α + βz)ⁿ for z ~ N(0, 1). The arguments broadcast.
+    """The paper's pₙ(α, β), the mean of (α + βz)ⁿ for z ~ N(0, 1).
 
-    It overflows at large n, unlike `log_likelihood`. A traced n may be 2,048 at most.
+    It overflows at large n, unlike `log_likelihood`.
+
+    Arguments:
+        n: Whole degrees. A traced one may be 2,048 at most.
+        alpha: The mean of α + βz.
+        beta: Its standard deviation.
+
+    Returns:
+        The values, in the shape that the arguments broadcast to.
 
     >>> print(gpjax.polynomial([0, 1, 2, 3], 2.0, 1.0))
     [ 1.  2.  5. 14.]
@@ -49,7 +58,7 @@ def polynomial(n: Numbers, alpha: Numbers, beta: Numbers) -> Array:
     return nan_where(bad, recursion.polynomial(*given.values(), steps=steps))
 
 
-def _layout(model: Model, observed: Any) -> Layout:
+def _layout(model: Model, observed: Array) -> Layout:
     """A likelihood needs no table, except that a convolution sums up to the count."""
     channels, counts = model._channels(), checks.known(observed)
     if not channels.convolved:
@@ -62,13 +71,19 @@ def _layout(model: Model, observed: Any) -> Layout:
 
 
 def _in_rows(
-    model: Model, observed: Any, s: Any, independent: Callable[..., Array], joint: Any
-) -> tuple[Any, Any]:
+    model: Model,
+    observed: Numbers,
+    s: Numbers,
+    independent: Callable[..., Array],
+    joint: Callable[..., Array],
+    is_ratio: bool,
+) -> tuple[Array, Array]:
     """A likelihood function of `observed` and `s`, broadcast into rows, and the status."""
     arguments = Arguments(model)
     shapes = {"observed's leading axes": np.shape(observed)[:-1], "s": real("s", s).shape}
     checks.broadcast_shape(shapes)
-    observed, s = arguments.observed(observed, batch=True), arguments.s(s)
+    observed = arguments.observed(observed, batch=True, keep_impossible=not is_ratio)
+    s = arguments.s(s)
     shape, xp = np.broadcast_shapes(observed.shape[:-1], s.shape), namespace(observed, s)
     counts = xp.broadcast_to(observed, (*shape, observed.shape[-1])).reshape(-1, observed.shape[-1])
     strengths = xp.broadcast_to(s, shape).ravel()
@@ -80,41 +95,65 @@ def _in_rows(
         layout = _layout(model, observed)
         values = independent(model._channels(), counts, strengths if s.ndim else s, layout=layout)
     values = to_numpy_if_concrete(values).reshape(shape)
-    status = marked(0, (values != values) | arguments.past_max_count(observed), _lost(model))
+    status = marked(0, (values != values) | arguments.past_max_count(observed), _failure(model))
     return values, marked(status, arguments.bad, Status.BAD_INPUT)
 
 
-def _lost(model: Model) -> Status:
+def _failure(model: Model) -> Status:
     return Status.NOT_CONVERGED if model._shared else Status.TABLE_TOO_SMALL
 
 
 @public
 def log_likelihood(model: Model, observed: Numbers, s: Numbers) -> Array:
-    """log P(n | s). `observed` is [..., channels], and `s` broadcasts against the "...".
+    """log P(n | s), with the uncertainties integrated out.
+
+    Arguments:
+        model: The signal and the background.
+        observed: Counts [..., channels].
+        s: Signal strengths, which broadcast against the "...".
+
+    Returns:
+        The logarithms, in that broadcast shape.
 
     >>> print(f"{gpjax.log_likelihood(gpjax.Model(1, 100, 15), 100, s=0):.4f}")
     -3.8125
     """
-    values, status = _in_rows(model, observed, s, rows.log_likelihood, shared.log_likelihood)
+    values, status = _in_rows(model, observed, s, rows.log_likelihood, shared.log_likelihood, False)
     return reported(status, values)
 
 
 @public
 def neg2logq(model: Model, observed: Numbers, s: Numbers) -> Array:
-    """-2 log Q, with Q = L(s) / L(0). Shapes are as for `log_likelihood`.
+    """-2 log Q, with Q = L(s) / L(0).
+
+    Arguments:
+        model: The signal and the background.
+        observed: Counts [..., channels].
+        s: Signal strengths, which broadcast against the "...".
+
+    Returns:
+        The values, in that broadcast shape.
 
     >>> print(gpjax.neg2logq(gpjax.Model(1, 3), [[0], [3]], s=3).round(3))
     [6.    1.841]
     """
-    values, status = _in_rows(model, observed, s, rows.neg2logq, shared.neg2logq)
+    values, status = _in_rows(model, observed, s, rows.neg2logq, shared.neg2logq, True)
     return reported(status, values)
 
 
 @public
-def sample(model: Model, s: ArrayLike, key: Any, n: int) -> Array:
-    """`n` toy experiments at one `s`, as integer counts [n, channels]. `key` may be a seed.
+def sample(model: Model, s: ArrayLike, key: ArrayLike, n: int) -> Array:
+    """Toy experiments, each with its own nuisances drawn from their priors.
 
-    Integers have no NaN, so every count is -1 if traced input is bad or passes `max_count`.
+    Arguments:
+        model: The signal and the background.
+        s: One signal strength.
+        key: A JAX key, or an integer seed.
+        n: How many toys to draw.
+
+    Returns:
+        Integer counts [n, channels]. Integers have no NaN, so every count is -1 if traced input
+        is bad or passes `max_count`.
 
     >>> gpjax.sample(gpjax.Model([1, 2], 3), s=1, key=0, n=1000).shape
     (1000, 2)
@@ -123,7 +162,7 @@ def sample(model: Model, s: ArrayLike, key: Any, n: int) -> Array:
     strength = arguments.s(scalar("s", s))
     checks.check_key(key)
     n = checks.whole_number("n", n, 0, _MAX_SAMPLE // len(model.signal))
-    mean = model.background + strength * model.signal
+    mean = strength * model.signal + model.background
     if model._shared:
         counts = shared.sample(model._joint(), strength, seed_from(key), n=n)
     else:
@@ -146,10 +185,18 @@ def sample(model: Model, s: ArrayLike, key: Any, n: int) -> Array:
 def fit(
     model: Model, observed: Numbers, *, optimizer: Any = None, statistic: str = "marginal"
 ) -> Fit:
-    """Minimise -2 log Q over s ≥ 0. With `statistic="profile"` the nuisances are fitted too.
+    """Minimise -2 log Q over s ≥ 0.
 
-    For independent channels an optax `optimizer` may take the steps. It sees s in units of its
-    own error, so a learning rate near 0.1 suits any model. Each new optimizer is compiled anew.
+    Arguments:
+        model: The signal and the background.
+        observed: The count in each channel.
+        optimizer: An optax optimizer to take the steps, for independent channels. It sees s in
+            units of its own error, so a learning rate near 0.1 suits any model. Each new one is
+            compiled anew.
+        statistic: "marginal" integrates the nuisances out, and "profile" fits them too.
+
+    Returns:
+        A `Fit`: the best s, and the interval in which -2 log Q rises by 1.
 
     >>> gpjax.fit(gpjax.Model(1, 5.5), 11)
     Fit(value=5.5, lower=2.50799, upper=9.158, neg2logq=-4.24924, status=OK)
@@ -166,11 +213,13 @@ def fit(
     *values, status = to_numpy_if_concrete(found)
     status = marked(status, arguments.past_max_count(observed), Status.TABLE_TOO_SMALL)
     status = marked(status, arguments.bad, Status.BAD_INPUT)
+    if model._free:
+        free_factors.warn_at_bounds(model, observed)
     value, lower, upper, least = reported(status, values)
     return Fit(value, lower, upper, least, status)
 
 
-def _in_turn(fit: Callable[..., FitInterval], model: Model, observed: Any) -> FitInterval:
+def _in_turn(fit: Callable[..., FitInterval], model: Model, observed: Array) -> FitInterval:
     """A fit with nuisances, which a caller's `vmap` runs for one point at a time."""
 
     def values_and_status(given: Any) -> Any:

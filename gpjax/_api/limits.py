@@ -1,12 +1,14 @@
 """The public calls that take a method: CLs, significance and limits."""
 
-from typing import Any
+from typing import TypeVar
 
+from jax import Array
 from jax.typing import ArrayLike
 
+from gpjax._api import free_factors
 from gpjax._api.arguments import Arguments
 from gpjax._api.driver import solve
-from gpjax._api.edge import marked, nan_where, public, reported
+from gpjax._api.edge import marked, nan_where, public, reported, warn
 from gpjax._api.results import CLs, ExpectedLimit, Limit, Significance
 from gpjax._inference import tasks
 from gpjax._inference.fallback import Task
@@ -15,14 +17,17 @@ from gpjax._methods.calculator import WORST_LIMIT, WORST_PROBABILITY
 from gpjax._methods.exact import Exact
 from gpjax._methods.method import Method
 from gpjax._methods.toys import Toys
+from gpjax._model import checks
 from gpjax._model.model import Model, Numbers
 from gpjax._numerics.arrays import namespace
 from gpjax._numerics.status import Status
 
+T = TypeVar("T")
+
 _EXACT = Exact()
 _BAND = (-2, -1, 0, 1, 2)
 
-# The relative errors that Exact aims at.
+# The relative errors that Exact aims at. A smaller one calls on its slower fallbacks more often.
 _CLS, _P_VALUE = Task(tasks.cls, aim=2e-3), Task(tasks.significance, aim=1e-2)
 _LIMIT, _EXPECTED_LIMIT = Task(tasks.limit, aim=1e-3), Task(tasks.limit, aim=2e-3)
 # A CLs that is surely below this excludes at any level, whatever its relative error. An observed
@@ -30,45 +35,18 @@ _LIMIT, _EXPECTED_LIMIT = Task(tasks.limit, aim=1e-3), Task(tasks.limit, aim=2e-
 _NEGLIGIBLE_EXPECTED_CLS, _NEGLIGIBLE_CLS = 1e-5, 1e-12
 
 
-def _arguments(model: Model, method: Method) -> Arguments:
-    if not isinstance(method, Method):
-        raise ValueError(
-            f"method is {method!r}; give Exact(), Toys(n, key), Saddlepoint() or Asymptotic()"
-        )
-    return Arguments(model, method.statistic)
-
-
-def _observed(arguments: Arguments, method: Method, value: Any, expected: bool = False) -> Any:
-    """The counts. Of the expected results, only the profile statistic's depend on them."""
-    profile = method.statistic == "profile"
-    if expected and (value is None or not profile):
-        return None
-    return arguments.observed(value, whole=not profile)
-
-
-def _status(result: Result, arguments: Arguments, method: Method, useless: Any) -> Any:
-    status = result.quality.status
-    if isinstance(method, Exact):
-        status = marked(status, (status == Status.OK.value) & useless, Status.INACCURATE)
-    return marked(status, arguments.bad, Status.BAD_INPUT)
-
-
-def _error(result: Result, method: Method) -> Any:
-    return result.quality.error if isinstance(method, Exact | Toys) else None
-
-
-def _over(result: Result, worst: float) -> Any:
-    return ~(result.quality.relative <= worst)
-
-
-def _useless_cls(result: Result, negligible: float) -> Any:
-    matters = ~(result.values.cls + result.quality.error < negligible)
-    return _over(result, WORST_PROBABILITY) & matters
-
-
 @public
 def cls(model: Model, observed: Numbers, s: Numbers, *, method: Method = _EXACT) -> CLs:
-    """CLs = P(Q ≤ observed Q | s) / P(Q ≤ observed Q | 0), shaped like `s`.
+    """CLs = P(Q ≤ observed Q | s) / P(Q ≤ observed Q | 0).
+
+    Arguments:
+        model: The signal and the background.
+        observed: The count in each channel.
+        s: The signal strength to test, or an array of them.
+        method: `Exact()`, `Toys(n, key)`, `Saddlepoint()` or `Asymptotic()`.
+
+    Returns:
+        A `CLs`, shaped like `s`.
 
     >>> gpjax.cls(gpjax.Model(1, 3), 3, s=3)
     CLs(value=0.233616, clsb=0.151204, clb=0.647232, status=OK)
@@ -77,7 +55,8 @@ def cls(model: Model, observed: Numbers, s: Numbers, *, method: Method = _EXACT)
     request = Request(_observed(arguments, method, observed), s=arguments.s(s))
     result = solve(_CLS, model, method, request)
     status = _status(result, arguments, method, _useless_cls(result, _NEGLIGIBLE_CLS))
-    (value, clsb, clb), error = reported(status, (result.values, _error(result, method)))
+    values = result.values, _error(result, method)
+    (value, clsb, clb), error = _reported(model, request, status, values)
     return CLs(value, clsb, clb, error, status)
 
 
@@ -90,17 +69,28 @@ def expected_cls(
     observed: Numbers | None = None,
     method: Method = _EXACT,
 ) -> CLs:
-    """CLs for the outcomes of `expected_limit`, shaped [*s.shape, *sigmas.shape].
+    """CLs for the outcomes of `expected_limit`.
+
+    Arguments:
+        model: The signal and the background.
+        s: The signal strength to test, or an array of them.
+        sigmas: How many standard deviations into the background's distribution each outcome lies.
+        observed: Counts to which the profile statistic first fits the nuisances, or None.
+        method: As for `cls`.
+
+    Returns:
+        A `CLs`, shaped [*s.shape, *sigmas.shape].
 
     >>> print(gpjax.expected_cls(gpjax.Model(1, 5.5), 6.0).value.round(3))
     [0.005 0.017 0.052 0.213 0.526]
     """
     arguments = _arguments(model, method)
-    observed = _observed(arguments, method, observed, expected=True)
-    request = Request(observed, s=arguments.s(s), sigmas=arguments.sigmas(sigmas))
+    counts = _observed(arguments, method, observed, expected=True)
+    request = Request(counts, s=arguments.s(s), sigmas=arguments.sigmas(sigmas))
     result = solve(_CLS, model, method, request)
     status = _status(result, arguments, method, _useless_cls(result, _NEGLIGIBLE_EXPECTED_CLS))
-    (value, clsb, clb), error = reported(status, (result.values, _error(result, method)))
+    values = result.values, _error(result, method)
+    (value, clsb, clb), error = _reported(model, request, status, values)
     return CLs(value, clsb, clb, error, status)
 
 
@@ -108,9 +98,16 @@ def expected_cls(
 def significance(
     model: Model, observed: Numbers, s: Numbers | None = None, *, method: Method = _EXACT
 ) -> Significance:
-    """The discovery p-value P(Q ≥ observed Q | 0). Choose `s`, which fixes Q, beforehand.
+    """The discovery p-value, P(Q ≥ observed Q | 0).
 
-    The profile statistic needs no `s`.
+    Arguments:
+        model: The signal and the background.
+        observed: The count in each channel.
+        s: The signal strength that fixes Q; choose it beforehand. The profile statistic needs none.
+        method: As for `cls`.
+
+    Returns:
+        A `Significance`, shaped like `s`.
 
     >>> gpjax.significance(gpjax.Model(1, 5.5), 11, s=5)
     Significance(p=0.0252513, z=1.95568, status=OK)
@@ -118,11 +115,11 @@ def significance(
     arguments = _arguments(model, method)
     if s is None and method.statistic != "profile":
         raise ValueError("s is None; Q needs a signal to look for, unlike the profile statistic")
-    observed = _observed(arguments, method, observed)
-    request = Request(observed, s=arguments.s(1.0 if s is None else s, positive=True))
+    counts = _observed(arguments, method, observed)
+    request = Request(counts, s=arguments.s(1.0 if s is None else s, positive=True))
     result = solve(_P_VALUE, model, method, request)
     status = _status(result, arguments, method, _over(result, WORST_PROBABILITY))
-    (p, z), error = reported(status, (result.values, _error(result, method)))
+    (p, z), error = _reported(model, request, status, (result.values, _error(result, method)))
     return Significance(p, z, error, status)
 
 
@@ -130,17 +127,27 @@ def significance(
 def upper_limit(
     model: Model, observed: Numbers, *, cl: ArrayLike = 0.95, method: Method = _EXACT
 ) -> Limit:
-    """The s at which CLs falls to 1 - `cl`, in the units that the model's `signal` gives s.
+    """The s at which CLs falls to 1 - `cl`.
+
+    Arguments:
+        model: The signal and the background. Its `signal` gives s its units.
+        observed: The count in each channel.
+        cl: The confidence level, as a fraction.
+        method: As for `cls`.
+
+    Returns:
+        A `Limit`, which also holds the best fit of s.
 
     >>> gpjax.upper_limit(gpjax.Model(1, 5.5), 6)
     Limit(value=7.0135, cl=0.95, best_fit=0.5, status=OK)
     """
     arguments = _arguments(model, method)
-    request = Request(_observed(arguments, method, observed), cl=arguments.cl(cl))
+    counts, level = _observed(arguments, method, observed), arguments.cl(cl)
+    request = Request(counts, cl=level)
     result = solve(_LIMIT, model, method, request)
     status = _status(result, arguments, method, _over(result, WORST_LIMIT))
-    value, error = reported(status, (result.values.limit, _error(result, method)))
-    return Limit(value, error, request.cl, nan_where(arguments.bad, result.values.best_fit), status)
+    value, error = _reported(model, request, status, (result.values.limit, _error(result, method)))
+    return Limit(value, error, level, nan_where(arguments.bad, result.values.best_fit), status)
 
 
 @public
@@ -152,24 +159,84 @@ def expected_limit(
     observed: Numbers | None = None,
     method: Method = _EXACT,
 ) -> ExpectedLimit:
-    """The limits for outcomes `sigmas` standard deviations into the background's distribution.
+    """The limits that the background alone would give.
 
-    The profile statistic first fits the nuisances to `observed`, if given. Others ignore it.
+    Arguments:
+        model: The signal and the background.
+        cl: The confidence level, as a fraction.
+        sigmas: How many standard deviations into the background's distribution each outcome lies.
+        observed: Counts to which the profile statistic first fits the nuisances, or None. The
+            other statistics ignore them.
+        method: As for `cls`.
+
+    Returns:
+        An `ExpectedLimit`, shaped like `sigmas`.
 
     >>> print(gpjax.expected_limit(gpjax.Model(1, 5.5)).value.round(2))
     [ 3.42  4.53  6.08  9.16 12.73]
     """
     arguments = _arguments(model, method)
-    observed = _observed(arguments, method, observed, expected=True)
-    request = Request(observed, cl=arguments.cl(cl), sigmas=arguments.sigmas(sigmas))
+    counts = _observed(arguments, method, observed, expected=True)
+    level, deviations = arguments.cl(cl), arguments.sigmas(sigmas)
+    request = Request(counts, cl=level, sigmas=deviations)
     result = solve(_EXPECTED_LIMIT, model, method, request)
     status = _status(result, arguments, method, _over(result, WORST_LIMIT))
-    value = _ascending(result.values.limit, status, request.sigmas)
-    value, error = reported(status, (value, _error(result, method)))
-    return ExpectedLimit(value, error, request.cl, request.sigmas, status)
+    value = _ascending(result.values.limit, status, deviations)
+    value, error = _reported(model, request, status, (value, _error(result, method)))
+    return ExpectedLimit(value, error, level, deviations, status)
 
 
-def _ascending(value: Any, status: Any, sigmas: Any) -> Any:
+def _arguments(model: Model, method: Method) -> Arguments:
+    if not isinstance(method, Method):
+        raise ValueError(
+            f"method is {method!r}; give Exact(), Toys(n, key), Saddlepoint() or Asymptotic()"
+        )
+    return Arguments(model, method.statistic)
+
+
+def _observed(
+    arguments: Arguments, method: Method, value: Numbers | None, expected: bool = False
+) -> Array | None:
+    """The counts. Of the expected results, only the profile statistic's depend on them."""
+    profile = method.statistic == "profile"
+    if expected and (value is None or not profile):
+        return None
+    return arguments.observed(value, whole=not profile)
+
+
+def _status(result: Result, arguments: Arguments, method: Method, useless: Array) -> Array:
+    status = result.quality.status
+    if isinstance(method, Exact):
+        status = marked(status, (status == Status.OK.value) & useless, Status.INACCURATE)
+    return marked(status, arguments.bad, Status.BAD_INPUT)
+
+
+def _reported(model: Model, request: Request, status: Array, values: T) -> T:
+    """`reported`, with what the model's free factors have to do with the result."""
+    if model._free and (seen := checks.known(status)) is not None:
+        failed = request.cl is not None and (seen == Status.NOT_CONVERGED).any()
+        if failed and (reason := free_factors.why_no_limit(model)):
+            warn(f"NOT_CONVERGED: {reason}. The result is NaN.", RuntimeWarning)
+            return nan_where(status != Status.OK.value, values)
+        if not seen.all():
+            free_factors.warn_at_bounds(model, request.observed)
+    return reported(status, values)
+
+
+def _error(result: Result, method: Method) -> Array | None:
+    return result.quality.error if isinstance(method, Exact | Toys) else None
+
+
+def _over(result: Result, worst: float) -> Array:
+    return ~(result.quality.relative <= worst)
+
+
+def _useless_cls(result: Result, negligible: float) -> Array:
+    matters = ~(result.values.cls + result.quality.error < negligible)
+    return _over(result, WORST_PROBABILITY) & matters
+
+
+def _ascending(value: Array, status: Array, sigmas: Array) -> Array:
     """Lift each limit to those below it. Searches on one outcome can end on different crossings."""
     xp = namespace(value, status, sigmas)
     lower = (sigmas.ravel() < sigmas[..., None]) & (status.ravel() == Status.OK.value)

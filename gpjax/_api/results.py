@@ -59,7 +59,14 @@ def _parts(values: dict[str, np.ndarray]) -> dict[str, str]:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Fit(Printable):
-    """The best s ≥ 0, the interval where -2 log Q rises by 1, and -2 log Q at its minimum."""
+    """What `fit` found.
+
+    Attributes:
+        value: The best s ≥ 0.
+        lower, upper: The ends of the interval in which -2 log Q rises by 1.
+        neg2logq: -2 log Q at its minimum.
+        status: A `Status`. The other fields are NaN unless it is OK.
+    """
 
     value: Array
     lower: Array
@@ -71,7 +78,15 @@ class Fit(Printable):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class CLs(Printable):
-    """`value` = `clsb` / `clb`, shaped like s. `error` is on `value`."""
+    """CLs and its two tail probabilities.
+
+    Attributes:
+        value: `clsb` / `clb`.
+        clsb, clb: The probabilities of an outcome at least as background-like as the observed one,
+            with the signal and without it.
+        error: The numerical error on `value`, or None if the method has none.
+        status: A `Status`. The other fields are NaN unless it is OK.
+    """
 
     value: Array
     clsb: Array
@@ -83,7 +98,15 @@ class CLs(Printable):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Limit(Printable):
-    """The s at which CLs falls to 1 - `cl`."""
+    """An upper limit on s.
+
+    Attributes:
+        value: The limit.
+        error: Its numerical error, or None if the method has none.
+        cl: The confidence level.
+        best_fit: The best s ≥ 0, by the method's own likelihood.
+        status: A `Status`. `value` and `error` are NaN unless it is OK.
+    """
 
     value: Array
     error: Array | None
@@ -95,7 +118,15 @@ class Limit(Printable):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class ExpectedLimit(Printable):
-    """The limits that background alone would give, shaped like `sigmas`."""
+    """The limits that the background alone would give.
+
+    Attributes:
+        value: The limits, shaped like `sigmas`.
+        error: Their numerical errors, or None if the method has none.
+        cl: The confidence level.
+        sigmas: How many standard deviations into the background's distribution each lies.
+        status: A `Status` for each. `value` and `error` are NaN unless it is OK.
+    """
 
     value: Array
     error: Array | None
@@ -107,7 +138,14 @@ class ExpectedLimit(Printable):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Significance(Printable):
-    """The discovery p-value and its one-sided Gaussian z. `error` is on `p`."""
+    """How unlikely the background alone is to give such an excess.
+
+    Attributes:
+        p: The discovery p-value.
+        z: Its one-sided number of Gaussian standard deviations.
+        error: The numerical error on `p`, or None if the method has none.
+        status: A `Status`. The other fields are NaN unless it is OK.
+    """
 
     p: Array
     z: Array

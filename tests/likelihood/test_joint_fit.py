@@ -1,6 +1,7 @@
 """The fitter, against autodiff and SciPy, on data that strain it."""
 
 from dataclasses import replace
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,9 @@ from scipy import optimize, special
 from workspaces import random_workspace
 
 import gpjax
+from gpjax._likelihood.joint import fit as fitter
 from gpjax._likelihood.joint.fit import log_determinant, minimise, nominal
+from gpjax._likelihood.joint.formulas import FormulaCall
 from gpjax._likelihood.joint.jacobian import jacobian
 from gpjax._likelihood.joint.objective import Data
 from gpjax._likelihood.joint.yields import Blend, Templates
@@ -40,6 +43,12 @@ def every_block():
         local_shifts=rng.normal(0, 1, (joint.layers, *cells)),
         local_logs=rng.normal(0, 0.2, (joint.layers, *cells)),
         pooled=rng.uniform(0, 2, cells),
+        formulas=(
+            FormulaCall(lambda a, b: 1 + a * b / 4, (2, 3)),
+            FormulaCall(lambda a, b: jnp.exp(a) / b, (1, joint.shared)),
+        ),
+        # Each cell takes one of the formulas, or none.
+        factors=np.concatenate([yields.factors, joint.shared + rng.integers(0, 3, (1, *cells))]),
     )
     return replace(joint, yields=yields)
 
@@ -129,6 +138,26 @@ def test_a_templates_floor():
         return np.flatnonzero(near.any(axis=(0, 1)))[:6]
 
     assert_minima(joint, toys(joint, 300), 2, on_the_floor, 1e-4)
+
+
+def test_a_minimum_on_a_templates_floor_takes_no_retry():
+    """An empty bin presses a process down until it is gone, at θ = -0.5, and no further."""
+    effects = {"n": Shape({"a": [12, 5]}, {"a": [0, 5]}), "rate": Scale({"a": 1.2, "b": 1.1})}
+    joint = gpjax.Model.from_processes({"s": [0, 1]}, {"a": [6, 5], "b": 1}, effects)._joint()
+    shapes = joint.yields.shapes._replace(odd=2 * joint.yields.shapes.odd)
+    floor = np.where(joint.yields.base > 0, 1e-9, -np.inf)
+    yields = joint.yields._replace(shapes=shapes, templates=Templates(floor, 0 * floor[:, :1]))
+    joint, s = replace(joint, yields=yields), np.ones(1)
+    data = Data(np.array([[0.0], [8.0]]), joint.parameters.auxiliary[:, None])
+    with mock.patch.object(fitter, "_retried", None):
+        fit = minimise(joint, data, s, s, nominal(joint, data, s))
+
+    def profile(rate):
+        rates = np.array([0, 5]) * 1.2**rate + 1.1**rate + [0, 1]
+        return special.kl_div([0, 8], rates).sum() + (0.5**2 + rate**2) / 2
+
+    truth = optimize.minimize_scalar(profile, (-1, 1))
+    assert_allclose([*fit.x[1:3, 0], fit.nll[0]], [-0.5, truth.x, truth.fun], atol=1e-6)
 
 
 @pytest.mark.parametrize(("channels", "nuisances"), [(5, 8), (12, 4)])

@@ -15,8 +15,8 @@ from oracle import ROOT
 from scipy import special, stats
 
 import gpjax
-from gpjax._methods.profile import toy_calculator
-from gpjax.nuisances import Sideband
+from gpjax._methods.profile import toy_source
+from gpjax.nuisances import Scale, Sideband
 
 pytestmark = pytest.mark.usefixtures("x64")
 FACTOR, SIDEBAND = 0.5, 4
@@ -98,7 +98,7 @@ def test_significance_counts_ties_at_zero(n):
     assert_counted(gpjax.significance(sideband(), n, method=toys()).p, min(tails(0, n, 4)[1], 1))
 
 
-def test_an_event_without_background_is_proof():
+def test_an_event_without_background_rules_it_out():
     found = gpjax.significance(gpjax.Model(1, 0, 0), 1, method=toys(2000))
     assert (found.p, found.z, found.status) == (0, np.inf, 0)
 
@@ -112,14 +112,50 @@ def test_correlated_gaussian_constraints_reach_the_asymptotic_formulae():
     assert_counted(found.clb, truth.clb)
 
 
+def test_a_nofloat_nuisance_is_held_at_each_toys_own_value(tmp_path):
+    """The statistic takes the background to be exact, but it moves from toy to toy."""
+    card = "bin a\nobservation 95\nbin a a\nprocess s b\nprocess 0 1\nrate 1 100\n"
+    (tmp_path / "card.txt").write_text(card + "x[nofloat] lnN - 1.15\n")
+    s, n, kappa, grid = 30.0, 95, 1.15, np.linspace(-6, 6, 2401)
+
+    def q(n, theta):
+        b = 100 * kappa**theta
+        return 2 * (special.kl_div(n, s + b) - special.kl_div(n, np.clip(n - b, 0, s) + b))
+
+    def tail(true):
+        fitted = grid[np.argmin(special.kl_div(n, true + 100 * kappa**grid) + grid**2 / 2)]
+        counts, weights = np.arange(300)[:, None], stats.norm.pdf(grid) * (grid[1] - grid[0])
+        chances = stats.poisson.pmf(counts, true + 100 * kappa**fitted) * weights
+        return np.sum(chances * (q(counts, fitted + grid) >= q(n, 0.0)))
+
+    found = gpjax.cls(*gpjax.read(tmp_path / "card.txt"), s, method=toys())
+    assert_counted(found.clsb, tail(s))
+    assert_counted(found.clb, tail(0.0))
+
+
+def test_many_channels_and_nuisances_reach_the_asymptotic_formulae():
+    """These fits begin by Fisher's scoring."""
+    rng, falling = np.random.default_rng(0), np.linspace(900, 200, 20)
+    yields = {"s": np.linspace(0, 30, 20), "a": falling, "b": falling[::-1] / 3}
+    effects = {
+        f"n{i}": Scale({name: np.exp(rng.normal(0, 0.02)) for name in yields}) for i in range(20)
+    }
+    model = gpjax.Model.from_processes({"s": yields.pop("s")}, yields, effects)
+    counts = rng.poisson(model.background)
+    found, truth = (gpjax.cls(model, counts, 1.5, method=m) for m in (toys(), gpjax.Asymptotic()))
+    assert 0.02 < truth.clsb < truth.clb < 0.98
+    assert_counted(found.clsb, truth.clsb)
+    assert_counted(found.clb, truth.clb)
+
+
 def test_a_failed_fit_is_counted_in_the_error(monkeypatch):
-    minimise = toy_calculator.minimise
+    minimise = toy_source.global_minimum
 
     def failing(joint, data, *arguments, **options):
         fit = minimise(joint, data, *arguments, **options)
         return fit._replace(converged=fit.converged & (data.counts[0] != 1))
 
-    monkeypatch.setattr(toy_calculator, "minimise", failing)
+    monkeypatch.setattr(toy_source, "global_minimum", failing)
     # No other test has this many toys, so the program is compiled anew.
     found = gpjax.cls(sideband(), 2, 3, method=toys(70_000))
     failures = stats.poisson.pmf(1, background(0, 2, 4))

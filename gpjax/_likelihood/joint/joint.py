@@ -8,6 +8,7 @@ from jax import Array
 from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.joint.parameters import Parameters
 from gpjax._likelihood.joint.yields import Parts, Yields
+from gpjax._numerics.arrays import AnyArray
 
 
 @jax.tree_util.register_dataclass
@@ -35,12 +36,12 @@ class Joint:
     def shared(self) -> int:
         return self.size - self.layers * self.signal.shape[-1]
 
-    def split(self, theta: Array) -> tuple[Array, Array]:
+    def split(self, theta: AnyArray) -> tuple[AnyArray, AnyArray]:
         """θ [..., size] as [..., shared] and [..., layers, channels]."""
         shape = (*theta.shape[:-1], self.layers, self.signal.shape[-1])
         return theta[..., : self.shared], theta[..., self.shared :].reshape(shape)
 
-    def parts(self, theta: Array) -> Parts:
+    def parts(self, theta: AnyArray) -> Parts:
         return self.yields.parts(*self.split(theta))
 
     def rates(self, s: Array | float, theta: Array) -> Array:

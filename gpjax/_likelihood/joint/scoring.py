@@ -16,7 +16,7 @@ from gpjax._likelihood.joint import newton
 from gpjax._likelihood.joint.fit import bounds
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Minimum, Problem
-from gpjax._likelihood.joint.objective import LEAST_RATE, Data, constraints, expand
+from gpjax._likelihood.joint.objective import LEAST_RATE, Data, constraints, deviance, expand
 from gpjax._numerics.arrays import dot
 from gpjax._numerics.folds import total
 
@@ -25,7 +25,7 @@ from gpjax._numerics.folds import total
 _LEAST_SIZE, _MOST_PARAMETERS = 16, 1024
 # The steps stop once only one in so many fits is still on its way, or after the most. More steps
 # cost the whole batch; fewer leave more fits to Newton's.
-_STRAGGLERS, _MOST_STEPS = 256, 24
+_STRAGGLERS, _MOST_STEPS = 64, 24
 
 
 class _Scoring(NamedTuple):
@@ -62,12 +62,15 @@ def minimise(joint: Joint, problem: Problem, start: Array, inverse: Array) -> Mi
     (counts, auxiliary), lower, upper, tolerance = problem
     assert auxiliary is not None
 
+    def totals(x: Array) -> Array:
+        return joint.parts(x[1:].T).total(x[:1].T).T
+
     def gradient(x: Array) -> tuple[Array, Array]:
-        totals, pull_back = jax.vjp(lambda y: joint.parts(y[1:].T).total(y[:1].T).T, x)
-        ratio = counts / (totals + LEAST_RATE)
+        rates, pull_back = jax.vjp(totals, x)
+        ratio = counts / (rates + LEAST_RATE)
         slope = jnp.pad(constraints(joint.parameters, x[1:], auxiliary)[1], ((1, 0), (0, 0)))
         # Beside the kink at a yield of zero there is no gradient to follow.
-        return pull_back(jnp.where(totals < 0, jnp.nan, 1 - ratio))[0] + slope, ratio
+        return pull_back(jnp.where(rates < 0, jnp.nan, 1 - ratio))[0] + slope, ratio
 
     def advance(state: tuple[_Scoring, int]) -> tuple[_Scoring, int]:
         last, steps = state
@@ -96,6 +99,9 @@ def minimise(joint: Joint, problem: Problem, start: Array, inverse: Array) -> Mi
     x = jnp.clip(start, lower, upper)
     first = _Scoring(x, x, x, x, jnp.ones_like(counts), tolerance + jnp.inf)
     (_, x, _, _, ratio, distance), _ = lax.while_loop(go_on, advance, (first, 0))
-    at = expand(joint, problem.data, x, ratio)
+    nll = constraints(joint.parameters, x[1:], auxiliary)[0] + total(deviance(totals(x), counts))
+    ambiguous = jnp.zeros((joint.shared, len(nll)), bool)
+    if joint.yields.has_even_part:
+        ambiguous = expand(joint, problem.data, x, ratio).ambiguous
     inside = jnp.all((x >= lower) & (x <= upper), axis=0)
-    return Minimum(x, ratio, at.nll, (distance < tolerance) & inside, at.ambiguous)
+    return Minimum(x, ratio, nll, (distance < tolerance) & inside, ambiguous)

@@ -14,7 +14,7 @@ from jax import Array
 
 from gpjax._likelihood.channels import TINY
 from gpjax._likelihood.joint.formulas import FormulaCall, evaluate
-from gpjax._numerics.arrays import dot, namespace
+from gpjax._numerics.arrays import AnyArray, dot, namespace
 from gpjax._numerics.folds import product, stored, total, weigh
 
 # A matrix product over every region beats looking up each channel's own, up to this many.
@@ -188,6 +188,17 @@ class Yields(NamedTuple):
         blends = self.shapes, self.log_shapes, self.scales
         return self.polynomials is not None or any(b and b.even is not None for b in blends)
 
+    def always_empty(self) -> Array:
+        """[C]: the channels where no process expects an event at any θ, a floor aside."""
+        xp = namespace(self)
+        floor = 0.0 if self.templates is None else xp.maximum(self.templates.floor, 0.0)
+        filled = self.base > floor
+        shapes = () if self.shapes is None else (self.shapes.odd, self.shapes.even)
+        for table in (*shapes, self.local_shifts, self.pooled):
+            if table is not None:
+                filled = filled | xp.any(table.reshape(-1, *filled.shape) != 0, axis=0)
+        return ~xp.any(filled, axis=0)
+
     def per_channel(self, x: Array) -> Array:
         """[..., R, B] as [..., C, B]."""
         xp = namespace(self, x)
@@ -280,17 +291,17 @@ class Yields(NamedTuple):
         pooled = None if cells.variances is None else (local[0], *totals(cells.variances))
         return Parts(*totals(cells.yields), pooled)
 
-    def parts(self, shared: Array, local: Array) -> Parts:
+    def parts(self, shared: AnyArray, local: AnyArray) -> Parts:
         """At the parameters `shared` [..., G] and `local` [..., layers, C]: totals [..., C]."""
         xp, outer = namespace(self, shared, local), shared.shape[:-1]
-        shared = shared.reshape(math.prod(outer), shared.shape[-1]).T
-        local = xp.moveaxis(local.reshape(math.prod(outer), *local.shape[-2:]), 0, -1)
+        theta = xp.transpose(shared.reshape(math.prod(outer), shared.shape[-1]))
+        own = xp.moveaxis(local.reshape(math.prod(outer), *local.shape[-2:]), 0, -1)
         per_bin = self.shapes, self.log_shapes, self.factors
         few_regions = self.regions is not None and len(self.regions) <= _FEW_REGIONS
-        if few_regions and not len(local) and all(block is None for block in per_bin):
-            parts = self._by_regions(shared)
+        if few_regions and not len(own) and all(block is None for block in per_bin):
+            parts = self._by_regions(theta)
         else:
-            parts = self.summed(self.cells(shared, local), local)
+            parts = self.summed(self.cells(theta, own), own)
         return jax.tree.map(lambda x: x.T.reshape(*outer, len(x)), parts)
 
     def _by_regions(self, shared: Array) -> Parts:

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import gpjax
 from gpjax.nuisances import Free, Scale
 
+pytestmark = pytest.mark.usefixtures("x64")
 ASYMPTOTIC = gpjax.Asymptotic()
 METHODS = {
     "asymptotic": ASYMPTOTIC,

@@ -146,7 +146,9 @@ def test_a_minimum_on_a_templates_floor_takes_no_retry():
     joint = gpjax.Model.from_processes({"s": [0, 1]}, {"a": [6, 5], "b": 1}, effects)._joint()
     shapes = joint.yields.shapes._replace(odd=2 * joint.yields.shapes.odd)
     floor = np.where(joint.yields.base > 0, 1e-9, -np.inf)
-    yields = joint.yields._replace(shapes=shapes, templates=Templates(floor, 0 * floor[:, :1]))
+    yields = joint.yields._replace(
+        shapes=shapes, templates=Templates(floor, np.zeros((len(floor), 1)))
+    )
     joint, s = replace(joint, yields=yields), np.ones(1)
     data = Data(np.array([[0.0], [8.0]]), joint.parameters.auxiliary[:, None])
     with mock.patch.object(fitter, "_retried", None):

@@ -14,6 +14,8 @@ from gpjax.nuisances import Shape
 
 pytestmark = pytest.mark.usefixtures("x64")
 ASYMPTOTIC = gpjax.Asymptotic()
+# Models whose fits from the nominal θ end in a minimum that is not the lowest.
+SEEDS = 3, 4, 10, 12
 STARTS = np.array(list(itertools.product([-1.5, -0.4, 0.4, 1.5], repeat=2)))
 
 
@@ -27,17 +29,24 @@ def one_sided(seed):
 
 
 def model_of(signal, b, shifts):
-    effects = {f"n{i}": Shape({"b": b + up}, {"b": b + down}) for i, (up, down) in enumerate(shifts)}
+    effects = {
+        f"n{i}": Shape({"b": b + up}, {"b": b + down}) for i, (up, down) in enumerate(shifts)
+    }
     return gpjax.Model.from_processes({"s": signal}, {"b": b}, effects)
 
 
 def cls_by_scipy(s, signal, b, shifts, n, starts=STARTS):
     def rates(x):
-        return x[0] * signal + b + sum(blend(t, *ends) for t, ends in zip(x[1:], shifts, strict=True))
+        return (
+            x[0] * signal + b + sum(blend(t, *ends) for t, ends in zip(x[1:], shifts, strict=True))
+        )
 
     def fit(counts, centre, ends):
         def nll(x):
-            return special.kl_div(counts, rates(x).clip(1e-9)).sum() + np.sum((x[1:] - centre) ** 2) / 2
+            return (
+                special.kl_div(counts, rates(x).clip(1e-9)).sum()
+                + np.sum((x[1:] - centre) ** 2) / 2
+            )
 
         bounds = [ends, (-5, 5), (-5, 5)]
         fits = (optimize.minimize(nll, [ends[0], *start], bounds=bounds) for start in starts)

@@ -1,10 +1,12 @@
 """Figures, on matplotlib: install the `plot` extra. Each draws on `ax`, or anew, and returns it."""
 
+from gpjax._figures.belt import belt
 from gpjax._figures.limits import brazil, cls, distributions, neg2logq
 from gpjax._figures.parameters import correlations, impacts, pulls
 from gpjax._figures.yields import yields
 
 __all__ = [
+    "belt",
     "brazil",
     "cls",
     "correlations",

@@ -35,6 +35,9 @@ class Parameter:
         lower: The least value that a fit may give it.
         upper: The greatest value that a fit may give it.
         frozen: Whether every method holds it at one value.
+
+    Returns:
+        An immutable pytree, whose name is static.
     """
 
     name: str = field(metadata={"static": True})

@@ -181,7 +181,10 @@ class Model(Tree):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        """Every scalar parameter but s: the shared ones, and then each channel's own.
+        """Every scalar parameter but s.
+
+        Returns:
+            A `Parameter` for each: the shared ones, and then each channel's own.
 
         >>> gpjax.Model(1, [6.7, 5.0], [2.0, 1.7], names=["ee", "mumu"]).parameters[1].name
         'background[mumu]'
@@ -191,7 +194,11 @@ class Model(Tree):
 
     @property
     def groups(self) -> dict[str, tuple[str, ...]]:
-        """The names in a card's own groups, and in "constrained", "free" and "per_channel"."""
+        """A card's own groups of parameters, and "constrained", "free" and "per_channel".
+
+        Returns:
+            A dict from each group's name to the names of its members.
+        """
         return dict(self._outline.groups)
 
     def freeze(self, *which: freezing.Which) -> "Model":

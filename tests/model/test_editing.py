@@ -140,6 +140,11 @@ def test_a_card_cut_in_two_and_combined_is_the_same(card):
     assert_same_likelihood(both, whole)
 
 
+def test_a_star_reaches_its_own_card_alone(card):
+    model, _ = combine([card(["ee", "mm"], more=FREE), card(["cr"])])
+    assert_allclose(model.freeze({"top_rate": 2}).background, [4.6, 10, 40])
+
+
 @pytest.mark.parametrize("bins", [("ee",), ("ee", "cr"), ("mm", "cr"), ("cr",)])
 def test_selecting_equals_deleting_the_columns(card, bins):
     model, observed = select(*gpjax.read(card(more=FREE)), *reversed(bins))

@@ -20,7 +20,7 @@ from gpjax._model.description import (
     SharedEffect,
     SharedParameter,
 )
-from gpjax._model.layout import Grid
+from gpjax._model.layout import RegionChannels
 from gpjax._numerics.arrays import namespace
 
 # Two files may round one constraint differently, as when one holds it in single precision.
@@ -49,7 +49,7 @@ def frozen(description: Description, held: Mapping[str, Values]) -> Description:
 
 def selected(description: Description, chosen: np.ndarray) -> Description:
     """With only the `chosen` of its present channels, and the parameters that still move them."""
-    grid = Grid(description)
+    grid = RegionChannels(description)
     kept = np.ones(len(grid.region_of), bool) if description.kept is None else description.kept
     kept = np.isin(np.arange(len(kept)), np.flatnonzero(kept)[chosen])
     live = np.isin(np.arange(len(grid.sizes)), grid.region_of[kept])

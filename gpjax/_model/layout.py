@@ -60,7 +60,7 @@ def outline_of(description: Description) -> Outline:
     return Places(description, Room()).outline()
 
 
-class Grid:
+class RegionChannels:
     """Which channels each region has."""
 
     def __init__(self, description: Description) -> None:
@@ -76,7 +76,7 @@ class Grid:
         return np.repeat(first - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
 
 
-class Places(Grid):
+class Places(RegionChannels):
     """Where each process and each parameter goes. No value of the description plays a part.
 
     A process takes the next row in each of its regions, so there are as many `rows` as the fullest

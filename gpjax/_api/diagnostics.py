@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gpjax._api.arguments import Arguments, real, scalar
-from gpjax._api.edge import marked, poisoned, public, without_gradient
+from gpjax._api.edge import marked, nan_where, public, without_gradient
 from gpjax._api.results import rounded
 from gpjax._diagnostics import fits, goodness
 from gpjax._diagnostics.impacts import on_limit, on_s
@@ -260,7 +260,7 @@ def postfit(model: Model, observed: Numbers, *, s: ArrayLike | None = None) -> P
     status = _status(arguments, best.converged & best.feasible & found.minimum)
     _warn(_failure(status, best, found, names, places), _pressed(status, found, names, places))
     failed = status != Status.OK.value
-    values, total, total_sigma = poisoned(failed, (values, best.totals, found.total_sigma))
+    values, total, total_sigma = nan_where(failed, (values, best.totals, found.total_sigma))
     peaks = nominal_and_sigma(model._joint().parameters, model._outline)
     nominal, width = (namespace(x).append(np.nan, x) for x in peaks)
     regions = tuple((name, run.start, run.stop) for name, run in index.regions)
@@ -317,7 +317,7 @@ def impacts(model: Model, observed: Numbers) -> Impacts:
         _failure(status, best, found, names, places) or _lost(lost, index.names, "held"),
         _pressed(status, found, names, places),
     )
-    up, down = poisoned(status != Status.OK.value, changes)
+    up, down = nan_where(status != Status.OK.value, changes)
     status = marked(status, (status == Status.OK.value) & lost.any(), Status.NOT_CONVERGED)
     return Impacts(index.names, up, down, status)
 
@@ -369,7 +369,7 @@ def limit_impacts(
     lost = value != value
     status = _status(arguments, ~lost.any())
     _warn(_lost(lost, tuple(sets), "frozen"))
-    return LimitImpacts(tuple(sets), poisoned(arguments.bad, value), status)
+    return LimitImpacts(tuple(sets), nan_where(arguments.bad, value), status)
 
 
 @public
@@ -402,7 +402,7 @@ def likelihood_scan(
     rise, found = _in_turn(scanned, model._joint(), observed, values.ravel())
     if (seen := checks.known(found)) is not None and not seen.all():
         _warn(_not_converged(f"{_NO_FIT} at {np.sum(seen == 0)} of {seen.size} values"))
-    return poisoned(~found | arguments.bad, rise).reshape(values.shape)
+    return nan_where(~found | arguments.bad, rise).reshape(values.shape)
 
 
 @public
@@ -442,8 +442,8 @@ def goodness_of_fit(
         code = Status(int(seen))
         _warn(f"{code.name}: {_NO_P_VALUE.get(code) or ADVICE[code]}. The p-value is NaN.")
     error = None if stream is None else found.error
-    p_value, error = poisoned(status != Status.OK.value, (found.p, error))
-    statistic = poisoned(arguments.bad, found.statistic)
+    p_value, error = nan_where(status != Status.OK.value, (found.p, error))
+    statistic = nan_where(arguments.bad, found.statistic)
     return GoodnessOfFit(statistic, dof.astype(np.int32), p_value, error, status)
 
 

@@ -70,16 +70,18 @@ def refit(
     tolerance: float,
     wanted: AnyArray,
     *,
+    ratio: Array | None = None,
     local: bool = False,
 ) -> Refit:
     """Fit from `start` [1 + N, B], where the `held` entries stay, with their constraints kept.
 
     Only the `wanted` [B] fits are made. A `local` fit stays in the minimum that it starts in.
+    `ratio` may come from a fit to the same counts.
     """
     fitted, lower, upper = _posed(joint, data, held, start)
     minimum = local_minimum if local else global_minimum
     given = joint, fitted, lower, upper, start
-    fit = minimum(*given, tolerance=np.float64(tolerance), wanted=wanted)
+    fit = minimum(*given, tolerance=np.float64(tolerance), ratio=ratio, wanted=wanted)
     return _finished(joint, data, fitted.counts, held, fit)
 
 

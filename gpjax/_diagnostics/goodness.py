@@ -79,7 +79,7 @@ def _counted(test: SaturatedTest, tail: PValue) -> SaturatedTest:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _SaturatedToys:
-    """A `counting.Source` of minus the statistic, for counts and auxiliary data drawn at x."""
+    """A `counting.ToySource` of minus the statistic, for counts and auxiliary data drawn at x."""
 
     joint: Joint
     x: Array

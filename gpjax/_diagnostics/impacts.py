@@ -28,14 +28,14 @@ def on_s(joint: Joint, observed: Array, best: Refit, errors: Errors, places: np.
     """[2, K]: the change in s with each of `places` in x held at ± its error; NaN if that fails."""
     if not len(places):
         return jnp.zeros((2, 0))
-    data = repeated(Data(observed, joint.parameters.auxiliary))
-    joint, data, x, errors = jax.device_put((joint, data, best.x, errors))
+    data, ratio = repeated((Data(observed, joint.parameters.auxiliary), best.ratio))
+    joint, data, ratio, x, errors = jax.device_put((joint, data, ratio, best.x, errors))
     every, signs = np.tile(places, 2), np.repeat([1.0, -1.0], len(places))
 
     def block(index: AnyArray, wanted: AnyArray) -> Array:
         chosen = (namespace(index).take(y, index) for y in (every, signs))
         held, start, moved = _shifted(joint, x, errors, wanted, *chosen)
-        found = refit(joint, data, held, start, _TOLERANCE, moved, local=True)
+        found = refit(joint, data, held, start, _TOLERANCE, moved, ratio=ratio, local=True)
         found, moved, s = to_numpy_if_concrete((found, moved, best.x[0]))
         xp = namespace(found)
         change = xp.where(found.converged & found.feasible, found.x[0] - s, np.nan)

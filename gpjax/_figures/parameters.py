@@ -138,8 +138,10 @@ def correlations(postfit: PostFit, *, top: int = 30, ax: Axes | None = None) -> 
         labels = [style.shortened(name, 24) for name in names]
         ax.set_xticks(range(size), labels, fontsize=font, **style.SLANTED)
         for (i, j), value in np.ndenumerate(matrix):
-            colour, text = "w" if abs(value) > 0.6 else "k", f"{value:z.2f}" if i != j else "1"
-            ax.text(j, i, text, c=colour, ha="center", va="center", size=min(font, 80 / size))
+            if i != j and abs(value) >= 0.005:
+                text = f"{value:.2f}".replace("0.", ".").replace("-", "−")
+                colour, small = "w" if abs(value) > 0.6 else "k", min(font, 70 / size)
+                ax.text(j, i, text, c=colour, ha="center", va="center", size=small, usetex=False)
     ax.tick_params(which="both", length=0)
     return ax
 

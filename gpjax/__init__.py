@@ -8,6 +8,20 @@ __version__ = "0.2.0"
 if TYPE_CHECKING:
     from gpjax import nuisances as nuisances
     from gpjax import plot as plot
+    from gpjax._api.diagnostics import GoodnessOfFit as GoodnessOfFit
+    from gpjax._api.diagnostics import Impacts as Impacts
+    from gpjax._api.diagnostics import LimitImpacts as LimitImpacts
+    from gpjax._api.diagnostics import PostFit as PostFit
+    from gpjax._api.diagnostics import goodness_of_fit as goodness_of_fit
+    from gpjax._api.diagnostics import impacts as impacts
+    from gpjax._api.diagnostics import likelihood_scan as likelihood_scan
+    from gpjax._api.diagnostics import limit_impacts as limit_impacts
+    from gpjax._api.diagnostics import postfit as postfit
+    from gpjax._api.editing import combine as combine
+    from gpjax._api.editing import select as select
+    from gpjax._api.intervals import Interval as Interval
+    from gpjax._api.intervals import credible_limit as credible_limit
+    from gpjax._api.intervals import interval as interval
     from gpjax._api.likelihood import fit as fit
     from gpjax._api.likelihood import log_likelihood as log_likelihood
     from gpjax._api.likelihood import neg2logq as neg2logq
@@ -30,6 +44,7 @@ if TYPE_CHECKING:
     from gpjax._methods.exact import Exact as Exact
     from gpjax._methods.saddlepoint import Saddlepoint as Saddlepoint
     from gpjax._methods.toys import Toys as Toys
+    from gpjax._model.description import Parameter as Parameter
     from gpjax._model.model import Model as Model
     from gpjax._numerics.status import Status as Status
 

@@ -1,7 +1,7 @@
 """Check a call's arguments. Known values raise; traced ones are judged at run time."""
 
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from jax import Array
@@ -70,7 +70,7 @@ class Arguments:
     def _without_impossible(self, counts: Array) -> Array:
         """An event where nothing is expected says nothing about s, and would fail every fit."""
         model = self.model
-        empty: Any
+        empty: Array | bool
         if model._shared:
             empty = model._joint().yields.always_empty()
         else:

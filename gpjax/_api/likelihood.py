@@ -1,7 +1,7 @@
 """The public calls that need only the likelihood: its values, its fit, and samples of it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from gpjax._likelihood import recursion, rows, tables
 from gpjax._likelihood.fit import fit as fit_channels
 from gpjax._likelihood.groups import Focus
 from gpjax._likelihood.interval import FitInterval
+from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.layout import TOO_WIDE, Layout, bucket
 from gpjax._methods import profile, shared
 from gpjax._methods.independent import draws, sizing
@@ -26,7 +27,12 @@ from gpjax._numerics.batching import pointwise
 from gpjax._numerics.random import seed_from
 from gpjax._numerics.status import Status
 
+if TYPE_CHECKING:
+    import optax
+
+# Higher degrees take too many steps. A traced degree takes the most steps, whatever its value.
 _MAX_DEGREE, _MAX_TRACED_DEGREE = 5 * 10**6, 2048
+# 4 GB of counts.
 _MAX_SAMPLE = 10**9
 # Past this many expected events, a long-tailed prior's draws may overflow 32 bits.
 _MOST_IN_INT32 = 2e7
@@ -88,7 +94,7 @@ def _in_rows(
     counts = xp.broadcast_to(observed, (*shape, observed.shape[-1])).reshape(-1, observed.shape[-1])
     strengths = xp.broadcast_to(s, shape).ravel()
     if not len(counts):
-        values: Any = np.zeros(0)
+        values = xp.zeros(0)
     elif model._shared:
         values = joint(model._joint(), counts, strengths)
     else:
@@ -183,7 +189,11 @@ def sample(model: Model, s: ArrayLike, key: ArrayLike, n: int) -> Array:
 
 @public
 def fit(
-    model: Model, observed: Numbers, *, optimizer: Any = None, statistic: str = "marginal"
+    model: Model,
+    observed: Numbers,
+    *,
+    optimizer: "optax.GradientTransformation | None" = None,
+    statistic: str = "marginal",
 ) -> Fit:
     """Minimise -2 log Q over s ≥ 0.
 
@@ -222,7 +232,7 @@ def fit(
 def _in_turn(fit: Callable[..., FitInterval], model: Model, observed: Array) -> FitInterval:
     """A fit with nuisances, which a caller's `vmap` runs for one point at a time."""
 
-    def values_and_status(given: Any) -> Any:
+    def values_and_status(given: tuple[Joint, Array]) -> tuple[list[Array], Array]:
         *values, status = fit(*given)
         return values, status
 
@@ -230,7 +240,7 @@ def _in_turn(fit: Callable[..., FitInterval], model: Model, observed: Array) -> 
     return FitInterval._make([*values, status])
 
 
-def _check_optimizer(optimizer: Any, joint: bool) -> None:
+def _check_optimizer(optimizer: object, joint: bool) -> None:
     if optimizer is None:
         return
     import optax  # Slow to import, and only needed here.

@@ -37,6 +37,7 @@ class Asymptotic(Method):
 
     It is smooth and has gradients, and counts may be fractional. `error` is None: the formulae
     are off at a few events, where `Toys(n, key, statistic="profile")` is the safer choice.
+    It takes no arguments.
 
     >>> model = gpjax.Model(1, 100, 15)
     >>> print(f"{gpjax.upper_limit(model, 100, method=gpjax.Asymptotic()).value:.1f}")
@@ -97,7 +98,8 @@ def _tails(at: Tested, thresholds: Thresholds) -> Tails:
     # Past its Asimov value q̃ has the best fit stuck at zero, and is linear in the deficit.
     deficit = (at.asimov_q - at.q) / (2 * jnp.where(separation > 0, separation, jnp.inf))
     observed = jnp.where(at.q <= at.asimov_q, separation - _root(at.q), deficit)
-    sigmas = jnp.where(thresholds.expected, thresholds.sigmas, observed) + 0 * at.asimov_q
+    sigmas = jnp.where(thresholds.expected, thresholds.sigmas, observed)
+    sigmas = jnp.where(jnp.isnan(at.asimov_q), jnp.nan, sigmas)
     log_clb, log_clsb = log_phi(jnp.stack([sigmas, sigmas - separation]))
     return Tails.of(
         log_clb, log_clsb, noise=_NOISE, secant_tolerance=_SECANT_TOLERANCE, status=at.status

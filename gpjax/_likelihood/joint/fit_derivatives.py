@@ -3,7 +3,7 @@
 Both functions hand back what the fit found, and cost nothing until a derivative is asked for.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +23,15 @@ _RIDGE = 1e-13
 
 
 class FitInputs(NamedTuple):
-    """What a fit was asked: the first arguments of `minimise`."""
+    """What a fit depends on. s lies between `low` and `high` [B]."""
 
     joint: Joint
     data: Data
     low: Array
     high: Array
+
+
+_Arguments = tuple[FitInputs, Minimum]
 
 
 @jax.custom_jvp
@@ -37,12 +40,12 @@ def least_nll(inputs: FitInputs, fit: Minimum) -> Array:
 
 
 @least_nll.defjvp
-def _nll_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _nll_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
     """At a minimum, the parameters' own motion leaves the nll alone."""
     inputs, fit = primals
     with own_settings():
         x = best_point(inputs, fit)
-        _, change = jax.jvp(lambda asked: _nll(asked, fit, x), (inputs,), tangents[:1])
+        _, change = jax.jvp(lambda given: _nll(given, fit, x), (inputs,), tangents[:1])
     return least_nll(inputs, fit), change
 
 
@@ -52,13 +55,13 @@ def best_point(inputs: FitInputs, fit: Minimum) -> Array:
 
 
 @best_point.defjvp
-def _point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _point_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
     """The gradient stays zero: the implicit function theorem."""
     inputs, fit = primals
     x = best_point(inputs, fit)
 
-    def gradient(asked: FitInputs, y: Array) -> Array:
-        return jax.grad(lambda y: jnp.sum(_nll(asked, fit, y)))(y)
+    def gradient(given: FitInputs, y: Array) -> Array:
+        return jax.grad(lambda y: jnp.sum(_nll(given, fit, y)))(y)
 
     def column(direction: Array) -> Array:
         every = jnp.broadcast_to(direction[:, None], x.shape)
@@ -69,13 +72,13 @@ def _point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         hessians = jnp.moveaxis(lax.map(column, identity, batch_size=64), -1, 0)
         diagonal = jnp.sum(hessians * identity[None], axis=2, keepdims=True)
         hessians += identity[None] * jnp.where(diagonal > 0, _RIDGE * diagonal, 1.0)
-        _, push = jax.jvp(lambda asked: gradient(asked, x), (inputs,), tangents[:1])
-        shift = lax.map(lambda one: cholesky_solve(*one)[0], (hessians, -push.T)).T
-        _, change = jax.jvp(_placed, (inputs, x), (tangents[0], shift))
+        _, gradient_change = jax.jvp(lambda given: gradient(given, x), (inputs,), tangents[:1])
+        shift = lax.map(lambda one: cholesky_solve(*one)[0], (hessians, -gradient_change.T)).T
+        _, change = jax.jvp(_tied_to_bounds, (inputs, x), (tangents[0], shift))
     return x, change
 
 
-def _placed(inputs: FitInputs, x: Array) -> Array:
+def _tied_to_bounds(inputs: FitInputs, x: Array) -> Array:
     """x, with the parameters that are at a bound tied to it."""
     lower, upper = bounds(inputs.joint, inputs.low, inputs.high)
     return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
@@ -83,7 +86,7 @@ def _placed(inputs: FitInputs, x: Array) -> Array:
 
 def _nll(inputs: FitInputs, fit: Minimum, x: Array) -> Array:
     """A function with the nll's derivatives at the fit, also where that lies on a kink."""
-    joint, (counts, auxiliary), x = inputs.joint, inputs.data, _placed(inputs, x)
+    joint, (counts, auxiliary), x = inputs.joint, inputs.data, _tied_to_bounds(inputs, x)
     assert auxiliary is not None
     totals = joint.parts(x[1:].T).total(x[0][:, None]).T
     held = jnp.where(fit.ratio * (1 - fit.ratio) > _ON_KINK, 1 / EMPTY, 0.0)

@@ -1,4 +1,4 @@
-"""The careful way to a minimum, for the fits that plain Newton steps do not settle.
+"""A safeguarded quasi-Newton method, for the fits that plain Newton steps do not settle.
 
 Those steps leave out the yields' mixed second derivatives. Here BFGS updates learn them from the
 gradients, and a step that does not lower the nll is taken back.
@@ -16,6 +16,7 @@ from gpjax._likelihood.joint.objective import expand
 
 # A rise in nll under this may be rounding.
 ROUNDING = 1e-10
+# This bounds the time of a fit that will not converge.
 _MOST_STEPS = 500
 # A step along a curved valley first climbs its side, so this many in a row may go uphill.
 _UPHILL = 4
@@ -23,11 +24,12 @@ _UPHILL = 4
 _PATIENCE, _PROGRESS = 30, 1e-7
 # It has then converged if a step since has been as short as this.
 _NEAR = 1e-4
-# The share of the known curvature that is renewed at each step; the rest is learned.
+# The share of the curvature that is computed anew at each step. The rest is learned, which is
+# slower to follow a change, but takes in what Newton's steps leave out.
 _KNOWN = 0.1
 
 
-class _Bfgs(NamedTuple):
+class _Curvature(NamedTuple):
     """The learned curvature [1 + G, 1 + G, B], and the last point with its gradient [1 + G, B]."""
 
     matrix: Array
@@ -43,8 +45,8 @@ class _Descent(NamedTuple):
     change: Array
     length: Array  # of the way along `change`
     uphill: Array  # steps since the best
-    secant: _Bfgs
-    mark: Array  # the nll at the last progress,
+    bfgs: _Curvature
+    last_nll: Array  # the nll at the last progress,
     idle: Array  # the steps since,
     nearest: Array  # and the shortest of them
 
@@ -64,9 +66,9 @@ def retry(joint: Joint, problem: Problem, start: Iterate) -> Minimum:
         return jnp.any(running(state[0])) & (state[1] < _MOST_STEPS)
 
     unknown = zero + jnp.inf
-    secant = _Bfgs(jnp.zeros((dense, dense, len(zero))), start.x[:dense], start.x[:dense])
+    bfgs = _Curvature(jnp.zeros((dense, dense, len(zero))), start.x[:dense], start.x[:dense])
     best = Minimum.none(joint, start)
-    search = _Descent(start, best, 0 * start.x, zero + 1, zero, secant, unknown, zero, unknown)
+    search = _Descent(start, best, 0 * start.x, zero + 1, zero, bfgs, unknown, zero, unknown)
     search, _ = lax.while_loop(go_on, advance, (search, 0))
     stalled = (search.idle >= _PATIENCE) & (search.nearest < _NEAR)
     return search.best._replace(converged=search.best.converged | stalled)
@@ -79,7 +81,7 @@ def _advance(joint: Joint, problem: Problem, search: _Descent, first: Array | bo
     if at.coupling is not None:
         known += at.coupling
     learned = _learn(
-        search.secant, point.x[:dense], at.gradient[:dense], _KNOWN * known, search.uphill
+        search.bfgs, point.x[:dense], at.gradient[:dense], _KNOWN * known, search.uphill
     )
     learned = jnp.where(first, (1 - _KNOWN) * known, learned)
     rest = _KNOWN * known + learned - newton.diagonal(_KNOWN * at.curvature[:dense])
@@ -103,33 +105,33 @@ def _advance(joint: Joint, problem: Problem, search: _Descent, first: Array | bo
 
     # The two gradients of a pair must have the same multipliers.
     shift = jnp.sum(at.jacobian.shared * (at.ratio - target.ratio)[None], axis=1)
-    secant = _Bfgs(learned, point.x[:dense], at.gradient[:dense] + shift)
-    progress = best.nll < search.mark - _PROGRESS
+    bfgs = _Curvature(learned, point.x[:dense], at.gradient[:dense] + shift)
+    progress = best.nll < search.last_nll - _PROGRESS
     return _Descent(
         point=target,
         best=best,
         change=change,
         length=length,
         uphill=jnp.where(better, 0, search.uphill + 1),
-        secant=secant,
-        mark=jnp.where(progress, best.nll, search.mark),
+        bfgs=bfgs,
+        last_nll=jnp.where(progress, best.nll, search.last_nll),
         idle=jnp.where(progress, 0, search.idle + 1),
         nearest=jnp.fmin(jnp.where(progress, jnp.inf, search.nearest), step.distance),
     )
 
 
-def _learn(secant: _Bfgs, x: Array, gradient: Array, known: Array, uphill: Array) -> Array:
+def _learn(bfgs: _Curvature, x: Array, gradient: Array, known: Array, uphill: Array) -> Array:
     """The BFGS update, damped as Powell did to keep the matrix positive definite.
 
     After a step that went `uphill` the matrix is too soft, and may only stiffen.
     """
-    step = x - secant.x
-    expected = jnp.sum(secant.matrix * step[None], axis=1)
-    seen = gradient - secant.gradient - jnp.sum(known * step[None], axis=1)
+    step = x - bfgs.x
+    expected = jnp.sum(bfgs.matrix * step[None], axis=1)
+    seen = gradient - bfgs.gradient - jnp.sum(known * step[None], axis=1)
     old, new = jnp.sum(step * expected, axis=0), jnp.sum(step * seen, axis=0)
     trust = jnp.where(new < 0.2 * old, 0.8 * old / (old - new), 1.0)
     seen = expected + trust[None] * (seen - expected)
     gained = seen[:, None] * (seen / jnp.sum(step * seen, axis=0)[None])[None]
-    matrix = secant.matrix + gained - expected[:, None] * (expected / old[None])[None]
+    matrix = bfgs.matrix + gained - expected[:, None] * (expected / old[None])[None]
     useful = jnp.all(jnp.isfinite(matrix), axis=(0, 1)) & ((uphill == 0) | (new > old))
-    return choose(useful, matrix, secant.matrix)
+    return choose(useful, matrix, bfgs.matrix)

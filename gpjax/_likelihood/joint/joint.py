@@ -8,7 +8,7 @@ from jax import Array
 from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.joint.parameters import Parameters
 from gpjax._likelihood.joint.yields import Parts, Yields
-from gpjax._numerics.arrays import AnyArray
+from gpjax._numerics.arrays import AnyArray, namespace
 
 
 @jax.tree_util.register_dataclass
@@ -36,10 +36,11 @@ class Joint:
     def shared(self) -> int:
         return self.size - self.layers * self.signal.shape[-1]
 
-    def split(self, theta: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def split(self, theta: AnyArray) -> tuple[Array, Array]:
         """θ [..., size] as [..., shared] and [..., layers, channels]."""
         shape = (*theta.shape[:-1], self.layers, self.signal.shape[-1])
-        return theta[..., : self.shared], theta[..., self.shared :].reshape(shape)
+        shared, local = namespace(theta).split(theta, [self.shared], axis=-1)
+        return shared, local.reshape(shape)
 
     def parts(self, theta: AnyArray) -> Parts:
         return self.yields.parts(*self.split(theta))

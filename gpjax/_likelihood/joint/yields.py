@@ -6,7 +6,7 @@ because a CPU vectorises the last axis alone, and the others may be very short.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,28 +14,28 @@ from jax import Array
 
 from gpjax._likelihood.channels import TINY
 from gpjax._likelihood.joint.formulas import FormulaCall, evaluate
-from gpjax._numerics.arrays import AnyArray, dot, namespace
+from gpjax._numerics.arrays import dot, namespace
 from gpjax._numerics.folds import product, stored, total, weigh
 
 # A matrix product over every region beats looking up each channel's own, up to this many.
 _FEW_REGIONS = 32
 
 
-def along(constants: Any, x: Any, axes: int = 1) -> Any:
+def along(constants: Array, x: Array, axes: int = 1) -> Array:
     """`constants` with a unit axis for each axis of x before its last `axes`."""
     return constants[(None,) * (x.ndim - axes)]
 
 
-def pick(theta: Any, index: Any) -> Any:
+def pick(theta: Array, index: Array) -> Array:
     return rows(theta, index, axis=-1)
 
 
-def rows(x: Any, index: Any, axis: int = 0) -> Any:
+def rows(x: Array, index: Array, axis: int = 0) -> Array:
     # With 64-bit indices the derivative warns under a caller's 32-bit `jit`.
     return namespace(x, index).take(x, index.astype(np.int32), axis=axis, mode="clip")
 
 
-def smooth_sign(x: Any) -> Any:
+def smooth_sign(x: Array) -> Array:
     """sign(x), rounded off within |x| < 1 so that it has two continuous derivatives."""
     x = namespace(x).clip(x, -1.0, 1.0)
     return x * (15 + x**2 * (3 * x**2 - 10)) / 8
@@ -74,7 +74,7 @@ class Polynomials(NamedTuple):
 
     def inner(self, x: Array, order: int = 0) -> Array:
         """The polynomials at x [terms, B], or their derivative of some order: [terms, P, R, B]."""
-        value: Any = 0.0
+        value = namespace(x).zeros(())
         for power in range(len(self.coefficients), order - 1, -1):
             coefficient = self.coefficients[power - 1][..., None] if power else 1.0
             value = value * x[:, None, None, :] + math.perm(power, order) * coefficient
@@ -108,7 +108,7 @@ class Morph(NamedTuple):
     """
 
     yields: Array
-    by_shape: Any
+    by_shape: Array
     by_log: Array
     share: Array | None = None
     height: Array | None = None
@@ -224,7 +224,7 @@ class Yields(NamedTuple):
 
     def morph(self, shared: Array) -> Morph:
         xp = namespace(self, shared)
-        raw, stretch = self.base[..., None], np.ones((1, 1, 1))
+        raw, stretch = self.base[..., None], xp.ones((1, 1, 1))
         if self.shapes is not None:
             raw = raw + self.shapes(shared)
         if self.log_shapes is not None:
@@ -245,6 +245,7 @@ class Yields(NamedTuple):
 
     def free_factors(self, shared: Array) -> Array:
         """[factors, P, C, B]. None is quite zero, so that a yield over its factor is its slope."""
+        assert self.factors is not None
         if self.formulas:
             derived = evaluate(self.formulas, shared)
             shared = namespace(derived).concatenate([shared, derived])
@@ -291,7 +292,7 @@ class Yields(NamedTuple):
         pooled = None if cells.variances is None else (local[0], *totals(cells.variances))
         return Parts(*totals(cells.yields), pooled)
 
-    def parts(self, shared: AnyArray, local: AnyArray) -> Parts:
+    def parts(self, shared: Array, local: Array) -> Parts:
         """At the parameters `shared` [..., G] and `local` [..., layers, C]: totals [..., C]."""
         xp, outer = namespace(self, shared, local), shared.shape[:-1]
         theta = xp.transpose(shared.reshape(math.prod(outer), shared.shape[-1]))

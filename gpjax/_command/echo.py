@@ -8,6 +8,7 @@ import gpjax
 from gpjax._command import text
 from gpjax._command.inputs import Inputs, channel_names
 from gpjax._command.terminal import printable
+from gpjax._numerics.arrays import AnyArray
 
 # A longer list of channels is echoed by its two ends and its totals.
 _MOST_ROWS, _AT_EACH_END = 30, 5
@@ -38,7 +39,8 @@ def channel_rows(model: gpjax.Model, observed: np.ndarray | None) -> list[list[s
     # A table's numbers are shown as they were typed. Sums over processes need no more than six.
     digits = 6 if model.prior is None else 10
 
-    def cell(x: float) -> str:
+    def cell(value: AnyArray) -> str:
+        x = float(value)
         return f"{x:.{digits if x % 1 else 10}g}"
 
     rows = [

@@ -59,7 +59,10 @@ def _bayesian(given: inputs.Inputs, options: argparse.Namespace) -> int:
         hint = "hold it with --freeze, or " * bool(model._free)
         raise ValueError(f"--bayesian does not apply, as {reason}; {hint}leave --bayesian out")
     stage("the Bayesian limit")
-    limit = gpjax.credible_limit(model, observed, cl=options.cl)
+    try:
+        limit = gpjax.credible_limit(model, observed, cl=options.cl)
+    except ValueError as error:
+        raise ValueError(str(error).replace('prior="lognormal"', "--prior lognormal")) from None
     if options.json:
         settings = analysis.settings_json(model, options.cl, gpjax.Exact()) | {"method": "bayesian"}
         write_json(analysis.limits_json(limit, None) | settings | given.changes.as_json())

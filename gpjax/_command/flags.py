@@ -82,6 +82,37 @@ def _parser() -> argparse.ArgumentParser:
     _add_files(interval)
     _add_method(interval, "exact for independent channels")
     interval.add_argument("--json", action="store_true", help="print only JSON")
+
+    fit = commands.add_parser(
+        "fit",
+        help="fit the profile likelihood, and list the pulls",
+        description="Print the best s with its interval, the goodness of fit, and the fitted"
+        " parameters, with the largest pulls first. Here s may be negative.",
+        epilog=_EXIT_CODES,
+    )
+    _add_files(fit)
+    add = fit.add_argument
+    add("--background-only", action="store_true", help="hold s at zero")
+    add("--impacts", action="store_true", help="add how far each parameter's error moves s")
+    add("--json", action="store_true", help="print only JSON")
+
+    report = commands.add_parser(
+        "report",
+        help="write one page with the limit and the evidence around it",
+        description="Write a self-contained HTML page: the limit, what deserves a look, the fitted"
+        " yields, pulls, impacts and correlations, and a check of the asymptotic formulae.",
+        epilog="Exit codes: 0 for success, 1 if a part of the page failed, 2 for bad input.",
+    )
+    _add_files(report)
+    _add_method(report, "the paper's Q, summed exactly, wherever it applies")
+    add = report.add_argument
+    add("-o", "--output", metavar="PAGE", required=True, help="the page, such as report.html")
+    add(
+        "--check-toys",
+        metavar="N",
+        type=_toy_count,
+        help="toys for the check of the formulae, or 0 for none (default: by the model's size)",
+    )
     return parser
 
 
@@ -148,6 +179,12 @@ def _finite(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
 
 
+def _toy_count(text: str) -> int:
+    if (count := _finite(text)) % 1 or not 0 <= count <= 1e13:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 1e13")
+    return int(count)
+
+
 def _names(text: str) -> list[str]:
     if names := list(filter(None, map(str.strip, text.split(",")))):
         return names
@@ -163,6 +200,9 @@ def _held(text: str) -> list[str | dict[str, float]]:
 def _conflict(options: argparse.Namespace) -> str | None:
     if options.command == "scan" and not all(map(str.strip, options.label or ())):
         return '--label is empty; give a name such as "Mass [GeV]"'
+    if options.command == "fit":
+        both = options.impacts and options.background_only
+        return "--impacts are on s, which --background-only holds at zero" if both else None
     if not 0 < options.cl < 1:
         return f"cl is {options.cl:.12g}: give a fraction between 0 and 1, such as 0.95 for 95%"
     if options.command == "limit" and options.bayesian:
@@ -175,7 +215,7 @@ def _conflict(options: argparse.Namespace) -> str | None:
         return "--asymptotic uses no toys; give it or --statistic profile --toys N"
     if options.asymptotic and options.statistic not in (None, "profile"):
         return f"--asymptotic is for the profile statistic, not --statistic {options.statistic}"
-    if options.seed is not None and options.toys is None:
+    if options.seed is not None and options.toys is None and options.command != "report":
         return "--seed is for toys; add --toys N"
     if options.toys is None and not options.asymptotic:
         if options.statistic == "profile":

@@ -1,0 +1,144 @@
+"""A report's figures, as SVG."""
+
+from __future__ import annotations
+
+import functools
+import io
+import itertools
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import gpjax
+from gpjax._command.report.evidence import ClsCurves, Evidence
+from gpjax._command.report.log import Failure, Log
+from gpjax._command.report.markup import Markup, inline_svg
+from gpjax._command.signal_scan import SignalScan
+from gpjax._figures import parameters, style
+from gpjax._figures.limits import draw_cls
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Drawing = Markup | Failure | None
+Size = tuple[float, float]
+
+# Sizes in inches. The letters of wider figures would be hard to read on a phone.
+_CURVE, _YIELDS, _MATRIX, _ROWS_WIDTH = (5.8, 4.2), (5.4, 4.6), (5.0, 4.2), 5.2
+# The rows in a figure of parameters, and in a correlation matrix that still shows its numbers.
+ROWS, CORRELATION_ROWS = 20, 8
+# Counting channels share a figure, up to so many. Past `_MOST_RUNS` figures they all share one.
+_RUN, _MOST_RUNS = 16, 8
+# The likelihood is drawn up to a little over 2σ.
+_TOP_OF_SCAN = 6.0
+# Text stays text, which a reader can search and copy. The fallbacks have about the same widths.
+_SETTINGS = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "gpjax",
+    "font.sans-serif": ["DejaVu Sans", "Verdana"],
+}
+
+
+@dataclass
+class Drawings:
+    cls: Drawing = None
+    yields: list[tuple[str, Drawing]] = field(default_factory=list)  # with their regions' names
+    pulls: Drawing = None
+    impacts: Drawing = None
+    correlations: Drawing = None
+    scan: Drawing = None
+
+
+def draw(found: Evidence, log: Log) -> Drawings:
+    numbers, drawn = itertools.count(1), Drawings()
+
+    def figure(what: str, plot: Callable[[Axes], object], size: Size = _CURVE) -> Drawing:
+        prefix = f"f{next(numbers)}"
+        return log.attempt(
+            f"the figure of {what}", lambda: inline_svg(_svg(plot, size), prefix, what)
+        )
+
+    curves, scan, fit, impacts = found.curves, found.scan, found.fit, found.impacts
+    if isinstance(curves, ClsCurves):
+        drawn.cls = figure(
+            "CLs against s", lambda ax: draw_cls(ax, *curves, found.quoted, found.cl)
+        )
+    if isinstance(scan, SignalScan):
+        drawn.scan = figure("the likelihood against s", lambda ax: _draw_scan(ax, scan))
+    if not isinstance(fit, gpjax.PostFit):
+        return drawn
+
+    limit = found.quoted if math.isfinite(found.quoted) else None
+    for title, regions in _yield_figures(found.inputs.model):
+        plot = functools.partial(_draw_yields, fit, found.inputs.observed, regions, limit)
+        drawn.yields.append((title, figure(f"the yields in {title}", plot, _YIELDS)))
+    constrained = sum(not p.frozen and p.sigma is not None for p in found.inputs.model.parameters)
+    if constrained:
+        size = _ROWS_WIDTH, parameters.height(min(constrained, ROWS))
+        drawn.pulls = figure("the pulls", lambda ax: parameters.pulls(fit, top=ROWS, ax=ax), size)
+    if isinstance(impacts, gpjax.Impacts):
+        drawn.impacts = figure(
+            "the impacts on s",
+            lambda ax: parameters.impacts(fit, impacts, top=ROWS, ax=ax),
+            (_ROWS_WIDTH, parameters.height(min(found.floating, ROWS))),
+        )
+    if np.count_nonzero(np.asarray(fit.sigma)) > 1:
+        drawn.correlations = figure(
+            "the correlations",
+            lambda ax: parameters.correlations(fit, top=CORRELATION_ROWS, ax=ax),
+            _MATRIX,
+        )
+    return drawn
+
+
+def _svg(plot: Callable[[Axes], object], size: Size) -> str:
+    """Drawn in matplotlib's default style, whatever the user's own."""
+    defaults = style.matplotlib_module("style").context(["default", _SETTINGS])
+    with defaults, warnings.catch_warnings():
+        # The browser draws the letters, from fonts of its own.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = style.matplotlib_module("figure").Figure(size, layout="constrained")
+        plot(figure.add_subplot())
+        figure.savefig(document := io.StringIO(), format="svg")
+    return document.getvalue()
+
+
+def _yield_figures(model: gpjax.Model) -> list[tuple[str, list[str]]]:
+    """Each one's title and regions: a histogram, or a run of counting channels."""
+    sizes = {name: run.stop - run.start for name, run in model._index().regions}
+    figures = [(name, [name]) for name, size in sizes.items() if size > 1]
+    single = [name for name, size in sizes.items() if size == 1]
+    count = math.ceil(len(single) / _RUN)
+    for places in np.array_split(range(len(single)), count if 0 < count <= _MOST_RUNS else 1):
+        if run := [single[i] for i in places]:
+            figures.append((", ".join(run) if len(run) < 4 else f"{run[0]} to {run[-1]}", run))
+    return figures
+
+
+def _draw_yields(
+    fit: gpjax.PostFit, observed: np.ndarray | None, regions: list[str], s: float | None, ax: Axes
+) -> None:
+    gpjax.plot.yields(fit, observed, regions=regions, s=s, ax=ax)
+
+
+def _draw_scan(ax: Axes, scan: SignalScan) -> None:
+    known = np.isfinite(scan.rise)
+    s, rise = scan.s[known], np.maximum(scan.rise[known], 0)
+    shown = np.flatnonzero(rise < _TOP_OF_SCAN)
+    fine = np.linspace(s[max(shown[0] - 1, 0)], s[min(shown[-1] + 1, len(s) - 1)], 200)
+    # The signed root is nearly straight, so this rounds the curve between its points.
+    curve = np.interp(fine, s, np.sign(s - scan.best) * np.sqrt(rise)) ** 2
+    style.labelled_axes(ax, "$s$", r"$-2\,\Delta\log L$")
+    ax.plot(fine, curve, "k", lw=2.5)
+    for k in (1, 2):
+        ax.axhline(k**2, color="0.5", lw=0.8, ls=":")
+    label = f"best fit {style.number(scan.best)}"
+    ax.plot(scan.best, 0, "o", color=style.RED, clip_on=False, zorder=3, label=label)
+    ends = np.clip([scan.lower, scan.upper], fine[0], fine[-1])
+    ax.fill_between(ends, 0, 1, color=style.paler(style.GREEN), lw=0, label=r"$\pm1\sigma$")
+    ax.set_ylim(0, _TOP_OF_SCAN)
+    style.finish(ax, fine)

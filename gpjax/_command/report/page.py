@@ -1,0 +1,335 @@
+"""A report's page: its sections, tables and captions."""
+
+import hashlib
+import math
+import os
+from collections.abc import Iterator, Sequence
+from importlib import resources
+
+import numpy as np
+
+import gpjax
+from gpjax._api.diagnostics import largest_first, plus_minus
+from gpjax._command import analysis, methods
+from gpjax._command.echo import channel_rows
+from gpjax._command.fit import goodness_in_words, parameter_rows
+from gpjax._command.inputs import InputFile, channel_names
+from gpjax._command.report.drawing import CORRELATION_ROWS, ROWS, Drawings
+from gpjax._command.report.evidence import Evidence, ToyCheck
+from gpjax._command.report.findings import Finding, Review, verdict
+from gpjax._command.report.log import Failure
+from gpjax._command.report.markup import Content, Markup, join, table, tag
+from gpjax._command.signal_scan import SignalScan
+from gpjax._command.text import counted, listed, percent
+
+# Longer lists and tables are folded away, or they would bury the figures.
+_MOST_NAMED, _MOST_ROWS, _MOST_BARS = 6, 12, 12
+# The browser is told to fetch and to run nothing.
+_HEAD = Markup(
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    '<meta http-equiv="Content-Security-Policy"'
+    " content=\"default-src 'none'; style-src 'unsafe-inline'; img-src data:\">"
+    '<link rel="icon" href="data:,">'
+)
+_S = tag("i", "s")
+_CLS = join("CL", tag("sub", "s"))
+_HOW = {
+    "exact": "Its distribution is summed over the outcomes, which is what infinitely many toys"
+    " would give. A ± on a limit is its numerical error.",
+    "toys": "Its distribution is counted in toys. A ± on a limit is their statistical error.",
+    "asymptotic": "Its distribution is taken from the asymptotic formulae of Cowan, Cranmer, Gross"
+    " and Vitells (arXiv:1007.1727).",
+}
+_STATISTIC = {
+    "marginal": "the likelihood ratio Q, with the uncertainties integrated out",
+    "nominal": "the likelihood ratio at the nominal nuisances",
+    "profile": "the profile likelihood ratio, as at the LHC",
+}
+
+
+def render(found: Evidence, drawn: Drawings, review: Review, command: str) -> str:
+    sections = {
+        "limit": ("The limit", _limit(found, drawn, command)),
+        "look": ("What deserves a look", _review(review)),
+        "yields": ("Data and fitted yields", _yields(found, drawn)),
+        "parameters": ("Pulls, impacts and correlations", _parameters(found, drawn)),
+        "formulae": ("Do the asymptotic formulae hold?", _toy_check(found)),
+    }
+    names = listed(list(map(_short_name, found.inputs.files)), 3)
+    kind = "Background-only fit" if found.method is None else "Limit report"
+    header = tag(
+        "header",
+        tag("p.kind", kind, ", blind" * found.blind),
+        tag("h1", names),
+        tag("div.summary", _summary(found)),
+        tag("nav", (tag("a", title, href=f"#{key}") for key, (title, _) in sections.items())),
+    )
+    main = (
+        tag("section", tag("h2", title), body, id=key) for key, (title, body) in sections.items()
+    )
+    footer = tag("footer", f"Made by gpjax {gpjax.__version__}.")
+    css = Markup(resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8"))
+    head = tag("head", _HEAD, tag("title", f"{kind}: {names}"), tag("style", css))
+    body = tag("body", header, tag("main", main), footer)
+    return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
+
+
+def _short_name(file: InputFile) -> str:
+    """With what tells one signal point from another."""
+    mass, patch, point, *_ = file.reading
+    name, signal = os.path.basename(file.source.path), point or patch
+    name += f" with {os.path.basename(signal)}" if isinstance(signal, str) else ""
+    return name if mass is None else f"{name} at mass {mass:.10g}"
+
+
+def _summary(found: Evidence) -> Iterator[Content]:
+    def card(label: Content, value: Content, detail: Content) -> Markup:
+        return tag("div", tag("span.label", label), tag("strong", value), tag("span", detail))
+
+    if found.method is not None:
+        level = f"{percent(found.cl)} CL, {methods.name(found.method)}"
+        if not found.blind:
+            yield card(("Observed limit on ", _S), _number(found.quoted), level)
+        if isinstance(found.band, gpjax.ExpectedLimit):
+            _, low, median, high, _ = map(_number, np.asarray(found.band.value))
+            yield card(
+                "Expected limit", median, level if found.blind else ("±1σ: ", low, " to ", high)
+            )
+    if isinstance(scan := found.scan, SignalScan) and not found.blind:
+        ends = "±1σ: ", _number(scan.lower), " to ", _number(scan.upper)
+        yield card(("Best-fit ", _S), _number(scan.best), ends)
+    if isinstance(test := found.goodness, gpjax.GoodnessOfFit) and test.dof > 0:
+        p = tag("i", "p"), " = ", _number(float(test.p), 2)
+        yield card("Goodness of fit", p, f"{counted(int(test.dof), 'degree')} of freedom")
+
+
+def _limit(found: Evidence, drawn: Drawings, command: str) -> Iterator[Content]:
+    if (method := found.method) is None:
+        yield tag(
+            "p",
+            "The model has no signal, so there is no limit, and the fit below is of the background"
+            " alone. For a limit, give these files together with those of a signal region.",
+        )
+    else:
+        lines = [] if found.blind else [("observed", "failed")]
+        if isinstance(found.limit, gpjax.Limit):
+            lines = [("observed", analysis.entries(found.limit)[0])]
+        if isinstance(found.band, gpjax.ExpectedLimit):
+            labels = (f"expected {k}" for k in ("−2σ", "−1σ", "median", "+1σ", "+2σ"))
+            lines += zip(labels, analysis.entries(found.band), strict=True)
+        titles = f"{percent(found.cl)} CL", ("upper limit on ", _S)
+        about = tag(
+            "p",
+            ("These are ", _CLS, f" limits ({methods.in_words(method, found.inputs.model)}). "),
+            (_S, " multiplies the signal of the inputs. "),
+            f"The statistic is {_STATISTIC[method.statistic]}. {_HOW[methods.name(method)]}",
+            " The analysis is blind: there are no observed counts." * found.blind,
+        )
+        failures = map(_failure, (found.limit, found.band))
+        caption = _CLS, " against ", _S, f". The limit is where it falls to {1 - found.cl:.10g}."
+        yield tag(
+            "div.columns",
+            tag("div", table([titles, *lines]), failures, about),
+            _figure(drawn.cls or found.curves, caption),
+        )
+    yield tag("h3", "Inputs")
+    yield tag(
+        "dl", ((tag("dt", label), tag("dd", text)) for label, text in _inputs(found, command))
+    )
+    if found.inputs.model.prior is not None:
+        heading, *rows = channel_rows(found.inputs.model, found.inputs.observed)
+        heading = [
+            name.replace("background_sigma", "±").replace("_sigma", " ±") for name in heading
+        ]
+        yield _folded("The channels, as they were read", [heading, *rows])
+
+
+def _inputs(found: Evidence, command: str) -> Iterator[tuple[str, Content]]:
+    model, _, files, changes = found.inputs
+    for file in files:
+        digest = hashlib.sha256(file.source.data).hexdigest()[:16]
+        yield file.label or "file", (str(file), " ", tag("span.quiet", f"SHA-256 {digest}…"))
+    kinds = {
+        "free": sum(not p.frozen and p.sigma is None for p in model.parameters),
+        "per channel": len(model.groups["per_channel"]),
+        "frozen": len(model.parameters) - found.floating,
+    }
+    among = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items() if count)
+    size = f"{counted(len(model.signal), 'channel')}, {counted(len(model.parameters), 'parameter')}"
+    yield "model", (size, " beside ", _S, among and f" ({among})")
+    yield from changes.lines()
+    yield "command", tag("code", command)
+    yield "version", f"gpjax {gpjax.__version__}"
+
+
+def _review(review: Review) -> Iterator[Content]:
+    yield map(_finding, review.findings)
+    if not review.findings:
+        yield tag("p.verdict.good", "Nothing stands out.")
+    if review.passed:
+        yield tag("p.quiet", f"Checked and in order: {'; '.join(review.passed)}.")
+
+
+def _finding(finding: Finding) -> Markup:
+    items = [
+        tag("li", tag("code", name) if name else None, " " * bool(name), text)
+        for name, text in finding.items
+    ]
+    # Every warning and failure shows. A list of parameters may run to hundreds.
+    shown = _MOST_NAMED if finding.items[0][0] and len(items) > _MOST_NAMED + 1 else len(items)
+    rest = items[shown:]
+    return tag(
+        "div.finding",
+        tag("h3", finding.title),
+        tag("p", finding.meaning) if finding.meaning else None,
+        tag("ul", items[:shown]),
+        tag("details", tag("summary", f"{len(rest):,} more"), tag("ul", rest)) if rest else None,
+    )
+
+
+def _yields(found: Evidence, drawn: Drawings) -> Iterator[Content]:
+    if not isinstance(fit := found.fit, gpjax.PostFit):
+        yield _failure(fit)
+        return
+    if found.blind:
+        about = "There are no data. Every fit on this page is to the nominal background."
+    else:
+        about = "The yields are those of the profile-likelihood fit"
+        about += " of the background." if found.method is None else ", in which s may be negative."
+    outline = math.isfinite(found.quoted) and " A dashed line shows the signal at the limit."
+    yield tag("p", about, " The grey band is the error of their sum.", outline or None)
+    if isinstance(found.goodness, gpjax.GoodnessOfFit):
+        yield tag("p", f"Goodness of fit: {goodness_in_words(found.goodness, fit)}.")
+    yield _failure(found.goodness)
+    yield tag("div.columns", (_figure(drawing, None, title) for title, drawing in drawn.yields))
+
+    model, observed, *_ = found.inputs
+    columns = {"channel": channel_names(model)}
+    if observed is not None:
+        columns["data"] = [f"{count:.10g}" for count in observed]
+    columns["fitted sum"] = list(map(plus_minus, *map(np.asarray, (fit.total, fit.total_sigma))))
+    for name, values in (
+        ("nominal background", model.background),
+        ("nominal signal", model.signal),
+    ):
+        columns[name] = [f"{x:.0f}" if abs(x) >= 1000 else f"{x:.4g}" for x in values]
+    yield _folded("The yields as numbers", [list(columns), *zip(*columns.values(), strict=True)])
+
+
+def _parameters(found: Evidence, drawn: Drawings) -> Iterator[Content]:
+    if not found.floating:
+        yield tag("p", "The model has no floating nuisance, so there are no pulls and no impacts.")
+    elif found.blind:
+        yield tag("p", "Without data the pulls say nothing, but their errors are those to expect.")
+    yield _failure(found.fit)
+    pulls = (
+        "How far the fit moves each parameter, in widths of its constraint. A bar shorter than ±1"
+        " means that the data constrain it."
+    )
+    largest = f" These are the largest {ROWS} of {found.floating:,}." * (found.floating > ROWS)
+    impacts = "The change in the fitted ", _S, " with one parameter held an error up or down."
+    strongest = f"The {CORRELATION_ROWS} rows with the strongest correlations."
+    scan = "The likelihood with every other parameter refitted at each ", _S, "."
+    yield tag(
+        "div.columns",
+        _figure(drawn.pulls, pulls, "Pulls"),
+        _figure(drawn.impacts or found.impacts, (impacts, largest), ("Impacts on ", _S)),
+        _limit_impacts(found),
+        _figure(
+            drawn.correlations,
+            strongest if found.floating >= CORRELATION_ROWS else None,
+            "Correlations",
+        ),
+        _figure(drawn.scan or found.scan, scan, ("The likelihood of ", _S)),
+    )
+    if isinstance(found.fit, gpjax.PostFit) and found.inputs.model.parameters:
+        impacts_on_s = found.impacts if isinstance(found.impacts, gpjax.Impacts) else None
+        rows = parameter_rows(found.inputs.model, found.fit, impacts_on_s)
+        yield _folded(f"All parameters ({len(rows) - 1:,})", rows)
+
+
+def _limit_impacts(found: Evidence) -> Content:
+    """A table with bars: the groups that have members, and then the weightiest parameters."""
+    if not isinstance(result := found.limit_impacts, gpjax.LimitImpacts):
+        return _failure(result)
+    model, change = found.inputs.model, np.asarray(result.value) - 1
+    floating = {p.name for p in model.parameters if not p.frozen}
+    first_group = len(result.names) - len(model.groups)
+    order = largest_first(change)
+    groups = [
+        i for i in order if i >= first_group and floating & set(model.groups[result.names[i]])
+    ]
+    singles = [i for i in order if i < first_group and result.names[i] in floating]
+    shown = [*groups[:_MOST_BARS], *singles[:_MOST_BARS]]
+    longest = np.fmax.reduce(abs(change[shown]), initial=1e-3)
+    rows: list[list[Content]] = [["frozen", "change", ""]]
+    for i in shown:
+        width = f"width:{100 * np.nan_to_num(abs(change[i])) / longest:.0f}%"
+        name = tag("b", result.names[i], " (group)") if i in groups else result.names[i]
+        amount = "failed" if np.isnan(change[i]) else f"{change[i]:+z.1%}"
+        rows.append([name, amount, tag("span.bar", style=width)])
+    caption = "The change in the median expected asymptotic limit with these frozen."
+    if not found.blind:
+        caption += " The background is fitted to the data anew, so the limit can also rise."
+    if len(singles) > _MOST_BARS:
+        caption += f" The parameters are the largest {_MOST_BARS} of {len(singles):,}."
+    return tag(
+        "figure.bars", tag("h3", "Impacts on the limit"), table(rows), tag("figcaption", caption)
+    )
+
+
+def _toy_check(found: Evidence) -> Iterator[Content]:
+    if not isinstance(check := found.toy_check, ToyCheck):
+        yield _failure(check) or tag("p", f"This was not checked, as {check}.")
+        return
+    holds, words = verdict(check, found.cl)
+    yield tag("p.verdict.good" if holds else "p.verdict", words)
+    which = "median expected " * found.blind
+    rows: list[list[Content]] = [
+        ["", (which, _CLS, " at ", _S, " = ", _number(check.s, 4))],
+        ["asymptotic formulae", f"{1 - found.cl:.10g}"],
+        [f"{check.toys:,} profile toys", plus_minus(check.cls, check.error)],
+    ]
+    yield table(rows)
+    used = found.method is not None and methods.name(found.method) == "asymptotic"
+    advice: Content = "The limit on this page does not use the formulae."
+    if used:
+        flags = tag("code", "--statistic profile --toys 10000")
+        advice = None if holds else ("For a limit from toys, use ", flags, ".")
+    yield tag(
+        "p",
+        ("That ", _S, f" is the {which}asymptotic limit. Toys of the same statistic need no"),
+        (" approximation, so they should give the same ", _CLS, " there. "),
+        advice,
+    )
+
+
+def _figure(drawing: object, caption: Content, title: Content = None) -> Content:
+    """Or the line that says why there is none."""
+    if not isinstance(drawing, Markup):
+        return _failure(drawing)
+    heading = None if title is None else tag("h3", title)
+    return tag("figure", heading, drawing, None if caption is None else tag("figcaption", caption))
+
+
+def _failure(part: object) -> Markup | None:
+    if not isinstance(part, Failure):
+        return None
+    return tag("p.failure", str(part))
+
+
+def _folded(summary: str, rows: Sequence[Sequence[Content]]) -> Markup:
+    """A table that is open if it is short."""
+    state = {"open": ""} if len(rows) <= _MOST_ROWS else {}
+    return tag("details", tag("summary", summary), table(rows), **state)
+
+
+def _number(value: float, digits: int = 3) -> Content:
+    """With a true minus sign, and any power of ten raised."""
+    if not math.isfinite(value):
+        return "failed" if math.isnan(value) else "−∞" if value < 0 else "∞"
+    whole = 10**digits <= abs(value) < 1e5
+    text = f"{float(f'{value:.{digits}g}'):.0f}" if whole else f"{value:z#.{digits}g}"
+    mantissa, _, power = text.replace("-", "−").partition("e")
+    raised = ("×10", tag("sup", f"{'−' * ('−' in power)}{int(power[1:])}")) if power else None
+    return tag("span.number", "0" if value == 0 else mantissa.rstrip("."), raised)

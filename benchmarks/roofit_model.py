@@ -43,7 +43,8 @@ class _Builder:
         if not given.constrained or theta.isConstant():
             return theta
         normal, infinity = given.pdf_type == "normal", ROOT.RooNumber.infinity()
-        measured = self.node(ROOT.RooRealVar, given.auxdata[i], -infinity * normal, infinity)
+        lowest = -infinity if normal else 0.0
+        measured = self.node(ROOT.RooRealVar, given.auxdata[i], lowest, infinity)
         measured.setConstant()
         if normal:
             width = self.node(ROOT.RooConstVar, theta.getError())

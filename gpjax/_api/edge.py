@@ -84,6 +84,3 @@ def nan_where(failed: ArrayLike, values: T) -> T:
     """`values` with NaN where they `failed`, by a product, so that derivatives are NaN too."""
     factor = namespace(failed).where(failed, np.nan, 1.0)
     return jax.tree.map(lambda x: x * factor, to_numpy_if_concrete(values))
-
-
-poisoned = nan_where

@@ -81,9 +81,6 @@ def handle_warning(warning: object) -> bool:
     return about is not None
 
 
-keep_compiled_code, mended = enable, handle_warning
-
-
 @functools.cache
 def _source_digest() -> str:
     """All but its arguments that decides what a function traces to."""

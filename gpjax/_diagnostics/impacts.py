@@ -16,8 +16,8 @@ from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import while_loop
 from gpjax._numerics.poisson import normal
 
-# An impact is then good to 1e-4 of the error on s, and usually to far less.
-_TOLERANCE = 1e-8
+# An impact is then good to 1e-3 of the error on s, and usually to 1e-5. Less would add a step.
+_TOLERANCE = 1e-6
 # Newton's search for a limit ends with a step this short in log s, which leaves about its square.
 _LAST_STEP = 1e-4
 # No step in log s is longer than this, and no search takes more than so many.

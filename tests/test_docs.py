@@ -43,6 +43,37 @@ def test_the_readme_examples(capsys):
         assert_same_but_for_noise(capsys.readouterr().out, printed)
 
 
+def run_page(name, capsys):
+    """Run a page's Python in order, and compare with the text that follows each block."""
+    blocks = r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?"
+    names = {}
+    for code, printed in re.findall(blocks, (ROOT / "docs" / name).read_text(), re.S):
+        exec(code, names)
+        assert capsys.readouterr().out == printed
+    return names
+
+
+def test_the_tutorial(capsys, monkeypatch, tmp_path, x64):
+    page = (ROOT / "docs/tutorial.md").read_text()
+    monkeypatch.setattr("jax.config.update", lambda *_: None)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "search.csv").write_text(re.search(r"```csv\n(.*?)```", page, re.S)[1])
+    assert abs(float(run_page("tutorial.md", capsys)["slope"])) < 0.1
+    assert (tmp_path / "cls.pdf").stat().st_size > 5000
+    command = shlex.split(re.search(r"```sh\ngpjax (.*?)```", page, re.S)[1])
+    assert main([*command, "--check-toys", "0"]) == 0
+    assert "background[electrons]" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.slow
+def test_the_page_on_fits(capsys, monkeypatch, tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    run_page("fits.md", capsys)
+    drawn, kept = (plt.imread(folder / "impacts.png") for folder in (tmp_path, ROOT / "docs"))
+    assert drawn.shape == kept.shape
+
+
 def test_the_readme_command(capsys):
     command, printed = re.search(r"\$ gpjax (.*?)\n\.\.\.\n(.*?)```", README, re.S).groups()
     assert main(shlex.split(command)) == 0

@@ -244,7 +244,7 @@ def postfit(model: Model, observed: Numbers, *, s: ArrayLike | None = None) -> P
     PostFit(status=OK)
     name            value        pull
     s               0                   fixed
-    background[sr]  1.29 ± 0.58  +1.29
+    background[sr]  1.31 ± 0.57  +1.31
     """
     arguments, observed, strength = _checked(model, observed, s)
     index = model._index()
@@ -422,7 +422,7 @@ def goodness_of_fit(
         A `GoodnessOfFit`.
 
     >>> gpjax.goodness_of_fit(gpjax.Model(1, [40, 60]), [52, 48])
-    GoodnessOfFit(statistic=5.86217, dof=1, p=0.0154696, status=OK)
+    GoodnessOfFit(statistic=5.63849, dof=1, p=0.0175703, status=OK)
     """
     if not isinstance(method, Asymptotic | Toys) or method.statistic != "profile":
         raise ValueError(

@@ -84,7 +84,7 @@ def yields(
             ec=style.RED,
             lw=0.8 * (fitted < 0),
         )
-        entries.append(("fitted signal", patch))
+        entries.append(("fitted signal" if fitted > 0 else "negative signal", patch))
     s = _visible_s(postfit) if s is None else float(s)
     outline = s * signal
     if outline.any():
@@ -252,7 +252,7 @@ def _ratio(
 
 
 def _mark_regions(ax: Axes, ratio: Axes, runs: Sequence[Run], room: float) -> None:
-    """Number one histogram's bins. Name several regions, and count those that find no room."""
+    """Number one histogram's bins. Name several regions, and count histograms that find no room."""
     font, sizes = style.points(9), np.array([stop - first for _, first, stop in runs])
     if len(runs) == 1 and sizes[0] > 1:
         ratio.locator_params(axis="x", integer=True)
@@ -273,7 +273,7 @@ def _mark_regions(ax: Axes, ratio: Axes, runs: Sequence[Run], room: float) -> No
     for i in range(1, len(runs)):
         if level or places[i] - places[named[-1]] > 1.7 * font:
             named.append(i)
-    skipped = np.diff([*named, len(runs)]) - 1
+    skipped = (np.diff([*named, len(runs)]) - 1) * (sizes.max() > 1)
     labels = [names[i] + (f" +{k}" if k else "") for i, k in zip(named, skipped, strict=True)]
     settings = style.AS_TEXT if level else style.SLANTED
     ratio.set_xticks(middles[named], labels, fontsize=font, **settings)

@@ -105,7 +105,9 @@ def test_a_workspace_against_pyhfs_likelihood(counts):
     close(pulls["simulation[0]"], (x[names.index("simulation[0]")] - 1) / (0.7 / 14), 0, 1e-4)
     assert np.isnan([pulls["s"], pulls["top_rate"]]).all()
 
-    at_peak = peer.constraint_logpdf(np.array(peer.config.auxdata), np.array(peer.config.suggested_init()))
+    at_peak = peer.constraint_logpdf(
+        np.array(peer.config.auxdata), np.array(peer.config.suggested_init())
+    )
     saturated = stats.poisson.logpmf(counts, counts).sum() + at_peak
     test = gpjax.goodness_of_fit(model, counts)
     close(test.statistic, 2 * (nll(x) + saturated), 0, 1e-6)

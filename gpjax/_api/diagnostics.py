@@ -259,6 +259,8 @@ def postfit(model: Model, observed: Numbers, *, s: ArrayLike | None = None) -> P
     best, found, values = _in_turn(fitted, model._joint(), observed, strength)
     status = _status(arguments, best.converged & best.feasible & found.minimum)
     _warn(_failure(status, best, found, names, places), _pressed(status, found, names, places))
+    if checks.known(status) == Status.OK.value and best.nll == np.inf:
+        _warn("a channel has events but no yield at this s; the fit describes only the others")
     failed = status != Status.OK.value
     values, total, total_sigma = nan_where(failed, (values, best.totals, found.total_sigma))
     peaks = nominal_and_sigma(model._joint().parameters, model._outline)
@@ -368,7 +370,10 @@ def limit_impacts(
     value = _in_turn(ratios, joint, counts, nominal, level)
     lost = value != value
     status = _status(arguments, ~lost.any())
-    _warn(_lost(lost, tuple(sets), "frozen"))
+    if not checks.traced(lost) and lost.all():
+        _warn(_not_converged("the model's own expected limit was not found"))
+    else:
+        _warn(_lost(lost, tuple(sets), "frozen"))
     return LimitImpacts(tuple(sets), nan_where(arguments.bad, value), status)
 
 

@@ -24,6 +24,8 @@ from gpjax._numerics.status import Status
 
 # Values of the statistic this close are tied, as those of equal counts must be.
 _TIE = 1e-4
+# A smaller nll is what rounding leaves of a perfect fit.
+_ROUNDING = 1e-12
 # A longer block of toys would gain little, and waste more on a small number of them.
 _MOST_AT_ONCE = 504
 
@@ -51,7 +53,8 @@ def saturated_test(
 def _chi_squared(best: Refit, dof: Array) -> SaturatedTest:
     """Without a degree of freedom, only a perfect fit has a p-value."""
     possible = best.nll < jnp.inf
-    statistic = jnp.where(best.converged | ~possible, jnp.maximum(2 * best.nll, 0.0), jnp.nan)
+    statistic = jnp.where(best.nll < _ROUNDING, 0.0, 2 * best.nll)
+    statistic = jnp.where(best.converged | ~possible, statistic, jnp.nan)
     p = jnp.where(statistic < _TIE, 1.0, jnp.nan)
     p = jnp.where(dof > 0, _chi_squared_tail(statistic, dof, len(best.totals)), p)
     p = jnp.where(possible, p, 0.0)

@@ -272,6 +272,19 @@ def test_goodness_of_fit_without_a_degree_of_freedom():
     model = factors().freeze("second")
     test = gpjax.goodness_of_fit(model, [30, 130])
     assert (test.dof, float(test.p), test.status) == (0, 1, Status.OK)
+    with pytest.warns(RuntimeWarning, match="INACCURATE: no degree of freedom"):
+        test = gpjax.goodness_of_fit(factors((0.0, 100.0)), [9, 130], s=1)
+    assert np.isnan(test.p)
+    close(test.statistic, 2 * poisson_nll(9, 4.0), 1e-8)
+
+
+def test_a_held_s_at_which_the_data_are_impossible():
+    model = Model(SIGNAL, [0.0, 9.0], [0.0, 2.0])
+    with pytest.warns(RuntimeWarning, match="events but no yield"):
+        close(gpjax.postfit(model, [2, 9], s=0).total, [0, 9], 1e-8, 1e-20)
+    assert float(gpjax.goodness_of_fit(model, [2, 9], s=0).p) == 0
+    with pytest.warns(RuntimeWarning, match="no point at which every yield is positive"):
+        assert gpjax.postfit(model, [2, 9], s=-1).status == Status.NOT_CONVERGED
 
 
 def test_postfit_under_jit_and_vmap_without_x64():

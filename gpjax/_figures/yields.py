@@ -30,6 +30,8 @@ _COLOURS = "#6fa8dc", "#ffb84d", "#8fd0a0", "#b596d6", "#c9a27e", "#8adbe0", "#e
 _WIDE = 30
 # A signal under this share of every channel's yield is also drawn enlarged.
 _VISIBLE = 0.2
+# A yield under this has no ratio, and does not stretch the axis.
+_NOTHING = 1e-4
 # A letter is about this share of the font size wide.
 _LETTER = 0.6
 
@@ -217,7 +219,7 @@ def _legend(ax: Axes, entries: list[Entry]) -> float:
 
 def _scale(ax: Axes, total: np.ndarray, highest: float, room: float) -> None:
     """Choose the vertical axis, with `room` for the legend above the `highest` thing drawn."""
-    least = max(total.min(), 0.1)
+    least = max(total[total > _NOTHING].min(initial=total.max()), 0.1)
     if ax.get_yscale() == "log" or total.max() > _WIDE * least:
         floor = min(least, highest) / 8
         ax.set_yscale("log")
@@ -230,7 +232,7 @@ def _ratio(
     ax: Axes, edges: np.ndarray, total: np.ndarray, sigma: np.ndarray, counts: np.ndarray | None
 ) -> None:
     """The range suits the precise channels and any that disagree. Arrows mark points beyond it."""
-    inverse = 1 / np.where(total > 1e-4, total, np.nan)
+    inverse = 1 / np.where(total > _NOTHING, total, np.nan)
     _error_band(ax, edges, np.ones_like(total), np.nan_to_num(sigma * inverse))
     ax.axhline(1, color="k", lw=0.8)
     away, values, off = sigma * inverse, np.ones_like(total), np.zeros_like(total, bool)

@@ -154,7 +154,7 @@ def _by_hypothesis(y: Array) -> tuple[Array, Array]:
 
 
 def source(statistic: Statistic, tables: Tables) -> CountToys | CellToys:
-    """A `counting.Source` of toys of the statistic."""
+    """A `counting.ToySource` of toys of the statistic."""
     beyond = statistic.sign * -LOG_ZERO
     y = jnp.where(statistic.log_p[0] > LOG_ZERO, statistic.y, beyond)
     if statistic.cells is not None:

@@ -74,7 +74,7 @@ class _Test(NamedTuple):
         return jnp.concatenate([*toys, self.observed[None, :]])
 
     def relative(self, log_q: Array) -> tuple[Array, Array]:
-        """What `counting.Source.values` returns, from log Q of the `outcomes`."""
+        """What `counting.ToySource.values` returns, from log Q of the `outcomes`."""
         background, signal = jnp.split(self.side * (log_q[:-1] - log_q[-1]), 2)
         return background, signal
 
@@ -207,7 +207,7 @@ class MarginalToys(SharedCalculator):
         observed, thresholds, side = prepared
         test = _Test(self.joint, observed, s, side)
 
-        def count(source: counting.Source, tie: Array) -> Tails:
+        def count(source: counting.ToySource, tie: Array) -> Tails:
             return counting.tails(source, self.stream, thresholds, tie, costly=True)
 
         def by_laplace() -> Tails:

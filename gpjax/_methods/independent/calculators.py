@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from gpjax._likelihood import tables
 from gpjax._likelihood.channels import Channels
@@ -156,8 +155,8 @@ class Summed(Tabulated):
         return 128 if small and jax.default_backend() != "cpu" else None
 
     def aim(
-        self, usual: float, is_limit: bool, sigmas: AnyArray | None, tail_error: AnyArray
-    ) -> ArrayLike:
+        self, usual: float, is_limit: bool, sigmas: Array | None, tail_error: Array
+    ) -> Array | float:
         if self.last_resort:
             return WORST_LIMIT
         # Quasi-random points lose their edge beyond a few dimensions.

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._methods.calculator import WORST_LIMIT, Calculator, Estimate, PValue, Tails, Thresholds
@@ -15,7 +14,6 @@ from gpjax._methods.shared import listing, prior_sample, tail_sums, tilted_toys
 from gpjax._methods.shared.draws import TailRequest, zero_background_weight
 from gpjax._methods.shared.likelihood import best_fit, log_likelihood
 from gpjax._methods.shared.listing import Listing
-from gpjax._numerics.arrays import AnyArray
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.status import Status
 
@@ -112,8 +110,8 @@ class Tilted(SharedCalculator):
     """Draws toys about the thresholds at each s, always from the same random numbers."""
 
     def aim(
-        self, usual: float, is_limit: bool, sigmas: AnyArray | None, tail_error: AnyArray
-    ) -> ArrayLike:
+        self, usual: float, is_limit: bool, sigmas: Array | None, tail_error: Array
+    ) -> Array | float:
         if not is_limit:
             return _PROBABILITY
         if sigmas is None:

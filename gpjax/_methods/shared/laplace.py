@@ -128,8 +128,8 @@ def _bfgs(
         kept = (jnp.where(better, x, y) for x, y in zip(new[:-1], old[:-1], strict=True))
         return _Bfgs._make([*kept, old.steps + 1])
 
-    zero, unknown = jnp.zeros_like(start), jnp.full((1, len(skip)), jnp.inf)
-    first = _Bfgs(start, unknown, zero, zero, zero, skip[None, :], jnp.int64(0))
+    zero, unknown = jnp.zeros((len(start), len(skip))), jnp.full((1, len(skip)), jnp.inf)
+    first = _Bfgs(zero + start[:, None], unknown, zero, zero, zero, skip[None, :], jnp.int64(0))
     last = lax.while_loop(lambda x: ~jnp.all(x.found) & (x.steps < _MOST_STEPS), advance, first)
     nll = last.nll + jnp.where(last.found, inner(last.step, last.gradient) / 2, 0.0)
     return Modes(last.z.T, -nll[0], last.found[0])
@@ -142,17 +142,14 @@ def _by_quasi_newton(
     """The modes, and whether any is still to be found."""
 
     def block(counts: Array, skip: Array) -> Modes:
-        def at(offset: Array, hypothesis: tuple[Array, Array, Array]) -> tuple[Array, Modes]:
-            # An outcome's mode at s lies off the typical one much as its mode at 0 does.
-            s, centre, factor = hypothesis
-            found = _bfgs(joint, counts.T, s, centre[:, None] + offset, factor, near.tie, skip)
-            return found.z.T - centre[:, None], found
+        def at(hypothesis: tuple[Array, Array, Array]) -> Modes:
+            return _bfgs(joint, counts.T, *hypothesis, near.tie, skip)
 
-        both = lax.scan(at, jnp.zeros((joint.size, len(skip))), (near.s, near.z, near.factor))[1]
-        return jax.tree.map(lambda x: x.swapaxes(0, 1), both)
+        return jax.tree.map(lambda x: x.swapaxes(0, 1), lax.map(at, (near.s, near.z, near.factor)))
 
     skip = jnp.arange(len(counts)) >= in_use
-    found = in_blocks(block, counts, skip, block=min(chunk_size(joint) // 4, 256))
+    # A block waits for its slowest fit, but a very small one takes long to compile.
+    found = in_blocks(block, counts, skip, block=min(chunk_size(joint) // 2, 256))
     return found, jnp.any(found.failed)
 
 

@@ -15,7 +15,7 @@ from gpjax._likelihood.joint import fit as fitter
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.objective import EMPTY, LEAST_RATE, Data, deviance
 from gpjax._methods.shared.draws import normals, yields_at
-from gpjax._numerics.arrays import dot, to_numpy_if_concrete
+from gpjax._numerics.arrays import constant, dot, to_numpy_if_concrete
 from gpjax._numerics.batching import map_points, pointwise
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.poisson import log_pmf
@@ -102,33 +102,17 @@ def _smoothstep(log_x: Array, ends: tuple[float, float]) -> Array:
     return t**2 * (3 - 2 * t)
 
 
-def _by_sampling(
-    z: Array, posterior: _Posterior, narrow: Array, wide: Array
-) -> tuple[Array, Array]:
-    """log[P(n | s) / Poisson(n | n)] and the rates at the mode z, from normals [size, draws]."""
-    z = _as_mode(z, posterior)
-    root, rates = _hessian_root(z, posterior)
-    log_volume_ratio = jnp.sum(jnp.log(jnp.diag(root)))
-    steps = jnp.concatenate([jnp.zeros((len(z), 1)), _solve(root, narrow, True), wide], axis=1)
-    nll = _nll(z[None, :] + steps.T, posterior)[0]
-    # Each draw is weighed against the mixture of the two Gaussians.
-    log_density = jnp.logaddexp(
-        math.log(_NARROW) + log_volume_ratio - jnp.sum(dot(root.T, steps) ** 2, axis=0) / 2,
-        math.log(_WIDE) - jnp.sum(steps**2, axis=0) / 2,
-    )
-    log_weights = -(nll + log_density)[1:]
-    sampled, gaussian = jax.nn.logsumexp(log_weights), -nll[0] - log_volume_ratio
-    log_share = 2 * sampled - jax.nn.logsumexp(2 * log_weights) - math.log(len(log_weights))
-    blend = jnp.maximum(
-        _smoothstep(log_share, _EFFECTIVE_SHARES), _smoothstep(log_volume_ratio, _VOLUME_RATIOS)
-    )
-    return gaussian + blend * (sampled - gaussian), rates
-
-
 class _Mode(NamedTuple):
+    """The posterior's mode, and the Gaussian there."""
+
     z: Array
-    log_det: Array  # of the fitter's Hessian, and only past `_MOST_PARAMETERS`
-    found: Array
+    root: Array | None  # the Cholesky factor of the Hessian, unless there is to be no sampling
+    log_volume_ratio: Array  # the prior's volume over the Gaussian's
+    offset: Array  # log Poisson(n | n); or -inf if n is impossible, or NaN if the fit failed
+
+
+def _sampled(joint: Joint) -> bool:
+    return 0 < joint.size <= _MOST_PARAMETERS
 
 
 @jit(serial=True)
@@ -136,33 +120,70 @@ def _mode(posterior: _Posterior) -> _Mode:
     joint, counts, s = lax.stop_gradient(posterior)
     data, start = Data(counts[:, None], None), jnp.append(s, jnp.zeros(joint.size))[:, None]
     best = fitter.minimise(joint, data, s[None], s[None], start, tolerance=_MODE_TOLERANCE)
-    large = joint.size > _MOST_PARAMETERS
-    log_det = fitter.log_determinant(joint, data, best)[0] if large else jnp.zeros(())
-    return _Mode(best.x[1:, 0], log_det, best.converged[0])
-
-
-# The draws make the work thousands of times the arguments' size, so the optimiser pays early.
-@jit(quick=1024)
-def _integral(posterior: _Posterior, mode: _Mode) -> Array:
-    size, counts = posterior.joint.size, lax.stop_gradient(posterior.counts)
-    posterior = posterior._replace(counts=counts)
-    if 0 < size <= _MOST_PARAMETERS:
-        narrow, wide = (normals(n, size, jnp.arange(n), 1)[:, 0] for n in (_NARROW, _WIDE))
-        value, rates = _by_sampling(mode.z, posterior, narrow, wide)
+    z, root = best.x[1:, 0], None
+    if _sampled(joint):
+        z = _as_mode(z, posterior)
+        root, rates = _hessian_root(z, posterior)
+        log_ratio = jnp.sum(jnp.log(jnp.diag(root)))
     else:
-        nll, rates = _nll(mode.z, posterior)
-        value = -nll - mode.log_det / 2
-    value = jnp.where(mode.found, value, jnp.nan) + jnp.sum(log_pmf(counts, counts))
-    return jnp.where(jnp.any((counts > EMPTY) & (rates < LEAST_RATE)), -jnp.inf, value)
+        rates = _rates(z, posterior)
+        log_ratio = (
+            fitter.log_determinant(joint, data, best)[0] / 2 if joint.size else jnp.zeros(())
+        )
+    offset = jnp.where(best.converged[0], jnp.sum(log_pmf(counts, counts)), jnp.nan)
+    impossible = jnp.any((counts > EMPTY) & (rates < LEAST_RATE))
+    return _Mode(z, root, log_ratio, jnp.where(impossible, -jnp.inf, offset))
 
 
-def _log_p(posterior: _Posterior) -> tuple[Array, None]:
-    """log P(n | s), in the pair that `pointwise` wants."""
-    return _integral(posterior, _mode(posterior)), None
+@jit("size")
+def _normals(*, size: int) -> Array:
+    """[size, draws]: those for the narrow Gaussian, and then those for the wide one."""
+    return jnp.concatenate([normals(n, size, jnp.arange(n), 1)[:, 0] for n in (_NARROW, _WIDE)], 1)
 
 
-def _of_row(joint: Joint, row: tuple[Array, Array]) -> Array:
-    return pointwise(_log_p, None)(_Posterior(joint, *row))[0]
+def _normals_for(joint: Joint) -> Array | None:
+    return _normals(size=joint.size) if _sampled(joint) else None
+
+
+def _by_sampling(posterior: _Posterior, mode: _Mode, root: Array, x: Array) -> Array:
+    """log[P(n | s) / Poisson(n | n)], from the `_normals` x."""
+    narrow, wide = _solve(root, x[:, :_NARROW], True), x[:, _NARROW:]
+    steps = jnp.concatenate([jnp.zeros((len(x), 1)), narrow, wide], axis=1)
+    nll = _nll(mode.z[None, :] + steps.T, posterior)[0]
+    # Each draw is weighed against the mixture of the two Gaussians.
+    log_density = jnp.logaddexp(
+        math.log(_NARROW) + mode.log_volume_ratio - jnp.sum(dot(root.T, steps) ** 2, axis=0) / 2,
+        math.log(_WIDE) - jnp.sum(steps**2, axis=0) / 2,
+    )
+    log_weights = -(nll + log_density)[1:]
+    sampled, gaussian = jax.nn.logsumexp(log_weights), -nll[0] - mode.log_volume_ratio
+    log_share = 2 * sampled - jax.nn.logsumexp(2 * log_weights) - math.log(len(log_weights))
+    blend = jnp.maximum(
+        _smoothstep(log_share, _EFFECTIVE_SHARES),
+        _smoothstep(mode.log_volume_ratio, _VOLUME_RATIOS),
+    )
+    return gaussian + blend * (sampled - gaussian)
+
+
+@jit(serial=True)
+def _integral(posterior: _Posterior, mode: _Mode, x: Array | None) -> Array:
+    if mode.root is None or x is None:
+        value = -_nll(mode.z, posterior)[0] - mode.log_volume_ratio
+    else:
+        value = _by_sampling(posterior, mode, mode.root, x)
+    return jnp.where(mode.offset == -jnp.inf, -jnp.inf, value + mode.offset)
+
+
+def _log_p(given: tuple[_Posterior, Array | None]) -> tuple[Array, None]:
+    """log P(n | s) from a posterior and its normals, in the pair that `pointwise` wants."""
+    posterior, x = given
+    posterior = posterior._replace(counts=constant(posterior.counts))
+    return _integral(posterior, _mode(posterior), x), None
+
+
+def _of_row(shared: tuple[Joint, Array | None], row: tuple[Array, Array]) -> Array:
+    joint, x = shared
+    return pointwise(_log_p, None)((_Posterior(joint, *row), x))[0]
 
 
 def log_likelihood(joint: Joint, observed: Array, s: Array) -> Array:
@@ -170,7 +191,8 @@ def log_likelihood(joint: Joint, observed: Array, s: Array) -> Array:
 
     Rows are taken in turn, so any number of them share their compiled code, in flat memory.
     """
-    return map_points(_of_row, joint, to_numpy_if_concrete((observed, s)), len(s))
+    rows = to_numpy_if_concrete((observed, s))
+    return map_points(_of_row, (joint, _normals_for(joint)), rows, len(s))
 
 
 def neg2logq(joint: Joint, observed: Array, s: Array) -> Array:
@@ -225,7 +247,7 @@ def best_fit(
 
 
 def _neg2_log_p(s: Array, given: tuple[Joint, Array]) -> Array:
-    return -2 * _log_p(_Posterior(*given, s))[0]
+    return -2 * _log_p((_Posterior(*given, s), _normals_for(given[0])))[0]
 
 
 @jit()

@@ -91,7 +91,8 @@ def _separated_by_noise(outcomes: WeightedOutcomes, cut: Array, reach: Array) ->
     return gaps <= _NOISY_TIE**2 * noise + outcomes.tie**2 * jnp.sum(share)
 
 
-@jit(quick=False)
+# The optimiser repays itself for a full list of outcomes, where this is much of the work at each s.
+@jit(quick=2**17)
 def tails(outcomes: WeightedOutcomes, thresholds: Thresholds, side: AnyArray) -> Tails:
     """Sum the weights up to each threshold, again for each replicate, and compare.
 

@@ -14,5 +14,4 @@ from gpjax._methods.shared.exact_calculators import exact
 from gpjax._methods.shared.likelihood import fit, log_likelihood, neg2logq
 from gpjax._methods.shared.toy_calculators import sample, toys
 
-
 __all__ = ["exact", "fit", "log_likelihood", "neg2logq", "sample", "toys"]

@@ -101,7 +101,7 @@ class Listed(SharedCalculator):
         return tail_sums.tails(outcomes, thresholds, side), prepared
 
 
-_ToysRequest = tuple[TailRequest, np.ndarray]
+_ToysRequest = tuple[TailRequest, tilted_toys.Checks]
 
 
 @jax.tree_util.register_dataclass
@@ -121,11 +121,11 @@ class Tilted(SharedCalculator):
 
     def prepare(self, observed: Array, thresholds: Thresholds, side: float = 1.0) -> _ToysRequest:
         request = super().prepare(observed, thresholds, side)
-        return request, tilted_toys.to_check(self.joint, thresholds)
+        return request, tilted_toys.Checks.of(self.joint, thresholds)
 
     def tails(self, prepared: _ToysRequest, s: Array) -> tuple[Tails, _ToysRequest]:
-        request, checked = prepared
-        outcomes = tilted_toys.outcomes(self.joint, request, checked, s)
+        request, checks = prepared
+        outcomes = tilted_toys.outcomes(self.joint, request, checks, s)
         return tail_sums.tails(outcomes, request.thresholds, request.side), prepared
 
 

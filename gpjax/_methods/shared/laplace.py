@@ -5,6 +5,7 @@ precondition all their fits, so a quasi-Newton step costs a gradient and two mat
 few fits that such steps do not settle go to the Newton fitter.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -26,6 +27,8 @@ from gpjax._numerics.poisson import half_deviance
 _TIE = 2e-3
 # A fit that needs more quasi-Newton steps holds up its block, and is left to the Newton fitter.
 _MOST_STEPS = 24
+# A change in the nll under this may be rounding, and is computed from the gradients instead.
+_ROUNDING = 1e-9
 # That fitter takes this many at once. Larger blocks vectorise better, but are seldom full.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 16, 256
 
@@ -95,10 +98,21 @@ class _Bfgs(NamedTuple):
     steps: Array
 
 
-def _bfgs(
-    joint: Joint, n: Array, s: Array, start: Array, factor: Array, tie: Array, skip: Array
+def bfgs(
+    joint: Joint,
+    n: Array,
+    s: Array,
+    start: Array,
+    precondition: Callable[[Array], Array],
+    tolerance: Array | float,
+    skip: Array,
+    most_steps: int = _MOST_STEPS,
 ) -> Modes:
-    """Limited-memory BFGS with one stored step, at one s, for counts n [channels, rows]."""
+    """The modes at one s for counts n [channels, rows], by BFGS that remembers one step.
+
+    `precondition` multiplies columns by a guess at the inverse Hessian. A fit ends when it has less
+    than `tolerance` left to gain. The rows marked in `skip` are not fitted.
+    """
 
     def inner(a: Array, b: Array) -> Array:
         return jnp.sum(a * b, axis=0, keepdims=True)
@@ -108,7 +122,7 @@ def _bfgs(
         rates, vjp = jax.vjp(lambda z: yields_at(joint, z.T).at(s).T + LEAST_RATE, z)
         nll = jnp.sum(half_deviance(n, rates), axis=0, keepdims=True) + inner(z, z) / 2
         gradient = z + vjp(1 - n / rates)[0]
-        scaled = gradient - dot(factor.T, dot(factor, gradient))
+        scaled = precondition(gradient)
 
         change, scaled_change = gradient - old.gradient, scaled - old.scaled
         curvature = inner(old.step, change)
@@ -118,19 +132,20 @@ def _bfgs(
         across -= inverse * inner(scaled_change, gradient)
         step = along * scaled_change - across * old.step - scaled
         left_to_gain = -inner(step, gradient) / 2
-        new = _Bfgs(z, nll, gradient, scaled, step, abs(left_to_gain) < tie, old.steps)
+        new = _Bfgs(z, nll, gradient, scaled, step, abs(left_to_gain) < tolerance, old.steps)
 
+        slope, rise = inner(old.step, old.gradient), nll - old.nll
+        rise = jnp.where(abs(rise) < _ROUNDING, slope + curvature / 2, rise)
         # After a step uphill, go to the minimum of the parabola through its ends.
-        slope = inner(old.step, old.gradient)
-        shorter = jnp.fmax(slope / (2 * (slope - (nll - old.nll))), 0.1) * old.step
+        shorter = jnp.fmax(slope / (2 * (slope - rise)), 0.1) * old.step
         old = old._replace(step=jnp.where(old.found, old.step, shorter))
-        better = (nll <= old.nll) & ~old.found
+        better = (rise <= 0) & ~old.found
         kept = (jnp.where(better, x, y) for x, y in zip(new[:-1], old[:-1], strict=True))
         return _Bfgs._make([*kept, old.steps + 1])
 
     zero, unknown = jnp.zeros((len(start), len(skip))), jnp.full((1, len(skip)), jnp.inf)
     first = _Bfgs(zero + start[:, None], unknown, zero, zero, zero, skip[None, :], jnp.int64(0))
-    last = lax.while_loop(lambda x: ~jnp.all(x.found) & (x.steps < _MOST_STEPS), advance, first)
+    last = lax.while_loop(lambda x: ~jnp.all(x.found) & (x.steps < most_steps), advance, first)
     nll = last.nll + jnp.where(last.found, inner(last.step, last.gradient) / 2, 0.0)
     return Modes(last.z.T, -nll[0], last.found[0])
 
@@ -143,13 +158,22 @@ def _by_quasi_newton(
 
     def block(counts: Array, skip: Array) -> Modes:
         def at(hypothesis: tuple[Array, Array, Array]) -> Modes:
-            return _bfgs(joint, counts.T, *hypothesis, near.tie, skip)
+            s, start, factor = hypothesis
+            return bfgs(
+                joint,
+                counts.T,
+                s,
+                start,
+                lambda x: x - dot(factor.T, dot(factor, x)),
+                near.tie,
+                skip,
+            )
 
         return jax.tree.map(lambda x: x.swapaxes(0, 1), lax.map(at, (near.s, near.z, near.factor)))
 
     skip = jnp.arange(len(counts)) >= in_use
-    # A block waits for its slowest fit, but a very small one takes long to compile.
-    found = in_blocks(block, counts, skip, block=min(chunk_size(joint) // 2, 256))
+    # A block waits for its slowest fit. Rows a power of two apart would compete for cache lines.
+    found = in_blocks(block, counts, skip, block=min(chunk_size(joint) // 4, 256) - 8)
     return found, jnp.any(found.failed)
 
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +15,22 @@ from gpjax._likelihood.interval import FitInterval
 from gpjax._likelihood.joint import fit as fitter
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.objective import EMPTY, LEAST_RATE, Data, deviance
+from gpjax._methods.shared import laplace
 from gpjax._methods.shared.draws import normals, yields_at
-from gpjax._numerics.arrays import constant, dot, to_numpy_if_concrete
+from gpjax._numerics.arrays import dot, to_numpy_if_concrete
 from gpjax._numerics.batching import map_points, pointwise
 from gpjax._numerics.compilation import jit
+from gpjax._numerics.loops import cond
 from gpjax._numerics.poisson import log_pmf
 
 # Past this many parameters the full Hessian costs too much. Laplace's approximation then stands
 # alone, with the fitter's Hessian.
 _MOST_PARAMETERS = 512
-# Draws from the Gaussian at the posterior's mode, and from one as wide as the prior, which keeps
-# every weight bounded. The time goes as their sum; with a few nuisances these give log P to 0.001.
-_NARROW, _WIDE = 2048, 512
+# The time goes as the number of draws. With a few nuisances these give log P to 0.001.
+DRAWS = 2560
+# One in this many is as wide as the prior, and not as the posterior. More would waste draws, and
+# fewer would loosen the bound that they put on every weight.
+_DEFENSIVE = 5
 # The posterior can be a thin, curved ridge that draws miss, and Laplace's value is then better.
 # Sampling takes over as the effective sample size, as a share of the draws, rises through the first
 # range, or as the prior's volume over the posterior's falls through the second.
@@ -33,8 +38,12 @@ _EFFECTIVE_SHARES, _VOLUME_RATIOS = (0.3, 0.5), (200.0, 50.0)
 # The full Hessian is used only if no eigenvalue is under this; the prior's are 1. A flatter one
 # would spread the draws too thinly.
 _LEAST_EIGENVALUE = 0.2
-# On the last step to a mode, squared. A looser one saves a step, but differences in s get noisy.
-_MODE_TOLERANCE = 1e-12
+# The determinant is sensitive to the mode, and a looser fit would make differences in s noisy.
+# These are what BFGS may have left to gain, and the square of the Newton fitter's last step.
+_BFGS_TOLERANCE, _NEWTON_TOLERANCE = 1e-16, 1e-12
+# BFGS takes a tenth of the Newton fitter's time to compile, and for one fit its steps are cheap.
+# Past this many it has met a kink or a curved ridge, and the fitter takes over.
+_MOST_BFGS_STEPS = 100
 # The fit of s takes finite differences over this fraction of the resolution, since derivatives
 # would take seconds to compile. A wider spacing biases them, and a narrower one adds noise.
 _SPACING = 0.01
@@ -102,8 +111,14 @@ def _smoothstep(log_x: Array, ends: tuple[float, float]) -> Array:
     return t**2 * (3 - 2 * t)
 
 
-class _Mode(NamedTuple):
-    """The posterior's mode, and the Gaussian there."""
+class _Fitted(NamedTuple):
+    z: Array
+    failed: Array
+    log_det: Array  # of the Newton fitter's Hessian, and only past `_MOST_PARAMETERS`
+
+
+class _Gaussian(NamedTuple):
+    """Laplace's approximation to the posterior."""
 
     z: Array
     root: Array | None  # the Cholesky factor of the Hessian, unless there is to be no sampling
@@ -116,44 +131,71 @@ def _sampled(joint: Joint) -> bool:
 
 
 @jit(serial=True)
-def _mode(posterior: _Posterior) -> _Mode:
-    joint, counts, s = lax.stop_gradient(posterior)
-    data, start = Data(counts[:, None], None), jnp.append(s, jnp.zeros(joint.size))[:, None]
-    best = fitter.minimise(joint, data, s[None], s[None], start, tolerance=_MODE_TOLERANCE)
-    z, root = best.x[1:, 0], None
-    if _sampled(joint):
+def _gaussian(posterior: _Posterior, fitted: _Fitted) -> _Gaussian:
+    z, root, counts = fitted.z, None, posterior.counts
+    if _sampled(posterior.joint):
         z = _as_mode(z, posterior)
         root, rates = _hessian_root(z, posterior)
-        log_ratio = jnp.sum(jnp.log(jnp.diag(root)))
+        log_volume_ratio = jnp.sum(jnp.log(jnp.diag(root)))
     else:
-        rates = _rates(z, posterior)
-        log_ratio = (
-            fitter.log_determinant(joint, data, best)[0] / 2 if joint.size else jnp.zeros(())
-        )
-    offset = jnp.where(best.converged[0], jnp.sum(log_pmf(counts, counts)), jnp.nan)
+        rates, log_volume_ratio = _rates(z, posterior), fitted.log_det / 2
+    offset = jnp.where(fitted.failed, jnp.nan, jnp.sum(log_pmf(counts, counts)))
     impossible = jnp.any((counts > EMPTY) & (rates < LEAST_RATE))
-    return _Mode(z, root, log_ratio, jnp.where(impossible, -jnp.inf, offset))
+    return _Gaussian(z, root, log_volume_ratio, jnp.where(impossible, -jnp.inf, offset))
 
 
-@jit("size")
-def _normals(*, size: int) -> Array:
-    """[size, draws]: those for the narrow Gaussian, and then those for the wide one."""
-    return jnp.concatenate([normals(n, size, jnp.arange(n), 1)[:, 0] for n in (_NARROW, _WIDE)], 1)
+@jit(serial=True)
+def _by_bfgs(posterior: _Posterior, start: Array, root: Array) -> _Fitted:
+    (joint, counts, s), inverse = posterior, _solve(root, jnp.eye(len(root)), False)
+    precondition, skip = partial(dot, dot(inverse.T, inverse)), jnp.zeros(1, bool)
+    found = laplace.bfgs(
+        joint, counts[:, None], s, start, precondition, _BFGS_TOLERANCE, skip, _MOST_BFGS_STEPS
+    )
+    return _Fitted(found.z[0], ~found.found[0], jnp.zeros(()))
 
 
-def _normals_for(joint: Joint) -> Array | None:
-    return _normals(size=joint.size) if _sampled(joint) else None
+@jit(serial=True)
+def _by_newton(posterior: _Posterior) -> _Fitted:
+    joint, counts, s = posterior
+    data, start = Data(counts[:, None], None), jnp.append(s, jnp.zeros(joint.size))[:, None]
+    best = fitter.minimise(joint, data, s[None], s[None], start, tolerance=_NEWTON_TOLERANCE)
+    large = joint.size > _MOST_PARAMETERS
+    log_det = fitter.log_determinant(joint, data, best)[0] if large else jnp.zeros(())
+    return _Fitted(best.x[1:, 0], ~best.converged[0], log_det)
 
 
-def _by_sampling(posterior: _Posterior, mode: _Mode, root: Array, x: Array) -> Array:
+def _mode(posterior: _Posterior) -> _Fitted:
+    """By BFGS from z = 0, with the Hessian there, or else by the Newton fitter."""
+    posterior, size = lax.stop_gradient(posterior), posterior.joint.size
+    if not _sampled(posterior.joint):
+        return _by_newton(posterior)
+    origin = _gaussian(posterior, _Fitted._make([np.zeros(size), np.False_, np.float64(0)]))
+    found = _by_bfgs(posterior, origin.z, cast(Array, origin.root))
+    return cond(found.failed, lambda _: _by_newton(posterior), found)
+
+
+@jit("size", "draws")
+def _normals(*, size: int, draws: int) -> Array:
+    """[size, draws]: one lattice for the posterior's Gaussian, and then one for the prior's."""
+    parts = draws - draws // _DEFENSIVE, draws // _DEFENSIVE
+    return jnp.concatenate([normals(n, size, jnp.arange(n), 1)[:, 0] for n in parts], axis=1)
+
+
+def _normals_for(joint: Joint, draws: int = DRAWS) -> Array | None:
+    return _normals(size=joint.size, draws=draws) if _sampled(joint) else None
+
+
+def _by_sampling(posterior: _Posterior, mode: _Gaussian, root: Array, x: Array) -> Array:
     """log[P(n | s) / Poisson(n | n)], from the `_normals` x."""
-    narrow, wide = _solve(root, x[:, :_NARROW], True), x[:, _NARROW:]
+    narrow, wide = jnp.split(x, [x.shape[1] - x.shape[1] // _DEFENSIVE], axis=1)
+    narrow = _solve(root, narrow, True)
     steps = jnp.concatenate([jnp.zeros((len(x), 1)), narrow, wide], axis=1)
     nll = _nll(mode.z[None, :] + steps.T, posterior)[0]
     # Each draw is weighed against the mixture of the two Gaussians.
+    log_narrow = mode.log_volume_ratio - jnp.sum(dot(root.T, steps) ** 2, axis=0) / 2
     log_density = jnp.logaddexp(
-        math.log(_NARROW) + mode.log_volume_ratio - jnp.sum(dot(root.T, steps) ** 2, axis=0) / 2,
-        math.log(_WIDE) - jnp.sum(steps**2, axis=0) / 2,
+        math.log(narrow.shape[1]) + log_narrow,
+        math.log(wide.shape[1]) - jnp.sum(steps**2, axis=0) / 2,
     )
     log_weights = -(nll + log_density)[1:]
     sampled, gaussian = jax.nn.logsumexp(log_weights), -nll[0] - mode.log_volume_ratio
@@ -166,7 +208,7 @@ def _by_sampling(posterior: _Posterior, mode: _Mode, root: Array, x: Array) -> A
 
 
 @jit(serial=True)
-def _integral(posterior: _Posterior, mode: _Mode, x: Array | None) -> Array:
+def _integral(posterior: _Posterior, mode: _Gaussian, x: Array | None) -> Array:
     if mode.root is None or x is None:
         value = -_nll(mode.z, posterior)[0] - mode.log_volume_ratio
     else:
@@ -177,8 +219,8 @@ def _integral(posterior: _Posterior, mode: _Mode, x: Array | None) -> Array:
 def _log_p(given: tuple[_Posterior, Array | None]) -> tuple[Array, None]:
     """log P(n | s) from a posterior and its normals, in the pair that `pointwise` wants."""
     posterior, x = given
-    posterior = posterior._replace(counts=constant(posterior.counts))
-    return _integral(posterior, _mode(posterior), x), None
+    posterior = posterior._replace(counts=lax.stop_gradient(posterior.counts))
+    return _integral(posterior, _gaussian(posterior, _mode(posterior)), x), None
 
 
 def _of_row(shared: tuple[Joint, Array | None], row: tuple[Array, Array]) -> Array:
@@ -186,13 +228,13 @@ def _of_row(shared: tuple[Joint, Array | None], row: tuple[Array, Array]) -> Arr
     return pointwise(_log_p, None)((_Posterior(joint, *row), x))[0]
 
 
-def log_likelihood(joint: Joint, observed: Array, s: Array) -> Array:
+def log_likelihood(joint: Joint, observed: Array, s: Array, draws: int = DRAWS) -> Array:
     """log P(n | s) for counts [rows, channels] and s [rows].
 
     Rows are taken in turn, so any number of them share their compiled code, in flat memory.
     """
     rows = to_numpy_if_concrete((observed, s))
-    return map_points(_of_row, (joint, _normals_for(joint)), rows, len(s))
+    return map_points(_of_row, (joint, _normals_for(joint, draws)), rows, len(s))
 
 
 def neg2logq(joint: Joint, observed: Array, s: Array) -> Array:

@@ -6,6 +6,7 @@ true Q is computed too, which measures that error.
 """
 
 import math
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from gpjax._methods.shared import design_points, laplace
 from gpjax._methods.shared.design_points import DesignPoints
 from gpjax._methods.shared.draws import TailRequest, aligned, counts_at, normals, yields_at
 from gpjax._methods.shared.laplace import Modes
-from gpjax._methods.shared.likelihood import log_likelihood
+from gpjax._methods.shared.likelihood import DRAWS, log_likelihood
 from gpjax._methods.shared.tail_sums import (
     REPLICATES,
     StatisticError,
@@ -51,8 +52,8 @@ _SAMPLE_SIZES = (
     (math.inf, _SampleSize(32, 10)),
 )
 # An error that all toys share does not move a quantile. The band needs only the scatter about it,
-# which counts at second order, so this many checks will do.
-_BAND_CHECKS = 10
+# which counts at second order, so this many checks will do, each with this many draws.
+_BAND_CHECKS, _BAND_DRAWS = 10, 640
 
 
 def _sample_size(joint: Joint) -> _SampleSize:
@@ -60,12 +61,22 @@ def _sample_size(joint: Joint) -> _SampleSize:
     return next(size for most, size in _SAMPLE_SIZES if products < most)
 
 
-def to_check(joint: Joint, thresholds: Thresholds) -> np.ndarray:
-    """The places in a replicate of the toys whose true Q is computed: some from every point."""
-    toys, checks = _sample_size(joint)
-    checks = _BAND_CHECKS if thresholds.expected else checks
-    # The step is odd, as points of a lattice that are a power of two apart are close together.
-    return np.arange(checks) * ((2 * len(thresholds.sigmas) * toys // checks - 1) | 1)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Checks:
+    """The places in a replicate of the toys whose true Q is computed, and the draws for each."""
+
+    toys: np.ndarray
+    draws: int = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, joint: Joint, thresholds: Thresholds) -> "Checks":
+        """Some toys from every design point."""
+        toys, checks = _sample_size(joint)
+        checks, draws = (_BAND_CHECKS, _BAND_DRAWS) if thresholds.expected else (checks, DRAWS)
+        # The step is odd, as points of a lattice that are a power of two apart are close together.
+        step = (2 * len(thresholds.sigmas) * toys // checks - 1) | 1
+        return cls(np.arange(checks) * step, draws)
 
 
 def _rates(joint: Joint, z: Array, s: Array) -> Array:
@@ -158,13 +169,14 @@ def _weigh(
 
 @jit(quick=True)
 def _corrected(
-    toys: _Replicates, checked: np.ndarray, log_p: list[Array], tie: Array, side: AnyArray
+    toys: _Replicates, checked: np.ndarray, log_p: Array, tie: Array, side: AnyArray
 ) -> WeightedOutcomes:
     """The toys, with the observed outcome moved to its true place among them.
 
-    `log_p` is that of the `checked` toys and then the observed outcome, at 0 and at s.
+    `log_p` is that of the `_rows_to_check`.
     """
-    log_q, approximate = log_p[1] - log_p[0], jnp.asarray(toys.y)[-1, checked]
+    background, signal = jnp.split(log_p, 2)
+    log_q, approximate = signal - background, jnp.asarray(toys.y)[-1, checked]
     errors = log_q[:-1] - log_q[-1] - approximate
     # An event without background makes the true Q infinite, and leaves nothing to compare.
     share = jnp.isfinite(errors).astype(float)
@@ -188,14 +200,14 @@ def _corrected(
 
 
 @jit(quick=True)
-def _rows_to_check(counts: AnyArray, checked: np.ndarray, s: Array) -> tuple[Array, list[Array]]:
-    """The counts of the `checked` toys and the observed ones, and for each row 0 and s."""
+def _rows_to_check(counts: AnyArray, checked: np.ndarray, s: Array) -> tuple[Array, Array]:
+    """The counts of the `checked` toys and the observed ones, and their s: first 0, and then s."""
     rows = jnp.asarray(counts)[jnp.append(checked, -1)]
-    return rows, [jnp.full(len(rows), at) for at in (0 * s, s)]
+    return jnp.concatenate([rows, rows]), jnp.repeat(jnp.stack([0 * s, s]), len(rows))
 
 
-def outcomes(joint: Joint, request: TailRequest, checked: np.ndarray, s: Array) -> WeightedOutcomes:
-    """Toys for the tails at s. `checked` is from `to_check`."""
+def outcomes(joint: Joint, request: TailRequest, checks: Checks, s: Array) -> WeightedOutcomes:
+    """Toys for the tails at s."""
     observed, thresholds, side = request
     number = 2 * len(thresholds.sigmas) * _sample_size(joint).toys
     points, near = design_points.find(joint, observed, thresholds, s, number + 1)
@@ -208,6 +220,5 @@ def outcomes(joint: Joint, request: TailRequest, checked: np.ndarray, s: Array) 
     blank, no_counts = np.zeros((REPLICATES, number)), np.zeros((number + 1, len(observed)))
     none = _Replicates(np.stack([blank, blank], 1), blank, blank > 0, no_counts, np.zeros((), int))
     toys = while_loop(lambda so_far: so_far.done < REPLICATES, add, none)
-    rows, strengths = _rows_to_check(toys.counts, checked, s)
-    log_p = [log_likelihood(joint, rows, at) for at in strengths]
-    return _corrected(toys, checked, log_p, near.tie, side)
+    log_p = log_likelihood(joint, *_rows_to_check(toys.counts, checks.toys, s), checks.draws)
+    return _corrected(toys, checks.toys, log_p, near.tie, side)

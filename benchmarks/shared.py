@@ -4,14 +4,15 @@ import json
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from profile_statistic import five_bins, workspace
+from profile_models import falling, five_bins
 from timing import (
     Peers,
     header,
+    jit_timer,
     medians,
     number,
     peak_megabytes,
@@ -19,7 +20,6 @@ from timing import (
     seconds,
     timer,
     times,
-    warm_up,
 )
 
 import gpjax
@@ -47,7 +47,7 @@ def counting_card() -> dict:
     return five_bins() | {"channels": channels, "observations": observations}
 
 
-def limits(model: gpjax.Model, observed: Any) -> tuple[Any, Any]:
+def limits(model: gpjax.Model, observed: np.ndarray) -> tuple[gpjax.Limit, gpjax.ExpectedLimit]:
     return gpjax.upper_limit(model, observed), gpjax.expected_limit(model)
 
 
@@ -57,21 +57,18 @@ def exact_rows(peers_python: str) -> None:
         ("five bins, 15 nuisances", five_bins()),
         ("4 channels, 38 nuisances", counting_card()),
     ):
+        model, observed = gpjax.read(document)
+        limit = limits(model, observed)[0]
+        ours, eager = medians(
+            jit_timer(limits, model, observed), timer(partial(limits, model, observed)), rounds=3
+        )
         with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
             print(json.dumps(document), file=file, flush=True)
-            peers.timer("load", file.name, "numpy")()
-        model, observed = gpjax.read(document)
-
-        def work(model: gpjax.Model = model, observed: Any = observed) -> Any:
-            return limits(model, observed)
-
-        warm_up(work, 8)
-        # pyhf compiles nothing, so one run of it will do.
-        [ours], limit = medians(timer(work)), work()[0]
-        theirs = peers.timer("limit", float(limit.value))()
+            # pyhf compiles nothing, so one run of it will do.
+            theirs = peers.timer("pyhf_limit", file.name, float(limit.value))()
         answers = f"{float(limit.value):.3f} ± {float(limit.error):.3f}; {peers.answer:.3f}"
         label = f"`Exact()` limit and band, {name}; pyhf's asymptotic ones"
-        row(label, seconds(ours), seconds(theirs), times(theirs / ours), answers)
+        row(label, *map(seconds, (ours, eager, theirs)), times(theirs / ours), answers)
     peers.process.communicate()
 
 
@@ -86,25 +83,24 @@ def nominal_row(peers_python: str) -> None:
     model = gpjax.Model.from_processes(
         {"signal": SIGNAL}, {"background": BACKGROUND}, {f"n{i}": x for i, x in enumerate(shapes)}
     )
-    toys, peers = np.array([2_000_000, 50_000]), Peers(peers_python, "shared_peers.py")
+    toys, their_toys = gpjax.Toys(2_000_000, 0, statistic="nominal"), 50_000
+    peers, given = Peers(peers_python, "shared_peers.py"), (model, np.array(OBSERVED))
 
-    def work() -> Any:
-        return gpjax.cls(model, OBSERVED, 1, method=gpjax.Toys(toys[0], 0, statistic="nominal"))
+    def cls(model: gpjax.Model, observed: np.ndarray) -> gpjax.CLs:
+        return gpjax.cls(model, observed, 1, method=toys)
 
-    warm_up(work, 1)
-    theirs = peers.timer([SIGNAL, BACKGROUND, OBSERVED], errors.tolist(), int(toys[1]))
-    rates = toys / medians(timer(work), theirs, rounds=3)
-    answers = f"CLs {float(work().value):.3f}; {peers.answer:.3f}"
+    theirs = peers.timer([SIGNAL, BACKGROUND, OBSERVED], errors.tolist(), their_toys)
+    took = medians(jit_timer(cls, *given), timer(partial(cls, *given)), theirs, rounds=3)
+    rates = np.array([toys.n, toys.n, their_toys]) / took
+    answers = f"CLs {float(cls(*given).value):.3f}; {peers.answer:.3f}"
     label = "Nominal toys per second, 4 channels, 38 nuisances; TLimit"
-    row(label, *map(number, rates), times(rates[0] / rates[1]), answers)
+    row(label, *map(number, rates), times(rates[0] / rates[2]), answers)
     peers.process.communicate()
 
 
 def measure(bins: int, sources: int, n: int) -> None:
-    """In a process of its own: the seconds for CLs by `Exact()` and by toys, and the peak MB."""
-    falling = np.linspace(30, 3, bins)
-    yields = {"signal": np.full(bins, 5 / bins**0.5), "top": falling, "other": falling / 3}
-    model, observed = gpjax.read(workspace({"search": yields}, sources // 2, sources // 2))
+    """In a process of its own: eager seconds for CLs by `Exact()` and by toys, and the peak MB."""
+    model, observed = gpjax.read(falling(bins, sources))
     took = []
     for method in (gpjax.Exact(), gpjax.Toys(n, 0, statistic="nominal")):
         took += medians(timer(lambda m=method: gpjax.cls(model, observed, 2, method=m)), rounds=1)
@@ -127,7 +123,7 @@ def scaling() -> None:
 
 
 def main(peers_python: str) -> None:
-    header("Shared uncertainties, warm", "gpjax", "Peer", "Ratio", "Answers")
+    header("Shared uncertainties, warm", "Under `jit`", "Eager", "Peer", "Ratio", "Answers")
     exact_rows(peers_python)
     nominal_row(peers_python)
     if sys.platform == "linux":

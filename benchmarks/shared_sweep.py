@@ -30,7 +30,9 @@ def check(seed: int) -> list[tuple[float, bool]]:
     if channels > 3:
         model, alone, counts = twins(seed, channels)
         pairs = zip(limits(model), limits(alone), strict=True)
-        return [(e / s, abs(s - true) <= 2 * np.hypot(e, doubt)) for (s, e), (true, doubt) in pairs]
+        return [
+            (e / s, abs(s - true) <= 2 * np.hypot(e, e_true)) for (s, e), (true, e_true) in pairs
+        ]
     case, counts = random_case(seed, channels)
     return [
         (error / s, s > 0 and case.brackets(s, 2 * error, counts, k))

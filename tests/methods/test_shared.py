@@ -5,11 +5,11 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
-from scipy import optimize, special
+from scipy import optimize, special, stats
 from shared_oracle import Case, random_case
 
 import gpjax
-from gpjax._methods.shared import exact_calculators, prior_sample
+from gpjax._methods.shared import exact_calculators, laplace, likelihood, prior_sample
 
 SIGMAS = (-2, -1, 0, 1, 2)
 # The luminosity moves the signal and a background together.
@@ -238,3 +238,68 @@ def test_a_weak_channel_parts_outcomes_that_would_tie_without_it():
     shared, independent = twins(np.array([7.8, 0.077]), np.array([40.2, 44.5]), [1.11, 1.37])
     truth = float(gpjax.cls(independent, [36, 33], 3.6).value)
     agree(gpjax.cls(shared, [36, 33], 3.6), truth, 0.05)
+
+
+def agrees_with_brute_force(model, case, counts):
+    """By every call that integrates the nuisances out."""
+    truth = case.cls(2.0, counts)
+    agree(gpjax.cls(model, counts, 2.0), truth, 0.03)
+    toys = gpjax.cls(model, counts, 2.0, method=gpjax.Toys(30_000, 1))
+    assert abs(float(toys.value) - truth) < 4 * float(toys.error)
+    log_p = float(gpjax.log_likelihood(model, counts, 2.0))
+    assert log_p == pytest.approx(case.log_likelihood(counts, 2.0), abs=5e-3)
+
+
+@pytest.mark.parametrize("name", SEEN)
+def test_a_frozen_nuisance_is_not_integrated_out(name):
+    case, counts = SEEN[name]
+    up = case.lumi[0]
+    held = replace(
+        case, signal=up * case.signal, main=up * case.main, shifts=up * case.shifts, lumi=(1, 1)
+    )
+    assert abs(held.cls(2.0, np.array(counts)) / case.cls(2.0, np.array(counts)) - 1) > 0.1
+    agrees_with_brute_force(case.model().freeze({"lumi": 1.0}), held, np.array(counts))
+
+
+@pytest.mark.slow
+def test_a_formula_of_a_constrained_parameter(tmp_path):
+    """κ^θ with a Gaussian θ is a log-normal factor."""
+    card = tmp_path / "card.txt"
+    card.write_text(
+        "imax 2\njmax 1\nkmax *\nbin a b\nobservation 7 5\n"
+        "bin a a b b\nprocess sig main sig main\nprocess 0 1 0 1\nrate 3 4 1.5 6\n"
+        "theta param 0 1 [-9,9]\nlumi rateParam * * pow(1.25,@0) theta\n"
+    )
+    case = replace(PLAIN, lumi=(1.25, 0.8), shifts=0 * PLAIN.shifts, factors=0 * PLAIN.factors)
+    model, counts = gpjax.read(card)
+    agrees_with_brute_force(model, case, np.asarray(counts))
+
+
+def test_the_newton_fitter_takes_over_from_bfgs(x64):
+    case, counts = SEEN["control"]
+    joint, s = case.model()._joint(), np.float64(2)
+    outcomes = np.random.default_rng(0).poisson(counts, (20, 2)).astype(float)
+
+    def mode(n, s):
+        def nll(z):
+            signal, background = case.yields(z[:, None])
+            log_ratio = stats.poisson.logpmf(n, s * signal + background) - stats.poisson.logpmf(
+                n, n
+            )
+            return z @ z / 2 - log_ratio.sum()
+
+        return optimize.minimize(nll, np.zeros(3)).fun
+
+    truth = -np.array([[mode(n, 0), mode(n, s)] for n in outcomes])
+    near = laplace.preconditioner(joint, s, np.zeros((2, 1, joint.size)))
+    by_bfgs = jax.device_get(laplace.modes(joint, near, outcomes, len(outcomes)))
+    # More fits than one block holds are marked as failed, and lose their results.
+    found = np.arange(40).reshape(20, 2) % 3 == 0
+    lost = laplace.Modes(by_bfgs.z * found[..., None], by_bfgs.height * found, found)
+    for modes in (by_bfgs, laplace._by_newton(joint, near, outcomes, lost)):
+        assert np.all(modes.found)
+        np.testing.assert_allclose(modes.height, truth, atol=2e-3)
+
+    posterior = likelihood._Posterior(joint, outcomes[0], s)
+    both = likelihood._mode(posterior), likelihood._by_newton(posterior)
+    np.testing.assert_allclose(both[0].z, both[1].z, atol=1e-6)

@@ -41,19 +41,20 @@ _FEWEST_EVENTS = 0.3
 class _SampleSize(NamedTuple):
     toys: int  # for each design point and replicate
     checks: int  # the toys whose true Q is computed
+    band_draws: int  # for the true Q in a band; an observed tail has `DRAWS`
 
 
 # By the multiplications that the yields take. A large model gives up accuracy, so that one s takes
 # seconds and not minutes.
 _SAMPLE_SIZES = (
-    (2**9, _SampleSize(512, 40)),
-    (2**14, _SampleSize(128, 40)),
-    (2**18, _SampleSize(64, 20)),
-    (math.inf, _SampleSize(32, 10)),
+    (2**9, _SampleSize(512, 40, DRAWS)),
+    (2**14, _SampleSize(128, 40, DRAWS)),
+    (2**18, _SampleSize(64, 20, DRAWS // 4)),
+    (math.inf, _SampleSize(32, 10, DRAWS // 4)),
 )
 # An error that all toys share does not move a quantile. The band needs only the scatter about it,
-# which counts at second order, so this many checks will do, each with this many draws.
-_BAND_CHECKS, _BAND_DRAWS = 10, 640
+# which counts at second order, so this many checks will do.
+_BAND_CHECKS = 10
 
 
 def _sample_size(joint: Joint) -> _SampleSize:
@@ -72,8 +73,8 @@ class Checks:
     @classmethod
     def of(cls, joint: Joint, thresholds: Thresholds) -> "Checks":
         """Some toys from every design point."""
-        toys, checks = _sample_size(joint)
-        checks, draws = (_BAND_CHECKS, _BAND_DRAWS) if thresholds.expected else (checks, DRAWS)
+        toys, checks, band_draws = _sample_size(joint)
+        checks, draws = (_BAND_CHECKS, band_draws) if thresholds.expected else (checks, DRAWS)
         # The step is odd, as points of a lattice that are a power of two apart are close together.
         step = (2 * len(thresholds.sigmas) * toys // checks - 1) | 1
         return cls(np.arange(checks) * step, draws)

@@ -159,11 +159,7 @@ def main() -> None:
     print(f"reply ROOT {ROOT.__version__}, pyhf {pyhf.__version__}", flush=True)
     for line in sys.stdin:
         name, path, *arguments = json.loads(line)
-        if name == "load":  # This job and the next are for shared.py.
-            work, last = str, path
-        elif name == "limit":
-            work = pyhf_limit(last, path)
-        elif name == "pyhf_limit":
+        if name == "pyhf_limit":
             work = pyhf_limit(path, *arguments)
         else:
             work = getattr(loaded(path), name)(*arguments)

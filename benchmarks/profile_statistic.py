@@ -21,7 +21,6 @@ import jsonpatch
 import numpy as np
 import profile_models
 from jax.typing import ArrayLike
-from profile_models import five_bins, workspace  # noqa: F401  (for shared.py)
 from scipy.stats import fisher_exact
 from timing import (
     Peers,

@@ -47,8 +47,9 @@ class _SampleSize(NamedTuple):
 # By the multiplications that the yields take. A large model gives up accuracy, so that one s takes
 # seconds and not minutes.
 _SAMPLE_SIZES = (
+    (2**5, _SampleSize(1024, 40, DRAWS)),
     (2**9, _SampleSize(512, 40, DRAWS)),
-    (2**14, _SampleSize(128, 40, DRAWS)),
+    (2**14, _SampleSize(256, 40, DRAWS)),
     (2**18, _SampleSize(64, 20, DRAWS // 4)),
     (math.inf, _SampleSize(32, 10, DRAWS // 4)),
 )

@@ -66,9 +66,6 @@ class ToySource(Protocol):
         """
 
 
-Source = ToySource
-
-
 class Counts(NamedTuple):
     """Toys up to each threshold, and the toys that failed."""
 

@@ -56,6 +56,9 @@ def _transformable(f: Callable[[P], Pair], batch: int | None) -> Callable[[P], P
     @mapped.def_vmap
     def over_points(size: int, batched: Any, points: P) -> tuple[Pair, Pair]:
         def whole(points: P) -> Pair:
+            # An eager `vmap` hands on NumPy arrays, which a traced index cannot pick from.
+            points = jax.tree.map(lambda x, b: jnp.asarray(x) if b else x, points, batched[0])
+
             def at(i: Array) -> Pair:
                 point = jax.tree.map(lambda x, b: x[i] if b else x, points, batched[0])
                 return f(point) if batch else mapped(point)

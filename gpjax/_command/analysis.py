@@ -12,7 +12,7 @@ from gpjax._command.text import percent
 from gpjax._methods.method import Method
 
 
-class Limits(NamedTuple):
+class LimitAndBand(NamedTuple):
     observed: gpjax.Limit | None  # None if blind
     band: gpjax.ExpectedLimit
 
@@ -31,8 +31,10 @@ def observed_limit(
     return None if observed is None else gpjax.upper_limit(model, observed, cl=cl, method=method)
 
 
-def compute(model: gpjax.Model, observed: np.ndarray | None, cl: float, method: Method) -> Limits:
-    return Limits(
+def compute(
+    model: gpjax.Model, observed: np.ndarray | None, cl: float, method: Method
+) -> LimitAndBand:
+    return LimitAndBand(
         observed_limit(model, observed, cl, method),
         gpjax.expected_limit(model, cl=cl, observed=observed, method=method),
     )

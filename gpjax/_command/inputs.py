@@ -7,7 +7,7 @@ import shlex
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from gpjax._command.text import listed
 from gpjax._formats.read import Source, load, read_alike
 from gpjax._formats.table.rows import table_from
 from gpjax._formats.workspace.patches import Patch, Patchset
+from gpjax._model.model import Rooms
 
+T = TypeVar("T")
 Analysis = tuple[gpjax.Model, np.ndarray | None]
 
 # The text cuts longer lists of what was frozen or kept. The JSON has them whole.
@@ -134,7 +136,7 @@ def _combined(parts: dict[str, Analysis], separate: Sequence[str]) -> Analysis:
     return model, None if observed is None else np.asarray(observed)
 
 
-def read_file(source: Source, reading: Reading, rooms: dict[Any, Any]) -> Analysis:
+def read_file(source: Source, reading: Reading, rooms: Rooms) -> Analysis:
     """`gpjax.read`, with the flags that only a table takes. Models share `rooms`' padding."""
     mass, patch, point, measurement, prior = reading
     if source.kind == "table" and (mass, patch, measurement) == (None, None, None):
@@ -165,7 +167,7 @@ def edit(
     return (model, observed), Changes(frozen=frozen, kept=kept)
 
 
-def _with_flag(flag: str, function: Callable[..., Any], *arguments: object) -> Any:
+def _with_flag(flag: str, function: Callable[..., T], *arguments: object) -> T:
     try:
         return function(*arguments)
     except ValueError as error:
@@ -264,7 +266,9 @@ def _share_out(given: Reading, sources: list[Source]) -> list[Reading]:
 def _share_out_point(point: str | None, files: list[InputFile]) -> list[InputFile]:
     """The point goes to the patched workspaces, or if there are none to the JSON tables."""
     takers = [file for file in files if file.reading.patch is not None] or [
-        file for file in files if file.source.kind == "table" and b'"signal' in file.source.data
+        file
+        for file in files
+        if file.source.kind == "table" and re.match(rb"\W*{", file.source.data)
     ]
     if point is not None and not takers:
         raise ValueError("--point picks a point of a patchset; add --patch FILE")

@@ -41,7 +41,7 @@ def run(options: argparse.Namespace) -> int:
         settings = analysis.settings_json(model, cl, method)
         write_json(analysis.limits_json(limit, band) | settings | given.changes.as_json())
 
-    limits = analysis.Limits(limit, band)
+    limits = analysis.LimitAndBand(limit, band)
     if note := methods.low_count_note(method, model, limits.median):
         say("note", note)
     if options.plot is not None and not limits.succeeded:

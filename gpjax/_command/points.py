@@ -6,7 +6,7 @@ import math
 import os
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gpjax._command.terminal import say
 from gpjax._command.text import counted, listed
@@ -147,7 +147,10 @@ def _varying(texts: Sequence[str]) -> list[Column]:
 
 
 def _sorted(
-    points: list[ScanPoint], xs: Sequence[Any], labels: tuple[str, ...], from_patchset: bool = False
+    points: list[ScanPoint],
+    xs: Sequence[float | None],
+    labels: tuple[str, ...],
+    from_patchset: bool = False,
 ) -> Scan:
-    points = [point._replace(x=float(x)) for point, x in zip(points, xs, strict=True)]
+    points = [point._replace(x=x or 0.0) for point, x in zip(points, xs, strict=True)]
     return Scan(sorted(points, key=lambda point: point.x), labels, from_patchset)

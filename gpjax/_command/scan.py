@@ -3,12 +3,12 @@
 import argparse
 import contextlib
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpjax._api.results import rounded
 from gpjax._command import analysis, figures, methods
+from gpjax._command.analysis import LimitAndBand
 from gpjax._command.inputs import WrongFlag
 from gpjax._command.points import Scan, ScanPoint, scan_of
 from gpjax._command.terminal import one_line, printable, say, write, write_json
@@ -30,9 +30,8 @@ def run(options: argparse.Namespace) -> int:
     scan, reader = scan_of(options), PointReader(options)
     method = reader.look_ahead(scan.points, asked)
 
-    rows: list[dict[str, Any]] = []
-    failed = refused = 0
-    noted, changes = False, set[tuple[str, str]]()
+    rows: list[LimitAndBand | None] = []
+    refused, noted, changes = 0, False, set[tuple[str, str]]()
     with contextlib.closing(results_in_order(scan.points, reader, options.cl, method)) as found:
         for result in found:
             point, model, _, limits, error = result
@@ -46,11 +45,11 @@ def run(options: argparse.Namespace) -> int:
             if note and not noted:
                 noted = True
                 say("note", f"{point}: {note}")
-            failed += limits is None or not limits.succeeded
-            rows.append(analysis.limits_json(*limits or (None, None)))
+            rows.append(limits)
             if options.json:
+                values = analysis.limits_json(*limits or (None, None))
                 settings = analysis.settings_json(model, options.cl, method)
-                write_json(rows[-1] | settings | result.changes.as_json() | _place(point))
+                write_json(values | settings | result.changes.as_json() | _place(point))
                 continue
             # Lines that every point has alike stand once, above the table.
             if news := [line for line in result.changes.lines() if line not in changes]:
@@ -59,10 +58,10 @@ def run(options: argparse.Namespace) -> int:
             if len(rows) == 1:
                 write(f"CLs upper limits on s at {percent(options.cl)} CL ({_how(method)})")
                 write(_line("x", *_HEADINGS, "point"))
-            write(_row(point, rows[-1], limits))
+            write(_row(point, limits))
 
     _publish(scan, rows, options, method, figure)
-    return 2 if refused == len(rows) else 1 if failed else 0
+    return 2 if refused == len(rows) else 0 if all(x and x.succeeded for x in rows) else 1
 
 
 def _check_outputs(options: argparse.Namespace) -> "Figure | None":
@@ -84,12 +83,20 @@ def _place(point: ScanPoint) -> dict[str, object]:
     return {"x": point.x, "file": point.path} | named
 
 
-def _row(point: ScanPoint, row: dict[str, Any], limits: analysis.Limits | None) -> str:
+def _values(limits: LimitAndBand | None) -> np.ndarray:
+    """The observed limit and then the band, with NaN for what is not known."""
+    if limits is None:
+        return np.full(6, np.nan)
+    observed = np.nan if limits.observed is None else limits.observed.value
+    return np.append(np.asarray(observed), np.asarray(limits.band.value))
+
+
+def _row(point: ScanPoint, limits: LimitAndBand | None) -> str:
     observed = "blind" if limits and limits.observed is None else "null"
-    if row["limit"] is not None:
-        observed = rounded(row["limit"], row["error"])
+    if limits and limits.observed and not limits.observed.status:
+        observed = analysis.entries(limits.observed)[0]
     errors = [0.0] * 5 if not limits or limits.band.error is None else limits.band.error.tolist()
-    band = map(_concise, row["expected"], errors)
+    band = map(_concise, _values(limits)[1:], errors)
     return _line(f"{point.x:.10g}", observed, *band, printable(point.name or point.path))
 
 
@@ -97,9 +104,9 @@ def _how(method: Method) -> str:
     return f"{methods.in_words(method)}; {method.statistic} statistic"
 
 
-def _concise(value: float | None, error: float) -> str:
+def _concise(value: float, error: float) -> str:
     """Four digits, and in brackets the error on the last of them if it reaches so far."""
-    if value is None:
+    if not np.isfinite(value):
         return "null"
     digits, mark, power = f"{value:#.4g}".partition("e")
     units = round(error / 10.0 ** (int(f"{value:.3e}".partition("e")[2]) - 3))
@@ -112,12 +119,13 @@ def _line(x: str, observed: str, *rest: str) -> str:
 
 def _publish(
     scan: Scan,
-    rows: list[dict[str, Any]],
+    rows: list[LimitAndBand | None],
     options: argparse.Namespace,
     method: Method,
     figure: "Figure | None",
 ) -> None:
-    expected, observed = (np.array([row[k] for row in rows], float) for k in ("expected", "limit"))
+    table = np.array(list(map(_values, rows)))
+    observed, expected = table[:, 0], table[:, 1:]
     x = np.array([point.x for point in scan.points])
     band = Band(x, expected, None if np.isnan(observed).all() else observed, options.cl)
     if band.observed is None and np.isnan(expected).all():

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gpjax
 from gpjax._command import analysis, inputs, methods
@@ -18,19 +18,21 @@ from gpjax._command.points import ScanPoint
 from gpjax._command.terminal import say, stage
 from gpjax._formats.read import load
 from gpjax._methods.method import Method
+from gpjax._model.model import Rooms
 
 _BAD_INPUT = (OSError, ValueError)
 # Each takes a point's memory, and Python's own steps leave little for more to gain.
 _WORKERS = min((os.cpu_count() or 1) + 1, 4)
+_Kept = list[tuple[Warning | str, type[Warning]]]
 # The warnings of the point that this thread is working on.
-_warnings: ContextVar[list[tuple[Any, ...]] | None] = ContextVar("warnings", default=None)
+_warnings: ContextVar[_Kept | None] = ContextVar("warnings", default=None)
 
 
 class PointResult(NamedTuple):
     point: ScanPoint
     model: gpjax.Model | None
     changes: Changes
-    limits: analysis.Limits | None
+    limits: analysis.LimitAndBand | None
     error: Exception | None
 
 
@@ -38,7 +40,7 @@ class PointReader:
     """Reads a scan's points, and pads their models alike so that they share compiled code."""
 
     def __init__(self, options: argparse.Namespace) -> None:
-        self.options, self.rooms = options, dict[Any, Any]()
+        self.options, self.rooms = options, Rooms()
         self.load = functools.lru_cache(maxsize=1)(load)
         # The names after --freeze that no point has had so far.
         self.unmatched = set(map(_name, options.freeze or ()))
@@ -108,7 +110,7 @@ def results_in_order(
 ) -> Generator[PointResult, None, None]:
     """Each point's result, after its warnings. That of a failed result names its point."""
     waiting = deque(points)
-    begun: deque[tuple[Future[PointResult], list[tuple[Any, ...]]]] = deque()
+    begun: deque[tuple[Future[PointResult], _Kept]] = deque()
 
     def compute(point: ScanPoint, read: Future[tuple[Analysis, Changes]]) -> PointResult:
         model, changes = None, Changes()
@@ -125,17 +127,17 @@ def results_in_order(
         for done in range(len(points)):
             # The first point runs alone, as it compiles what the others need.
             while waiting and len(begun) < (2 * _WORKERS if done else 1):
-                point, context, kept = waiting.popleft(), copy_context(), list[tuple[Any, ...]]()
+                point, context, kept = waiting.popleft(), copy_context(), _Kept()
                 context.run(_warnings.set, kept)
                 read = reading.submit(context.copy().run, reader.read, point)
                 begun.append((computing.submit(context.run, compute, point, read), kept))
             job, kept = begun.popleft()
             stage(f"{done}/{len(points)} points", done, len(points))
             result = job.result()
-            for message, category, *where in kept:
+            for message, category in kept:
                 if issubclass(category, RuntimeWarning):
                     message = f"{result.point}: {message}"
-                show(message, category, *where)
+                show(message, category, __file__, 0)
             yield result
 
 
@@ -144,11 +146,11 @@ def _keeping_warnings() -> Iterator[Callable[..., None]]:
     """Keep each point's warnings for it. Yields the function that shows one."""
     show = warnings.showwarning
 
-    def keep(*warning: Any) -> None:
+    def keep(message: Warning | str, category: type[Warning], *_: object) -> None:
         if (kept := _warnings.get()) is None:
-            show(*warning)
+            show(message, category, __file__, 0)
         else:
-            kept.append(warning)
+            kept.append((message, category))
 
     with warnings.catch_warnings():
         warnings.showwarning = keep  # type: ignore[assignment]

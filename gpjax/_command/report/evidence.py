@@ -24,11 +24,11 @@ from gpjax._methods.method import Method
 _CURVE_POINTS, _COSTLY_CURVE_POINTS = 31, 9
 # A toy takes a time that grows as the shared parameters times the channels. The default number of
 # toys is this over that product, which takes about as long as the rest of the report.
-_TOY_BUDGET = 3e6
+_TOY_BUDGET = 1.5e6
 # Fewer toys would not tell CLs from twice its value, and more would add nothing to the verdict.
 _FEWEST_TOYS, _MOST_TOYS = 500, 20_000
 # By default the check is left out if even the fewest toys would overrun the budget so many times.
-_MOST_OVERRUN = 5
+_MOST_OVERRUN = 10
 # With fewer toys to expect in the tail, any CLs would agree with the formulae.
 _FEWEST_IN_TAIL = 5
 

@@ -70,7 +70,8 @@ class Log(contextlib.ExitStack):
             return result
         causes = [text for text in said if text.partition(":")[0].isupper()]
         self.from_computing += [text for text in said if text not in causes]
-        failure = self.fail(part, " ".join(causes) or failed(status))
+        reason = " ".join(causes).replace(" The result is NaN.", "")
+        failure = self.fail(part, reason or failed(status))
         values = getattr(result, "value", getattr(result, "up", np.nan))
         return result if np.isfinite(np.asarray(values)).any() else failure
 

@@ -45,7 +45,7 @@ def one_sided(model: gpjax.Model) -> list[OneSided]:
             nominal = yields[..., 0]
             up, down = yields[..., 1] - nominal, yields[..., 2] - nominal
             larger = np.maximum(abs(up), abs(down))
-            alike = (up * down >= -_NIL * larger**2) & (nominal > 0) & (scale > 0)
+            alike = (up * down >= -_NIL * larger**2) & (scale > 0)
             weight = np.where(alike, larger / scale, 0.0)
         at = np.unravel_index(np.argmax(weight), weight.shape)
         if weight[at] >= _MATTERS:

@@ -160,8 +160,8 @@ def edit(
         before = model._held()
         model = _with_flag("--freeze", model.freeze, *freeze)
     if only is not None:
-        model, observed = _with_flag("--only", gpjax.select, model, observed, *only)
-        kept = channel_names(model)
+        model, counts = _with_flag("--only", gpjax.select, model, observed, *only)
+        observed, kept = None if counts is None else np.asarray(counts), channel_names(model)
     if freeze is not None:
         frozen = {name: float(x) for name, x in model._held().items() if before.get(name) != x}
     return (model, observed), Changes(frozen=frozen, kept=kept)

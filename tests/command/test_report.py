@@ -204,11 +204,17 @@ def test_a_part_that_fails_leaves_a_line_and_the_others_stand(report, monkeypatc
         raise RuntimeError("out of <memory>")
 
     monkeypatch.setattr(gpjax, "impacts", broken)
-    code, page = report(f"{HEADING}a,1,100,15,130", "--toys", "20", "--check-toys", "0")
+    code, page = report(f"{HEADING}a,1,100,15,130", "--asymptotic", "--check-toys", "0")
     assert (code, "Parts that failed" in page["look"]) == (1, True)
-    assert "The observed limit failed: TOO_FEW_TOYS" in page["limit"]
     assert "The impacts on s failed: out of <memory>" in page["parameters"]
     assert all(x in page["parameters"] for x in ("Pulls", "Impacts on the limit", "best fit 30"))
+
+
+@pytest.mark.slow
+def test_a_failed_status_leaves_its_reason(report):
+    code, page = report(f"{HEADING}a,1,100,15,130", "--toys", "20", "--check-toys", "0")
+    assert (code, "The observed limit failed: TOO_FEW_TOYS" in page["limit"]) == (1, True)
+    assert "data / fit" in page["yields"]
 
 
 def test_an_older_page_outlives_an_interrupted_one(run, write, monkeypatch):

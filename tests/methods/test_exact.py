@@ -106,7 +106,7 @@ def test_a_near_miss_is_an_answer_and_a_far_one_is_not(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["three", "five", "twins"])
-def test_order_silent_channels_and_scale_change_nothing(kind):
+def test_order_channels_without_signal_and_scale_change_nothing(kind):
     rng = np.random.default_rng(5)
     model, n = random_model(kind, rng)
     arrays = np.stack([model.signal, model.background, model.background_sigma, n])
@@ -202,7 +202,7 @@ def test_saddlepoint_with_a_wide_prior():
     smooth, case = gpjax.Saddlepoint(), oracle.CASES["variance above background"]
     band = gpjax.expected_limit(gpjax.Model(**case["model"]), method=smooth)
     close(band.value, np.array(case["expected"])[:, 0], 0.02)
-    # Here log Q plunges at low counts, just under the lowest quantile.
+    # Here log Q falls steeply at low counts, just under the lowest quantile.
     model = gpjax.Model(1, 100, 30)
     band = np.asarray(gpjax.expected_limit(model, method=smooth).value)
     for k, limit in zip(range(-2, 3), band, strict=True):

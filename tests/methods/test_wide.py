@@ -137,7 +137,7 @@ def test_a_count_on_the_flat_top_of_q_ties_with_all_there():
 
 
 @pytest.mark.parametrize(("b", "n"), [(3, 3), (0, 0), (0.5, 2)])
-def test_a_faint_channel_decides_the_ties_of_a_strong_one(b, n):
+def test_a_weak_channel_decides_the_ties_of_a_strong_one(b, n):
     """Its log Q varies by 1e-6, and its count is the lower with the gamma's probability."""
     model = gpjax.Model([1, 1], [1e8, b], [5e6, 0], prior="gamma")
     limit, lower = gpjax.upper_limit(model, [1e8, n]), stats.gamma.cdf(400, 400)
@@ -151,7 +151,7 @@ def test_a_faint_channel_decides_the_ties_of_a_strong_one(b, n):
 
 
 def test_channels_without_errors_tie_beside_a_convolved_one():
-    """The first two act as their sum. The signal in the third is too faint to part any ties."""
+    """The first two act as their sum. The signal in the third is too weak to split any ties."""
     split = gpjax.Model([1, 2, 1e-9], [1, 2, 1e8], [0, 0, 5e6], prior="gamma")
     close(gpjax.upper_limit(split, [2, 1, 1e8]).value, oracle.poisson_limit(3, 3) / 3, 1e-3)
 
@@ -303,7 +303,7 @@ def test_the_saddlepoint_gives_the_top_of_a_skewed_band():
 
 @pytest.mark.slow
 def test_the_normal_priors_even_counts_beside_a_wide_channel():
-    """The wide channel's signal is too faint to matter, but has the narrow one's counts grouped."""
+    """The wide channel's signal is too weak to matter, but has the narrow one's counts grouped."""
     given = {"prior": "normal", "signal_sigma": [0.1, 0]}
     limit = gpjax.upper_limit(gpjax.Model([1, 1e-12], [0.6, 1e6], [0.6, 0], **given), [1, 1e6])
     alone = gpjax.Model(1, 0.6, 0.6, prior="normal", signal_sigma=0.1)

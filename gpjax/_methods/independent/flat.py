@@ -53,7 +53,7 @@ def jump_error(channels: Channels, otherwise: Array) -> Array:
 def tie_tolerance(channels: Channels, s: Array, tables: Tables) -> Array:
     """How far apart the splines' error may put values of log Q that are to tie.
 
-    It cancels between the hypotheses as the signal becomes faint.
+    It cancels between the hypotheses as the signal becomes small.
     """
     if channels.prior != "gamma":
         return jnp.zeros(())

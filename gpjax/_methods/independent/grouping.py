@@ -87,7 +87,7 @@ def largest_atom(statistic: Statistic, cells: Cells) -> Array:
     peaks = jnp.maximum(jnp.exp(jnp.max(log_weight - cells.log_weight, axis=1)), level)
     widest = largest(-peaks)
     second = jnp.min(peaks.at[widest].set(1.0))
-    # In a very faint channel, neighbouring counts tie too.
+    # In a very weak channel, neighbouring counts tie too.
     deviation = jnp.sqrt(moments(y, weight)[1][widest])
     return 2 * peaks[widest] * second + statistic.tie / deviation
 

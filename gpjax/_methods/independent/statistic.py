@@ -67,8 +67,10 @@ class Statistic(NamedTuple):
         log_unit = self.log_scale + self.rate * threshold
         part = log_unit + jnp.log(jnp.maximum(sums, 1e-300))
         low_side = (self.rate >= 0) == (self.sign > 0)
-        log_sunk = jnp.log(jnp.maximum(self.p_certain_tail, 1e-300))
-        part = jnp.where(low_side & (self.p_certain_tail > 0), jnp.logaddexp(part, log_sunk), part)
+        log_certain = jnp.log(jnp.maximum(self.p_certain_tail, 1e-300))
+        part = jnp.where(
+            low_side & (self.p_certain_tail > 0), jnp.logaddexp(part, log_certain), part
+        )
         other = jnp.where(self.rate < 0, jnp.minimum(part - self.log_total, -1e-15), -1.0)
         logs = jnp.where(self.rate < 0, self.log_total + jnp.log1p(-jnp.exp(other)), part)
         return jnp.minimum(logs, 0.0), jnp.exp(jnp.minimum(log_unit - logs, 700.0))

@@ -178,7 +178,7 @@ def _pilot_run(test: _Test) -> tuple[PrincipalAxes, Array, Array, Array]:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class NominalToys(SharedCalculator):
+class NominalToyCalculator(SharedCalculator):
     stream: Stream
 
     def _fitted(self, observed: Array) -> Estimate:
@@ -200,7 +200,7 @@ def _with_uncertainties(joint: Joint, found: Estimate) -> Estimate:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class MarginalToys(SharedCalculator):
+class MarginalToyCalculator(SharedCalculator):
     stream: Stream
 
     def tails(self, prepared: TailRequest, s: Array) -> tuple[Tails, TailRequest]:
@@ -226,4 +226,6 @@ class MarginalToys(SharedCalculator):
 
 
 def toys(joint: Joint, stream: Stream, statistic: str) -> Calculator:
-    return {"marginal": MarginalToys, "nominal": NominalToys}[statistic](joint, stream)
+    return {"marginal": MarginalToyCalculator, "nominal": NominalToyCalculator}[statistic](
+        joint, stream
+    )

@@ -303,6 +303,12 @@ def test_postfit_under_jit_and_vmap_without_x64():
         close(np.asarray(batch.pull)[i, 1:], one.pull[1:], 1e-6)
 
 
+@pytest.mark.slow
+def test_postfit_under_vmap_of_a_numpy_array_with_x64(x64):
+    batch = jax.vmap(lambda s: gpjax.postfit(PAIR, [9, 4], s=s))(np.array([0.0, -1.0]))
+    close(batch.value, [gpjax.postfit(PAIR, [9, 4], s=s).value for s in (0, -1)], 1e-9)
+
+
 def test_a_derivative_is_refused(x64):
     with pytest.raises(ValueError, match="no derivative"):
         jax.grad(lambda n: gpjax.postfit(PAIR, n).sigma[0])(np.array([9.0, 14.0]))

@@ -8,6 +8,7 @@ import platform
 import sys
 
 import independent
+import intervals
 import jax
 import largest
 import profile_statistic
@@ -20,5 +21,6 @@ if __name__ == "__main__":
     independent.main(peers_python)
     shared.main(peers_python)
     profile_statistic.main(peers_python, paths)
+    intervals.main(peers_python)
     if sys.platform == "linux":
         largest.main()

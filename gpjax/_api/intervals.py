@@ -83,9 +83,9 @@ def interval(
     arguments = Arguments(model, method.statistic)
     counts = arguments.observed(observed, whole=method.statistic != "profile")
     level = arguments.cl(cl)
-    (lower, upper, best), (error, status) = _solve(
-        *without_gradient((model, counts, level), _NO_DERIVATIVE), method
-    )
+    if tracing(model, counts, level):
+        model, counts, level = without_gradient((model, counts, level), _NO_DERIVATIVE)
+    (lower, upper, best), (error, status) = _solve(model, counts, level, method)
     status = marked(status, arguments.bad, Status.BAD_INPUT)
     lower, upper, error = reported(status, (lower, upper, error))
     stated = None if isinstance(method, Asymptotic) else error

@@ -139,7 +139,7 @@ def _listed_ends(outcomes: OutcomeList, best: Array, likely: Ends, cl: Array) ->
 
 @jit()
 def _toy_search(best: Array, guess: Array, farthest: Array, cl: Array, toys: ArrayLike) -> Search:
-    """Its precision is about a fifth of the error. Two deviations show the error more steadily."""
+    """Its precision is about a sixth of the error. Two deviations show the error more steadily."""
     precision = 0.05 / jnp.sqrt(toys * (1 - cl))
     return Search(best, guess, farthest, 1 - cl, precision, jnp.float64(2))
 

@@ -1,7 +1,7 @@
 """Neyman's construction: the outer ends of the strengths that a two-sided test accepts.
 
-Each end is bracketed in its distance from the best fit, and found by false position on the normal
-deviate of p, with bisection where that stalls. The outer end of a bracket moves in only over a
+Each end is bracketed in its distance from the best fit, and found by secant steps on the normal
+deviate of p, with bisection where those stall. The outer end of a bracket moves in only over a
 stretch that the test rejects throughout, so the search stops at the outermost accepted island.
 
 Three brackets close together, for p and for p moved either way by its error. Their spread is the
@@ -52,14 +52,16 @@ class Ends(NamedTuple):
 
 
 class _Brackets(NamedTuple):
-    """Three on one side. `excess` is the deviate of p less that of the level."""
+    """Three on one side, in distances. An excess is the deviate of p less that of the level."""
 
     inner: Array
-    inner_excess: Array
     outer: Array  # infinite until some strength is rejected
-    outer_excess: Array
+    settled: Array  # whether p is at the level there
     stride: Array  # the longest step inwards that is worth a try
-    stalled: Array
+    last: Array
+    last_excess: Array
+    residual: Array  # the smallest |excess| so far
+    secant: Array  # its root, or NaN if the last step failed to halve the residual
 
 
 class _State(NamedTuple):
@@ -100,10 +102,8 @@ def _begin(search: Search) -> _State:
 
 
 def _start_side(side: Array, ends: Ends, search: Search) -> _State:
-    zero = jnp.zeros(3)
-    brackets = _Brackets(
-        zero, zero - deviate(search.level), zero + jnp.inf, zero, zero + jnp.inf, zero > 0
-    )
+    zero, far, at_best = jnp.zeros(3), jnp.full(3, jnp.inf, float), -deviate(search.level)
+    brackets = _Brackets(zero, far, zero > 0, far, zero, zero + at_best, far, zero)
     guess = jnp.minimum(search.guess, search.farthest)[jnp.minimum(side, 1)]
     return _state(side, brackets, jnp.stack([guess, guess]), jnp.int64(0), ends, search)
 
@@ -120,18 +120,18 @@ def _state(
 def _advance(state: _State, found: Acceptance, search: Search) -> _State:
     shift, level = _SHIFTS * search.errors * found.error, deviate(search.level)
     excess, least = (deviate(p + shift) - level for p in (found.p, found.highest))
-    brackets = _narrowed(state.brackets, state.distance, excess, least, search.precision)
-    inner, inner_excess, outer, outer_excess, stride, stalled = brackets
+    brackets = _narrowed(state.brackets, state.distance[0], excess, least, search.precision)
+    inner, outer, settled, stride, *_, secant = brackets
 
     farthest = search.farthest[state.side]
     tolerance = search.precision * jnp.maximum(outer, search.precision * search.guess[state.side])
     narrow = jnp.minimum(outer - inner, stride) < tolerance
     at_bound = inner >= farthest
-    closed = at_bound | ((outer < jnp.inf) & (narrow | (outer_excess < search.precision)))
+    closed = at_bound | settled | ((outer < jnp.inf) & narrow)
 
-    share = jnp.where(stalled, 0.5, inner_excess / (inner_excess - outer_excess))
-    within = jnp.maximum(inner + share * (outer - inner), outer - stride)
-    further = inner * jnp.clip(1.05 * level / (inner_excess + level), 1.1, 4.0)
+    within = jnp.where((secant > inner) & (secant < outer), secant, (inner + outer) / 2)
+    within = jnp.maximum(within, outer - stride)
+    further = jnp.where(secant > inner, jnp.minimum(1.05 * secant, 4 * inner), 2 * inner)
     trial = jnp.where(outer < jnp.inf, within, jnp.minimum(further, farthest))
     distance = jnp.stack([trial, jnp.where(outer < jnp.inf, outer, trial)])[:, first_true(~closed)]
 
@@ -141,9 +141,8 @@ def _advance(state: _State, found: Acceptance, search: Search) -> _State:
     ends = state.ends._replace(status=jnp.where(failed, found.status, status))
 
     end = jnp.where(at_bound, farthest, outer)
-    error = (
-        jnp.max(jnp.abs(end - end[1])) / search.errors + search.precision * end[1] * ~at_bound[2]
-    )
+    spread = jnp.max(jnp.abs(end - end[1])) / search.errors
+    error = jnp.hypot(spread, search.precision * end[1] * ~at_bound[2])
     finished = Ends(
         ends.distance.at[state.side].set(end[1]),
         jnp.maximum(ends.error, error),
@@ -156,24 +155,22 @@ def _advance(state: _State, found: Acceptance, search: Search) -> _State:
 
 
 def _narrowed(
-    old: _Brackets, distance: Array, excess: Array, least: Array, precision: Array
+    old: _Brackets, trial: Array, excess: Array, least: Array, precision: Array
 ) -> _Brackets:
-    """Take in a test: the `excess` at the first distance, and the `least` up to the second."""
-    trial = distance[0]
+    """Take in a test: the `excess` at the distance `trial`, and the `least` from there outwards."""
     inside = (trial > old.inner) & (trial < old.outer)
-    accepted = inside & (excess <= -precision)
-    rejected = inside & (least > -precision)
-    undecided = inside & ~accepted & ~rejected
-    step = old.outer - trial
-    nearest = jnp.minimum(
-        -old.inner_excess, jnp.where(old.outer < jnp.inf, old.outer_excess, jnp.inf)
-    )
-    stride = jnp.where(rejected, jnp.maximum(old.stride, 2 * step), old.stride)
-    return _Brackets(
+    accepted, rejected = excess <= -precision, least > -precision
+    step, residual = old.outer - trial, jnp.abs(excess)
+    stride = jnp.where(rejected, jnp.maximum(old.stride, 2 * step), step / 2)
+    secant = trial - excess * (trial - old.last) / (excess - old.last_excess)
+    new = _Brackets(
         inner=jnp.where(accepted, trial, old.inner),
-        inner_excess=jnp.where(accepted, excess, old.inner_excess),
         outer=jnp.where(rejected, trial, old.outer),
-        outer_excess=jnp.where(rejected, excess, old.outer_excess),
-        stride=jnp.where(undecided, step / 2, stride),
-        stalled=jnp.where(inside, jnp.abs(excess) > nearest / 2, old.stalled),
+        settled=rejected & (residual < precision),
+        stride=jnp.where(accepted, old.stride, stride),
+        last=trial,
+        last_excess=excess,
+        residual=jnp.minimum(residual, old.residual),
+        secant=jnp.where(residual < old.residual / 2, secant, jnp.nan),
     )
+    return jax.tree.map(lambda a, b: jnp.where(inside, a, b), new, old)

@@ -11,8 +11,10 @@ from jax.typing import ArrayLike
 from gpjax._api.arguments import Arguments
 from gpjax._api.edge import marked, nan_where, public, reported, without_gradient
 from gpjax._api.likelihood import _layout
+from gpjax._api.limits import _reported
 from gpjax._api.results import Limit, Printable
 from gpjax._inference import intervals, posterior
+from gpjax._inference.tasks import Request
 from gpjax._likelihood.channels import Channels
 from gpjax._methods.asymptotic import Asymptotic
 from gpjax._methods.counting import Stream
@@ -87,7 +89,7 @@ def interval(
         model, counts, level = without_gradient((model, counts, level), _NO_DERIVATIVE)
     (lower, upper, best), (error, status) = _solve(model, counts, level, method)
     status = marked(status, arguments.bad, Status.BAD_INPUT)
-    lower, upper, error = reported(status, (lower, upper, error))
+    lower, upper, error = _reported(model, Request(counts, cl=level), status, (lower, upper, error))
     stated = None if isinstance(method, Asymptotic) else error
     return Interval(lower, upper, stated, level, nan_where(arguments.bad, best), status)
 

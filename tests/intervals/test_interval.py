@@ -221,6 +221,13 @@ def test_the_formulae_far_from_the_bound():
     close(ends(gpjax.interval(on_off(6), 40.5, method=Asymptotic())), expected, 1e-6)
 
 
+@pytest.mark.slow
+def test_a_free_factor_on_the_signal_leaves_no_upper_end():
+    model = Model.from_processes({"s": [1, 2]}, {"b": [3, 3]}, {"k": nuisances.Free(["s"])})
+    with pytest.warns(RuntimeWarning, match="NOT_CONVERGED.*'k'"):
+        assert np.isnan(gpjax.interval(model, [4, 5], method=Asymptotic()).upper)
+
+
 def test_under_jit_and_vmap_in_32_bits():
     model, counts = Model(1, 3, 0.9), np.array([0, 6, 70, 200, -1], np.float32)
     found = jax.jit(jax.vmap(gpjax.interval, (None, 0)))(model, counts)

@@ -50,8 +50,8 @@ _SAMPLE_SIZES = (
     (2**5, _SampleSize(1024, 40, DRAWS)),
     (2**9, _SampleSize(512, 40, DRAWS)),
     (2**14, _SampleSize(256, 40, DRAWS)),
-    (2**18, _SampleSize(64, 20, DRAWS // 4)),
-    (math.inf, _SampleSize(32, 10, DRAWS // 4)),
+    (2**18, _SampleSize(64, 40, DRAWS // 4)),
+    (math.inf, _SampleSize(64, 10, DRAWS // 4)),
 )
 # An error that all toys share does not move a quantile. The band needs only the scatter about it,
 # which counts at second order, so this many checks will do.

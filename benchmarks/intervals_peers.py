@@ -1,11 +1,9 @@
 """ROOT's side of intervals.py, which runs it in its own environment. See `timing.Peers`."""
 
-import json
-import sys
-import time
 from collections.abc import Callable
 
 import ROOT
+from serving import serve
 
 ROOT.RooMsgService.instance().setGlobalKillBelow(ROOT.RooFit.FATAL)
 ROOT.Math.MinimizerOptions.SetDefaultPrintLevel(-1)
@@ -56,10 +54,4 @@ def sideband(
 
 JOBS = {"known_background": known_background, "sideband": sideband}
 
-print(f"reply ROOT {ROOT.__version__}", flush=True)
-for line in sys.stdin:
-    name, *arguments = json.loads(line)
-    job = JOBS[name](*arguments)
-    start = time.perf_counter()
-    answer = job()
-    print(f"\nreply {json.dumps([time.perf_counter() - start, answer])}", flush=True)
+serve(f"ROOT {ROOT.__version__}", lambda name, *given: JOBS[name](*given))

@@ -1,13 +1,11 @@
 """The peers' side of the benchmark, run in their own environment by `timing.Peers`."""
 
-import json
-import sys
-import time
 from collections.abc import Callable
 
 import pyhf
 import pyhf_limit
 import ROOT
+from serving import serve
 
 ROOT.TH1.AddDirectory(False)
 ROOT.RooMsgService.instance().setGlobalKillBelow(ROOT.RooFit.FATAL)
@@ -84,10 +82,4 @@ JOBS = {
     "pyhf_limit": lambda: lambda: pyhf_limit.UNIT * float(pyhf_limit.limits()[0]),
 }
 
-print(f"reply ROOT {ROOT.__version__}, pyhf {pyhf.__version__}", flush=True)
-for line in sys.stdin:
-    name, *arguments = json.loads(line)
-    job = JOBS[name](*arguments)
-    start = time.perf_counter()
-    answer = job()
-    print(f"\nreply {json.dumps([time.perf_counter() - start, answer])}", flush=True)
+serve(f"ROOT {ROOT.__version__}, pyhf {pyhf.__version__}", lambda name, *given: JOBS[name](*given))

@@ -5,8 +5,6 @@ A job's function does the setting up, which is not timed, and returns the work.
 
 import functools
 import json
-import sys
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -16,6 +14,7 @@ import roofit_model
 import ROOT
 from scipy.interpolate import CubicSpline
 from scipy.special import ndtri
+from serving import serve
 
 # RooFit's other offset, "bin", gives NaN for a bin with no event.
 OFFSET = "initial"
@@ -153,20 +152,15 @@ def pyhf_limit(path: str, rough: float) -> Callable[[], float]:
     return lambda: float(search(workspace.data(model), model, rough / 100, most)[0])
 
 
-def main() -> None:
+_loaded = functools.cache(RooFit)
+
+
+def prepare(name: str, path: str, *arguments: object) -> Callable[[], object]:
     """A job is `pyhf_limit` or a method of `RooFit`, with a workspace's path and its arguments."""
-    loaded = functools.cache(RooFit)
-    print(f"reply ROOT {ROOT.__version__}, pyhf {pyhf.__version__}", flush=True)
-    for line in sys.stdin:
-        name, path, *arguments = json.loads(line)
-        if name == "pyhf_limit":
-            work = pyhf_limit(path, *arguments)
-        else:
-            work = getattr(loaded(path), name)(*arguments)
-        start = time.perf_counter()
-        answer = work()
-        print(f"\nreply {json.dumps([time.perf_counter() - start, answer])}", flush=True)
+    if name == "pyhf_limit":
+        return pyhf_limit(path, *arguments)
+    return getattr(_loaded(path), name)(*arguments)
 
 
 if __name__ == "__main__":
-    main()
+    serve(f"ROOT {ROOT.__version__}, pyhf {pyhf.__version__}", prepare)

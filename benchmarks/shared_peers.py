@@ -1,10 +1,7 @@
 """TLimit with shared error sources, run by shared.py in its own environment. See `timing.Peers`."""
 
-import json
-import sys
-import time
-
 import ROOT
+from serving import serve
 
 ROOT.TH1.AddDirectory(False)
 
@@ -28,8 +25,4 @@ def tlimit(yields: list, errors: list, toys: int) -> float:
     return result.CLsb(True) / result.CLb(False)
 
 
-print(f"reply ROOT {ROOT.__version__}", flush=True)
-for line in sys.stdin:
-    start = time.perf_counter()
-    answer = tlimit(*json.loads(line))
-    print(f"\nreply {json.dumps([time.perf_counter() - start, answer])}", flush=True)
+serve(f"ROOT {ROOT.__version__}", lambda *given: lambda: tlimit(*given))

@@ -21,8 +21,7 @@ Timer = Callable[[], float]
 class Peers:
     """A script of `benchmarks/` in the peers' environment. `answer` is its last job's result.
 
-    Each line that it reads is a job and its arguments as JSON. It prints "reply " and its versions
-    once, and then for each job "reply " and the JSON of [seconds, answer].
+    The script ends with a call of `serving.serve`.
     """
 
     def __init__(self, python: str, script: str = "peers.py") -> None:

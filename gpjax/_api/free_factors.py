@@ -1,18 +1,36 @@
 """Tell the user of a free factor that has reached a bound, or that leaves no finite limit."""
 
+from typing import TypeVar
+
 import jax
 import numpy as np
 from jax import Array
 
-from gpjax._api.edge import warn
+from gpjax._api.edge import nan_where, reported, warn
+from gpjax._inference.tasks import Request
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._methods.profile.statistic import baseline
 from gpjax._model import checks
 from gpjax._model.model import Model
 from gpjax._model.names import abridged
+from gpjax._numerics.status import Status
+
+T = TypeVar("T")
 
 # A signal that a factor has scaled down this far is gone, but for the stand-in for zero.
 _GONE = 1e-30
+
+
+def reported_with_factors(model: Model, request: Request, status: Array, values: T) -> T:
+    """`reported`, with what the model's free factors have to do with the result."""
+    if model._free and (seen := checks.known(status)) is not None:
+        failed = request.cl is not None and (seen == Status.NOT_CONVERGED).any()
+        if failed and (reason := why_no_limit(model)):
+            warn(f"NOT_CONVERGED: {reason}. The result is NaN.", RuntimeWarning)
+            return nan_where(status != Status.OK.value, values)
+        if not seen.all():
+            warn_at_bounds(model, request.observed)
+    return reported(status, values)
 
 
 def warn_at_bounds(model: Model, observed: Array | None) -> None:

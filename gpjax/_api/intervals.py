@@ -10,8 +10,7 @@ from jax.typing import ArrayLike
 
 from gpjax._api.arguments import Arguments
 from gpjax._api.edge import marked, nan_where, public, reported, without_gradient
-from gpjax._api.likelihood import _layout
-from gpjax._api.limits import _reported
+from gpjax._api.free_factors import reported_with_factors
 from gpjax._api.results import Limit, Printable
 from gpjax._inference import intervals, posterior
 from gpjax._inference.tasks import Request
@@ -19,7 +18,7 @@ from gpjax._likelihood.channels import Channels
 from gpjax._methods.asymptotic import Asymptotic
 from gpjax._methods.counting import Stream
 from gpjax._methods.exact import Exact
-from gpjax._methods.independent.sizing import sized, widened
+from gpjax._methods.independent.sizing import likelihood_layout, sized, widened
 from gpjax._methods.marginal import IndependentMarginal, Marginal, SharedMarginal
 from gpjax._methods.method import Method
 from gpjax._methods.toys import Toys
@@ -89,7 +88,8 @@ def interval(
         model, counts, level = without_gradient((model, counts, level), _NO_DERIVATIVE)
     (lower, upper, best), (error, status) = _solve(model, counts, level, method)
     status = marked(status, arguments.bad, Status.BAD_INPUT)
-    lower, upper, error = _reported(model, Request(counts, cl=level), status, (lower, upper, error))
+    request = Request(counts, cl=level)
+    lower, upper, error = reported_with_factors(model, request, status, (lower, upper, error))
     stated = None if isinstance(method, Asymptotic) else error
     return Interval(lower, upper, stated, level, nan_where(arguments.bad, best), status)
 
@@ -162,7 +162,9 @@ def credible_limit(model: Model, observed: Numbers, *, cl: ArrayLike = 0.95) -> 
     if model._shared:
         likelihood = SharedMarginal(model._joint(), counts)
     else:
-        likelihood = IndependentMarginal(model._channels(), counts, _layout(model, counts))
+        likelihood = IndependentMarginal(
+            model._channels(), counts, likelihood_layout(model, counts)
+        )
     found = pointwise(posterior.quantile, None)((likelihood, level))
     (value, best), (error, improper, status) = to_numpy_if_concrete(found)
     if checks.known(improper) and not checks.known(bad):

@@ -17,7 +17,7 @@ from gpjax._likelihood.fit import fit as fit_channels
 from gpjax._likelihood.groups import Focus
 from gpjax._likelihood.interval import FitInterval
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.layout import TOO_WIDE, Layout, bucket
+from gpjax._likelihood.layout import TOO_WIDE, Layout
 from gpjax._methods import profile, shared
 from gpjax._methods.independent import draws, sizing
 from gpjax._model import checks
@@ -64,18 +64,6 @@ def polynomial(n: Numbers, alpha: Numbers, beta: Numbers) -> Array:
     return nan_where(bad, recursion.polynomial(*given.values(), steps=steps))
 
 
-def _layout(model: Model, observed: Array) -> Layout:
-    """A likelihood needs no table, except that a convolution sums up to the count."""
-    channels, counts = model._channels(), checks.known(observed)
-    if not channels.convolved:
-        width = vars(model)["_width"] or 1
-    elif counts is not None:
-        width = bucket(counts.max(initial=0) + 1)
-    else:
-        width = sizing.width(model, None)
-    return rows.layout_for(channels, width, model.max_count)
-
-
 def _in_rows(
     model: Model,
     observed: Numbers,
@@ -98,7 +86,7 @@ def _in_rows(
     elif model._shared:
         values = joint(model._joint(), counts, strengths)
     else:
-        layout = _layout(model, observed)
+        layout = sizing.likelihood_layout(model, observed)
         values = independent(model._channels(), counts, strengths if s.ndim else s, layout=layout)
     values = to_numpy_if_concrete(values).reshape(shape)
     status = marked(0, (values != values) | arguments.past_max_count(observed), _failure(model))
@@ -218,7 +206,7 @@ def fit(
     if statistic == "profile" or model._shared:
         found = _in_turn(profile.fit if statistic == "profile" else shared.fit, model, observed)
     else:
-        layout = _layout(model, observed)
+        layout = sizing.likelihood_layout(model, observed)
         found = fit_channels(model._channels(), observed, layout=layout, optimizer=optimizer)
     *values, status = to_numpy_if_concrete(found)
     status = marked(status, arguments.past_max_count(observed), Status.TABLE_TOO_SMALL)

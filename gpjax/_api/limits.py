@@ -1,14 +1,12 @@
 """The public calls that take a method: CLs, significance and limits."""
 
-from typing import TypeVar
-
 from jax import Array
 from jax.typing import ArrayLike
 
-from gpjax._api import free_factors
 from gpjax._api.arguments import Arguments
 from gpjax._api.driver import solve
-from gpjax._api.edge import marked, nan_where, public, reported, warn
+from gpjax._api.edge import marked, nan_where, public
+from gpjax._api.free_factors import reported_with_factors
 from gpjax._api.results import CLs, ExpectedLimit, Limit, Significance
 from gpjax._inference import tasks
 from gpjax._inference.fallback import Task
@@ -17,12 +15,9 @@ from gpjax._methods.calculator import WORST_LIMIT, WORST_PROBABILITY
 from gpjax._methods.exact import Exact
 from gpjax._methods.method import Method
 from gpjax._methods.toys import Toys
-from gpjax._model import checks
 from gpjax._model.model import Model, Numbers
 from gpjax._numerics.arrays import namespace
 from gpjax._numerics.status import Status
-
-T = TypeVar("T")
 
 _EXACT = Exact()
 _BAND = (-2, -1, 0, 1, 2)
@@ -56,7 +51,7 @@ def cls(model: Model, observed: Numbers, s: Numbers, *, method: Method = _EXACT)
     result = solve(_CLS, model, method, request)
     status = _status(result, arguments, method, _useless_cls(result, _NEGLIGIBLE_CLS))
     values = result.values, _error(result, method)
-    (value, clsb, clb), error = _reported(model, request, status, values)
+    (value, clsb, clb), error = reported_with_factors(model, request, status, values)
     return CLs(value, clsb, clb, error, status)
 
 
@@ -90,7 +85,7 @@ def expected_cls(
     result = solve(_CLS, model, method, request)
     status = _status(result, arguments, method, _useless_cls(result, _NEGLIGIBLE_EXPECTED_CLS))
     values = result.values, _error(result, method)
-    (value, clsb, clb), error = _reported(model, request, status, values)
+    (value, clsb, clb), error = reported_with_factors(model, request, status, values)
     return CLs(value, clsb, clb, error, status)
 
 
@@ -119,7 +114,9 @@ def significance(
     request = Request(counts, s=arguments.s(1.0 if s is None else s, positive=True))
     result = solve(_P_VALUE, model, method, request)
     status = _status(result, arguments, method, _over(result, WORST_PROBABILITY))
-    (p, z), error = _reported(model, request, status, (result.values, _error(result, method)))
+    (p, z), error = reported_with_factors(
+        model, request, status, (result.values, _error(result, method))
+    )
     return Significance(p, z, error, status)
 
 
@@ -146,7 +143,9 @@ def upper_limit(
     request = Request(counts, cl=level)
     result = solve(_LIMIT, model, method, request)
     status = _status(result, arguments, method, _over(result, WORST_LIMIT))
-    value, error = _reported(model, request, status, (result.values.limit, _error(result, method)))
+    value, error = reported_with_factors(
+        model, request, status, (result.values.limit, _error(result, method))
+    )
     return Limit(value, error, level, nan_where(arguments.bad, result.values.best_fit), status)
 
 
@@ -182,7 +181,7 @@ def expected_limit(
     result = solve(_EXPECTED_LIMIT, model, method, request)
     status = _status(result, arguments, method, _over(result, WORST_LIMIT))
     value = _ascending(result.values.limit, status, deviations)
-    value, error = _reported(model, request, status, (value, _error(result, method)))
+    value, error = reported_with_factors(model, request, status, (value, _error(result, method)))
     return ExpectedLimit(value, error, level, deviations, status)
 
 
@@ -209,18 +208,6 @@ def _status(result: Result, arguments: Arguments, method: Method, useless: Array
     if isinstance(method, Exact):
         status = marked(status, (status == Status.OK.value) & useless, Status.INACCURATE)
     return marked(status, arguments.bad, Status.BAD_INPUT)
-
-
-def _reported(model: Model, request: Request, status: Array, values: T) -> T:
-    """`reported`, with what the model's free factors have to do with the result."""
-    if model._free and (seen := checks.known(status)) is not None:
-        failed = request.cl is not None and (seen == Status.NOT_CONVERGED).any()
-        if failed and (reason := free_factors.why_no_limit(model)):
-            warn(f"NOT_CONVERGED: {reason}. The result is NaN.", RuntimeWarning)
-            return nan_where(status != Status.OK.value, values)
-        if not seen.all():
-            free_factors.warn_at_bounds(model, request.observed)
-    return reported(status, values)
 
 
 def _error(result: Result, method: Method) -> Array | None:

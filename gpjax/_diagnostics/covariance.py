@@ -14,15 +14,13 @@ from jax import Array, lax
 from gpjax._diagnostics.fits import Refit, repeated
 from gpjax._likelihood.joint.jacobian import Jacobian
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.objective import EMPTY, constraints
+from gpjax._likelihood.joint.objective import EMPTY, constraints, on_kink
 from gpjax._numerics.arrays import AnyArray, dot
 from gpjax._numerics.definite import solve
 
 # Second derivatives are taken in so many directions at once. More take longer to compile, and
 # waste more on a small model.
 _DIRECTIONS = 8
-# An empty channel whose ratio is this far inside (0, 1) sits on the kink at a yield of zero.
-_ON_KINK = 1e-6
 # With the diagonal scaled to one, an eigenvalue under this is zero. Rounding leaves about 1e-15,
 # and a 100% uncertainty on a bin of 1e9 events makes a true one of 1e-9.
 _SINGULAR = 1e-12
@@ -94,14 +92,10 @@ def covariance(joint: Joint, fit: Refit, slopes: Jacobian, moves: Array) -> Cova
     constraints' own.
     """
     weights = fit.ratio**2 / jnp.maximum(fit.counts, EMPTY)
-    weights = jnp.where(fit.counts > EMPTY, weights, jnp.where(on_kink(fit), 1 / EMPTY, 0.0))
+    held = jnp.where(on_kink(fit.counts, fit.ratio), 1 / EMPTY, 0.0)
+    weights = jnp.where(fit.counts > EMPTY, weights, held)
     hessian = jax.tree.map(jnp.add, _gram(slopes, weights), _second_order(joint, fit))
     return _inverse(hessian, moves)
-
-
-def on_kink(fit: Refit) -> Array:
-    """[C]: the empty channels without a barrier whose yield the fit holds at zero."""
-    return (fit.counts <= EMPTY) & (fit.ratio * (1 - fit.ratio) > _ON_KINK)
 
 
 def flat(joint: Joint, fit: Refit, slopes: Jacobian, moves: Array, measured: Array) -> Array:

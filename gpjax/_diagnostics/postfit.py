@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gpjax._diagnostics.covariance import Covariance, covariance, flat, on_kink
+from gpjax._diagnostics.covariance import Covariance, covariance, flat
 from gpjax._diagnostics.fits import Refit
 from gpjax._likelihood.channels import TINY
 from gpjax._likelihood.joint.jacobian import jacobian
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.objective import EMPTY
+from gpjax._likelihood.joint.objective import EMPTY, on_kink
 from gpjax._numerics.arrays import AnyArray
 from gpjax._numerics.compilation import jit
 
@@ -49,7 +49,8 @@ def errors(joint: Joint, observed: Array, fit: Refit, floats: Array) -> Errors:
     at_bound = jnp.concatenate([fit.s_at_bound[None], pressed])
 
     found = covariance(joint, fit, slopes, moves)
-    variance, measured = found.diagonal(), (observed > EMPTY) | fit.emptied | on_kink(fit)
+    variance = found.diagonal()
+    measured = (observed > EMPTY) | fit.emptied | on_kink(fit.counts, fit.ratio)
     undetermined = flat(joint, fit, slopes, moves, measured)
     return Errors(
         covariance=found,

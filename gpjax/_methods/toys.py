@@ -58,7 +58,7 @@ class Toys(Method):
 
         stream = Stream.of(seed_from(self.key), self.n, self.mesh, self.progress)
         if self.statistic == "profile":
-            return (profile.toys(model._joint(), stream, blind=observed is None),)
+            return (profile.toys(model._joint(), stream),)
         if model._shared or self.statistic == "nominal":
             return (shared.toys(model._joint(), stream, self.statistic),)
         # These toys are too quick to be worth keeping.

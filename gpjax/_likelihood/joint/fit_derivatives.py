@@ -12,12 +12,10 @@ from jax import Array, lax
 from gpjax._likelihood.joint.fit import bounds
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Minimum
-from gpjax._likelihood.joint.objective import EMPTY, Data, constraints, deviance
+from gpjax._likelihood.joint.objective import EMPTY, Data, constraints, deviance, on_kink
 from gpjax._numerics.definite import cholesky_solve
 from gpjax._numerics.settings import own_settings
 
-# An empty channel whose ratio is this far inside (0, 1) sits on its kink, and is held there.
-_ON_KINK = 1e-6
 # Keeps the curvature invertible where a free factor has nothing to act on.
 _RIDGE = 1e-13
 
@@ -89,7 +87,7 @@ def _nll(inputs: FitInputs, fit: Minimum, x: Array) -> Array:
     joint, (counts, auxiliary), x = inputs.joint, inputs.data, _tied_to_bounds(inputs, x)
     assert auxiliary is not None
     totals = joint.parts(x[1:].T).total(x[0][:, None]).T
-    held = jnp.where(fit.ratio * (1 - fit.ratio) > _ON_KINK, 1 / EMPTY, 0.0)
+    held = jnp.where(on_kink(counts, fit.ratio), 1 / EMPTY, 0.0)
     kink = (1 - fit.ratio) * totals + held * (totals - lax.stop_gradient(totals)) ** 2 / 2
     terms = jnp.where(counts > EMPTY, deviance(totals, counts), kink)
     return jnp.sum(terms, axis=0) + constraints(joint.parameters, x[1:], auxiliary)[0]

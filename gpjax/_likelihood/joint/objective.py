@@ -26,6 +26,13 @@ LEAST_RATE = 1e-30
 # lower mirror image if its even curvature outweighs its constraint's. Effects also multiply, so
 # this fraction of that counts; less makes more restarts.
 _AMBIGUOUS = 0.6
+# How far inside (0, 1) an empty channel's ratio must lie to count as on its kink.
+_INSIDE = 1e-6
+
+
+def on_kink(counts: Array, ratio: Array) -> Array:
+    """The empty channels whose yield a fit holds at zero. `ratio` is its count / yield."""
+    return (counts <= EMPTY) & (ratio * (1 - ratio) > _INSIDE)
 
 
 class Data(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.layout import TOO_WIDE, Layout, bucket
+from gpjax._likelihood.rows import layout_for
 from gpjax._model.checks import known
 from gpjax._model.model import Model, own_width
 from gpjax._numerics.arrays import AnyArray
@@ -72,6 +73,18 @@ def sized(model: Model, observed: AnyArray | None, reorder: bool) -> Sized:
     picked = np.resize(active, size)
     channels = jax.tree.map(lambda x: x[picked] * (np.arange(size) < len(active)), channels)
     return Sized(channels, picked, layout(size), zero_background)
+
+
+def likelihood_layout(model: Model, observed: AnyArray) -> Layout:
+    """A likelihood needs no table, except that a convolution sums up to the count."""
+    channels, counts = model._channels(), known(observed)
+    if not channels.convolved:
+        needed = vars(model)["_width"] or 1
+    elif counts is not None:
+        needed = bucket(counts.max(initial=0) + 1)
+    else:
+        needed = width(model, None)
+    return layout_for(channels, needed, model.max_count)
 
 
 def _rounded(least: int, grouped: bool) -> int:

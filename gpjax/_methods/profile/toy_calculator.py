@@ -34,8 +34,7 @@ Found = TypeVar("Found", Tails, PValue)
 _FIRST_STEPS, _Q_AT_LIMIT = 4, 3.0
 
 
-def toys(joint: Joint, stream: Stream, blind: bool) -> Calculator:
-    """Whether it is `blind` also shows in the observed counts, which are then NaN."""
+def toys(joint: Joint, stream: Stream) -> Calculator:
     return ProfileToys(on_device(joint), stream)
 
 

@@ -1,6 +1,7 @@
 """The layout that docs/inside.md describes."""
 
 import ast
+from collections import Counter
 
 import pytest
 from oracle import ROOT
@@ -43,3 +44,9 @@ def test_imports_run_downward(path):
     if home in ("_model", "nuisances"):
         allowed |= {"_model", "nuisances"}
     assert set(imported(path)) <= allowed
+
+
+def test_a_class_name_means_one_thing():
+    trees = [ast.parse(path.read_text()) for path in SOURCES]
+    names = Counter(x.name for tree in trees for x in tree.body if isinstance(x, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -25,7 +25,7 @@ def reported_with_factors(model: Model, request: Request, status: Array, values:
     """`reported`, with what the model's free factors have to do with the result."""
     if model._free and (seen := checks.known(status)) is not None:
         failed = request.cl is not None and (seen == Status.NOT_CONVERGED).any()
-        if failed and (reason := why_no_limit(model)):
+        if failed and (reason := _why_no_limit(model)):
             warn(f"NOT_CONVERGED: {reason}. The result is NaN.", RuntimeWarning)
             return nan_where(status != Status.OK.value, values)
         if not seen.all():
@@ -53,7 +53,7 @@ def warn_at_bounds(model: Model, observed: Array | None) -> None:
         )
 
 
-def why_no_limit(model: Model) -> str | None:
+def _why_no_limit(model: Model) -> str | None:
     """The reason, if free factors can scale the whole signal to zero."""
     if (joint := _known_joint(model)) is None:
         return None

@@ -124,7 +124,9 @@ def _uproot() -> ModuleType:
         import uproot
     except ImportError:
         raise ModuleNotFoundError(
-            "a datacard's histograms need uproot: pip install 'gpjax-limits[root]'", name="uproot"
+            "a datacard's histograms need uproot, from the extra gpjax-limits[root]: "
+            "pip install uproot",
+            name="uproot",
         ) from None
     return uproot
 

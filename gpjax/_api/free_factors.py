@@ -19,6 +19,8 @@ T = TypeVar("T")
 
 # A signal that a factor has scaled down this far is gone, but for the stand-in for zero.
 _GONE = 1e-30
+# Two sets of yields that differ by this fraction are the same.
+_ROUNDING = 1e-9
 
 
 def reported_with_factors(model: Model, request: Request, status: Array, values: T) -> T:
@@ -54,11 +56,27 @@ def warn_at_bounds(model: Model, observed: Array | None) -> None:
 
 
 def _why_no_limit(model: Model) -> str | None:
-    """The reason, if free factors can scale the whole signal to zero."""
     if (joint := _known_joint(model)) is None:
         return None
     p, places = joint.parameters, _free_places(model)
     usual = np.where(p.free & (p.start == 0), 1.0, p.start)
+    if names := _removing_signal(joint, places, usual):
+        what = "scale the signal down to nothing"
+        cure = "freeze it, or give it a constraint"
+    elif names := _mimicking_signal(joint, places, usual):
+        what = "take from the background all that the signal adds"
+        cure = "combine it with the control region that measures it, or freeze it"
+    else:
+        return None
+    return (
+        f"there is no finite limit, as the free factor{'s' * (len(names) > 1)} {abridged(names)}"
+        f" can {what}, whatever s is; {cure}"
+    )
+
+
+def _removing_signal(joint: Joint, places: dict[str, int], usual: np.ndarray) -> list[str]:
+    """The free factors that can scale the whole signal to zero."""
+    p = joint.parameters
     # A row for no factor at its least value, one for each alone, and one for all.
     chosen = np.zeros((len(places) + 2, joint.size), bool)
     chosen[1 + np.arange(len(places)), [*places.values()]] = chosen[-1, [*places.values()]] = True
@@ -66,13 +84,25 @@ def _why_no_limit(model: Model) -> str | None:
         signal = joint.parts(np.where(chosen, np.clip(0.0, p.lower, p.upper), usual)).signal
     whole, *alone, together = np.sum(np.abs(signal), axis=1)
     if not min(*alone, together) < _GONE * whole:
-        return None
+        return []
     enough = _GONE * whole if min(alone) < _GONE * whole else whole
-    names = [repr(name) for name, left in zip(places, alone, strict=True) if left < enough]
-    return (
-        f"there is no finite limit, as the free factor{'s' * (len(names) > 1)} {abridged(names)}"
-        " can scale the signal down to nothing, whatever s is; freeze it, or give it a constraint"
-    )
+    return [repr(name) for name, left in zip(places, alone, strict=True) if left < enough]
+
+
+def _mimicking_signal(joint: Joint, places: dict[str, int], usual: np.ndarray) -> list[str]:
+    """The factors without a lower bound that together change the yields just as the signal does."""
+    places = {name: i for name, i in places.items() if joint.parameters.lower[i] == -np.inf}
+    with np.errstate(all="ignore"):
+        at = joint.parts(usual)
+        moved = joint.parts(usual + np.eye(joint.size)[[*places.values()]])
+        changes = np.asarray(moved.background - at.background)
+    if not places or not np.isfinite(changes).all():
+        return []
+    shares = np.linalg.lstsq(changes.T, at.signal)[0][:, None] * changes
+    negligible = _ROUNDING * np.abs(at.signal).sum()
+    if np.abs(shares.sum(0) - at.signal).sum() > negligible:
+        return []
+    return [repr(name) for name, x in zip(places, shares, strict=True) if abs(x).sum() > negligible]
 
 
 def _known_joint(model: Model) -> Joint | None:

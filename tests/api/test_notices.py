@@ -58,6 +58,17 @@ def test_a_free_factor_on_the_whole_signal_leaves_no_limit(free):
         assert np.isnan(result.value).all() and np.all(result.status == gpjax.Status.NOT_CONVERGED)
 
 
+def test_a_signal_region_without_its_control_region_has_no_limit(tmp_path):
+    card = tmp_path / "card.txt"
+    card.write_text(
+        "bin SR CR\nobservation 12 50\nbin SR SR CR\nprocess sig top W\nprocess 0 1 2\n"
+        "rate 4 9 45\nlumi lnN 1.02 1.02 1.02\ntop_rate rateParam SR top 1\n"
+        "W_rate rateParam CR W 1\n"
+    )
+    with pytest.warns(RuntimeWarning, match="no finite limit.*factor 'top_rate' can take from"):
+        assert np.isnan(gpjax.upper_limit(*gpjax.read(card), method=ASYMPTOTIC).value)
+
+
 def test_a_free_factor_at_its_bound():
     model = scaled("fakes")
     with pytest.warns(UserWarning, match="at a bound: 'fakes rate' at 0"):

@@ -98,7 +98,7 @@ def _build(signature: Signature, leaves: list[Any], quick: bool | int, serial: b
     if keep := store.get():
         # Exported programs tie their results to a device. `jit` would compile anew for each mix
         # of such arguments and loose ones.
-        device = jax.sharding.SingleDeviceSharding(jax.devices()[0])
+        device = jax.sharding.make_single_device_sharding(jax.devices()[0])
         return jax.jit(keep(signature, flat, leaves), compiler_options=options, in_shardings=device)
     return jax.jit(flat, compiler_options=options)
 

@@ -1,6 +1,7 @@
 """Sums and products over a short axis of a large array, whose last axis is a batch.
 
 XLA does not vectorise such a reduction on a CPU, but it does vectorise the same terms unrolled.
+That halves the time of a batch of fits with some eighty bins, and changes little for a few bins.
 """
 
 import functools

@@ -8,10 +8,6 @@ __version__ = "0.2.0"
 if TYPE_CHECKING:
     from gpjax import nuisances as nuisances
     from gpjax import plot as plot
-    from gpjax._api.diagnostics import GoodnessOfFit as GoodnessOfFit
-    from gpjax._api.diagnostics import Impacts as Impacts
-    from gpjax._api.diagnostics import LimitImpacts as LimitImpacts
-    from gpjax._api.diagnostics import PostFit as PostFit
     from gpjax._api.diagnostics import goodness_of_fit as goodness_of_fit
     from gpjax._api.diagnostics import impacts as impacts
     from gpjax._api.diagnostics import likelihood_scan as likelihood_scan
@@ -19,6 +15,10 @@ if TYPE_CHECKING:
     from gpjax._api.diagnostics import postfit as postfit
     from gpjax._api.editing import combine as combine
     from gpjax._api.editing import select as select
+    from gpjax._api.fit_results import GoodnessOfFit as GoodnessOfFit
+    from gpjax._api.fit_results import Impacts as Impacts
+    from gpjax._api.fit_results import LimitImpacts as LimitImpacts
+    from gpjax._api.fit_results import PostFit as PostFit
     from gpjax._api.intervals import Interval as Interval
     from gpjax._api.intervals import credible_limit as credible_limit
     from gpjax._api.intervals import interval as interval
@@ -50,9 +50,9 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `gpjax --help` does not wait for JAX.
 _HOMES = {
-    "_api.diagnostics": "GoodnessOfFit Impacts LimitImpacts PostFit goodness_of_fit impacts"
-    " likelihood_scan limit_impacts postfit",
+    "_api.diagnostics": "goodness_of_fit impacts likelihood_scan limit_impacts postfit",
     "_api.editing": "combine select",
+    "_api.fit_results": "GoodnessOfFit Impacts LimitImpacts PostFit",
     "_api.intervals": "Interval credible_limit interval",
     "_api.likelihood": "fit log_likelihood neg2logq polynomial sample",
     "_api.limits": "cls expected_cls expected_limit significance upper_limit",

@@ -1,20 +1,17 @@
-"""The public calls that say what a profile fit did, and their results."""
+"""The public calls that say what a profile fit did."""
 
 import difflib
-import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from gpjax._api.arguments import Arguments, real, scalar
 from gpjax._api.edge import marked, nan_where, public, without_gradient
-from gpjax._api.results import rounded
+from gpjax._api.fit_results import ChannelLabels, GoodnessOfFit, Impacts, LimitImpacts, PostFit
 from gpjax._diagnostics import fits, goodness
 from gpjax._diagnostics.impacts import on_limit, on_s
 from gpjax._diagnostics.postfit import Errors, Summary, errors, summary
@@ -25,204 +22,21 @@ from gpjax._methods.method import Method
 from gpjax._methods.toys import Toys
 from gpjax._model import checks
 from gpjax._model.freezing import nominal_and_sigma
-from gpjax._model.histograms import Binning
 from gpjax._model.model import Model, Numbers
 from gpjax._numerics.arrays import AnyArray, namespace, to_numpy_if_concrete
 from gpjax._numerics.batching import pointwise
 from gpjax._numerics.random import seed_from
 from gpjax._numerics.status import ADVICE, Status
 
-if TYPE_CHECKING:
-    from _typeshed import DataclassInstance
-
 T = TypeVar("T")
 
 _ASYMPTOTIC = Asymptotic()
-_STATIC = {"static": True}
-# A printed table has at most so many rows, and a warning so many names.
-_MOST_ROWS, _MOST_NAMES = 30, 8
+# A warning has at most so many names.
+_MOST_NAMES = 8
 _NO_DERIVATIVE = (
     "no derivative: the diagnostics of a fit have none; differentiate gpjax.fit or a limit instead"
 )
 _NO_FIT = "the fit did not converge"
-
-
-class ChannelLabels(NamedTuple):
-    """What a figure of the yields needs to know of the model."""
-
-    signals: tuple[str, ...]
-    regions: tuple[tuple[str, int, int], ...]  # each name, first channel and end
-    binning: Binning | None
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False)
-class PostFit:
-    """The result of `postfit`. Printing it lists the largest pulls first.
-
-    Arguments:
-        names: "s", then the names of `model.parameters`. The next five fields follow them.
-        value: The fitted values.
-        sigma: Their errors, from the inverse of the full Hessian of -log L. It is 0 for a frozen
-            parameter, a fixed s and anything at a bound.
-        correlation: Their correlation matrix. Where `sigma` is 0 it has the identity's entries.
-        pull: (value - nominal) / the constraint's width; NaN for s and for a free factor.
-        at_bound: Whether the fit pressed the parameter against a bound. That of s is where a
-            channel's yield reaches zero.
-        yields: Each process's fitted yield in every channel, with s in the signal's.
-        total: The sum of those.
-        total_sigma: Its error, propagated linearly.
-        status: A `Status` code. If it is not OK, the numbers are NaN.
-    """
-
-    names: tuple[str, ...] = field(metadata=_STATIC)
-    value: Array
-    sigma: Array
-    correlation: Array
-    pull: Array
-    at_bound: Array
-    yields: dict[str, Array]
-    total: Array
-    total_sigma: Array
-    status: Array
-    # For the figures: the constraints' widths, and the fitted signal per unit of s.
-    _width: Array | None = field(default=None, kw_only=True)
-    _signal: Array | None = field(default=None, kw_only=True)
-    _labels: ChannelLabels | None = field(default=None, kw_only=True, metadata=_STATIC)
-
-    def __repr__(self) -> str:
-        def rows() -> Iterable[Sequence[str]]:
-            value, sigma, pull, at_bound = map(
-                np.asarray, (self.value, self.sigma, self.pull, self.at_bound)
-            )
-            for i in (0, *1 + largest_first(pull[1:])):
-                shown = "" if np.isnan(pull[i]) else f"{pull[i]:+z.2f}"
-                note = "at a bound" if at_bound[i] else "fixed" if sigma[i] == 0 else ""
-                yield self.names[i], plus_minus(value[i], sigma[i]), shown, note
-
-        return _table(self, self.status, ("name", "value", "pull", ""), rows)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False)
-class Impacts:
-    """The result of `impacts`. Printing it lists the largest first.
-
-    Arguments:
-        names: Those of `model.parameters`. The arrays follow them.
-        up: The change in the fitted s with that parameter held at its fitted value + `sigma`.
-        down: The same at its fitted value - `sigma`.
-        status: A `Status` code. If it is not OK, the entries that failed are NaN.
-    """
-
-    names: tuple[str, ...] = field(metadata=_STATIC)
-    up: Array
-    down: Array
-    status: Array
-
-    def __repr__(self) -> str:
-        def rows() -> Iterable[Sequence[str]]:
-            up, down = np.asarray(self.up), np.asarray(self.down)
-            for i in largest_first(np.fmax(abs(up), abs(down))):
-                yield self.names[i], f"{up[i]:+z.3g}", f"{down[i]:+z.3g}"
-
-        return _table(self, self.status, ("name", "up", "down"), rows)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False)
-class LimitImpacts:
-    """The result of `limit_impacts`. Printing it lists the values furthest from 1 first.
-
-    Arguments:
-        names: Each parameter that is not per channel, and then each group.
-        value: The median expected limit with that frozen, over the model's own.
-        status: A `Status` code. If it is not OK, the entries that failed are NaN.
-    """
-
-    names: tuple[str, ...] = field(metadata=_STATIC)
-    value: Array
-    status: Array
-
-    def __repr__(self) -> str:
-        def rows() -> Iterable[Sequence[str]]:
-            value = np.asarray(self.value)
-            return ((self.names[i], f"{value[i]:.4f}") for i in largest_first(value - 1))
-
-        return _table(self, self.status, ("name", "value"), rows)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False)
-class GoodnessOfFit:
-    """The result of `goodness_of_fit`.
-
-    Arguments:
-        statistic: -2 log L at the fit, less that of the saturated model.
-        dof: The channels, less the free factors, and less one if s floats.
-        p: The probability of a statistic at least as large.
-        error: The standard deviation of a `p` from toys, and otherwise None.
-        status: A `Status` code. If it is not OK, `p` is NaN, and so is the statistic of a fit
-            that failed.
-    """
-
-    statistic: Array
-    dof: Array
-    p: Array
-    error: Array | None
-    status: Array
-
-    def __repr__(self) -> str:
-        if not _is_one(self.status):
-            return _fields(self)
-        p = rounded(float(self.p), None if self.error is None else float(self.error))
-        return (
-            f"GoodnessOfFit(statistic={rounded(float(self.statistic))}, dof={int(self.dof)},"
-            f" p={p}, status={Status(int(self.status)).name})"
-        )
-
-
-def plus_minus(value: float, sigma: float) -> str:
-    """A fitted value with its error, both to the error's second digit."""
-    if not 0 < sigma < math.inf:
-        return f"{value:z.6g}"
-    power = math.floor(math.log10(max(abs(value), sigma)))
-    if not -4 < power < 6:
-        return f"({plus_minus(value / 10**power, sigma / 10**power)})e{power:+03d}"
-    decimals = 1 - math.floor(math.log10(float(f"{sigma:.2g}")))
-    return " ± ".join(f"{round(x, decimals):z.{max(decimals, 0)}f}" for x in (value, sigma))
-
-
-def largest_first(sizes: np.ndarray) -> np.ndarray:
-    """The order of descending absolute value, with NaN last."""
-    return np.argsort(-abs(sizes), kind="stable")
-
-
-def _is_one(status: object) -> bool:
-    """Whether this is one result's status: not a batch's, a tracer or another leaf of a pytree."""
-    return isinstance(status, AnyArray) and not checks.traced(status) and not status.ndim
-
-
-def _fields(result: "DataclassInstance") -> str:
-    names = (x.name for x in fields(result) if not x.name.startswith("_"))
-    return f"{type(result).__name__}({', '.join(f'{x}={getattr(result, x)!r}' for x in names)})"
-
-
-def _table(
-    result: "DataclassInstance",
-    status: Array,
-    header: Sequence[str],
-    rows: Callable[[], Iterable[Sequence[str]]],
-) -> str:
-    if not _is_one(status):
-        return _fields(result)
-    body = list(rows())
-    table = [header, *body[:_MOST_ROWS]] if body else []
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
-    if len(body) > _MOST_ROWS:
-        lines.append(f"and {len(body) - _MOST_ROWS} more")
-    return "\n".join([f"{type(result).__name__}(status={Status(int(status)).name})", *lines])
 
 
 @public

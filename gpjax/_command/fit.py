@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import gpjax
-from gpjax._api.diagnostics import largest_first, plus_minus
+from gpjax._api.fit_results import largest_first, plus_minus
 from gpjax._command import inputs
 from gpjax._command.analysis import failed, number
 from gpjax._command.echo import echo

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpjax._api.diagnostics import Impacts, PostFit, largest_first, plus_minus
+from gpjax._api.fit_results import Impacts, PostFit, largest_first, plus_minus
 from gpjax._figures import style
 from gpjax._model.checks import whole_number
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpjax._api.diagnostics import ChannelLabels, PostFit
+from gpjax._api.fit_results import ChannelLabels, PostFit
 from gpjax._figures import style
 from gpjax._figures.parameters import check_fit
 from gpjax._model import checks, histograms

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 import gpjax
-from gpjax._api.diagnostics import largest_first, plus_minus
+from gpjax._api.fit_results import largest_first, plus_minus
 from gpjax._command import methods
 from gpjax._command.fit import goodness_in_words
 from gpjax._command.report.evidence import Evidence, ToyCheck

@@ -9,7 +9,7 @@ from importlib import resources
 import numpy as np
 
 import gpjax
-from gpjax._api.diagnostics import largest_first, plus_minus
+from gpjax._api.fit_results import largest_first, plus_minus
 from gpjax._command import analysis, methods
 from gpjax._command.echo import channel_rows
 from gpjax._command.fit import goodness_in_words, parameter_rows

@@ -92,11 +92,13 @@ def _removing_signal(joint: Joint, places: dict[str, int], usual: np.ndarray) ->
 def _mimicking_signal(joint: Joint, places: dict[str, int], usual: np.ndarray) -> list[str]:
     """The factors without a lower bound that together change the yields just as the signal does."""
     places = {name: i for name, i in places.items() if joint.parameters.lower[i] == -np.inf}
+    if not places:
+        return []
     with np.errstate(all="ignore"):
         at = joint.parts(usual)
         moved = joint.parts(usual + np.eye(joint.size)[[*places.values()]])
         changes = np.asarray(moved.background - at.background)
-    if not places or not np.isfinite(changes).all():
+    if not np.isfinite(changes).all():
         return []
     shares = np.linalg.lstsq(changes.T, at.signal)[0][:, None] * changes
     negligible = _ROUNDING * np.abs(at.signal).sum()

@@ -23,6 +23,7 @@ from gpjax._methods.toys import Toys
 from gpjax._model import checks
 from gpjax._model.freezing import nominal_and_sigma
 from gpjax._model.model import Model, Numbers
+from gpjax._model.names import abridged
 from gpjax._numerics.arrays import AnyArray, namespace, to_numpy_if_concrete
 from gpjax._numerics.batching import pointwise
 from gpjax._numerics.random import seed_from
@@ -343,9 +344,7 @@ def _not_converged(cause: str) -> str:
 
 
 def _listed(names: Sequence[str], mask: AnyArray) -> str:
-    chosen = [repr(names[i]) for i in np.flatnonzero(mask).tolist()]
-    rest = len(chosen) - _MOST_NAMES
-    return ", ".join(chosen[:_MOST_NAMES]) + (f" and {rest} more" if rest > 0 else "")
+    return abridged([repr(names[i]) for i in np.flatnonzero(mask).tolist()], _MOST_NAMES)
 
 
 def _failure(

@@ -13,11 +13,11 @@ import numpy as np
 
 import gpjax
 from gpjax._command.terminal import stage
-from gpjax._command.text import listed
 from gpjax._formats.read import Source, load, read_alike
 from gpjax._formats.table.rows import table_from
 from gpjax._formats.workspace.patches import Patch, Patchset
 from gpjax._model.model import Rooms
+from gpjax._model.names import abridged
 
 T = TypeVar("T")
 Analysis = tuple[gpjax.Model, np.ndarray | None]
@@ -78,7 +78,7 @@ class Changes(NamedTuple):
         held = self.frozen and [f"{name} = {value:.6g}" for name, value in self.frozen.items()]
         for label, names in (("separate", self.separate), ("frozen", held), ("kept", self.kept)):
             if names is not None:
-                lines.append((label, listed(list(names), _MOST_LISTED) or "nothing new"))
+                lines.append((label, abridged(list(names), _MOST_LISTED) or "nothing new"))
         return lines
 
 

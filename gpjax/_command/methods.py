@@ -7,8 +7,9 @@ import numpy as np
 import gpjax
 from gpjax._command.inputs import WrongFlag, channel_names
 from gpjax._command.terminal import say
-from gpjax._command.text import counted, listed
+from gpjax._command.text import counted
 from gpjax._methods.method import Method
+from gpjax._model.names import abridged
 
 STATISTICS = {
     "marginal": "marginal (the paper's Q)",
@@ -58,7 +59,7 @@ def for_limits(method: Method | None, model: gpjax.Model, observed: np.ndarray |
 def why_not_q(model: gpjax.Model, observed: np.ndarray | None) -> str | None:
     """Why the paper's Q does not apply, if it does not."""
     if model._free:
-        names = listed([f"{name!r:.60}" for name in model._free], 3)
+        names = abridged([f"{name!r:.60}" for name in model._free], 3)
         verb = "floats" if len(model._free) == 1 else "float"
         return f"{names} {verb} freely, with no prior to integrate over"
     if observed is not None and (observed % 1).any():

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gpjax._command.terminal import say
-from gpjax._command.text import counted, listed
+from gpjax._command.text import counted
 from gpjax._formats.workspace.patches import Patch, Patchset, load_patch
+from gpjax._model.names import abridged
 
 # A number and the word before it. In a file's name 125p5 is 125.5, and a hyphen is no minus.
 _NUMBER = re.compile(r"([A-Za-z]*)[-_]?([0-9]+(?:[.p][0-9]+)?(?:e[+-]?[0-9]{1,2}(?![0-9a-z]))?)")
@@ -117,7 +118,7 @@ def _placed(points: list[ScanPoint], masses: list[float], what: str) -> Scan:
     )
     if len(columns) == 1 and usable:
         return _sorted(points, usable[0], ("Mass",))
-    problem = f"more than one number varies among the {what} {listed(texts, 3)}"
+    problem = f"more than one number varies among the {what} {abridged(texts, 3)}"
     if len(columns) < 2:
         problem = f"no number tells the {what} apart"
     elif usable and usable[-1] == _numbers_from_the_end(texts)[0]:

@@ -1,4 +1,4 @@
-"""Plain text for the terminal: tables, labelled lines and lists of names."""
+"""Plain text for the terminal: tables, labelled lines and counts."""
 
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -31,11 +31,6 @@ def labelled(lines: Iterable[tuple[str, str]]) -> str:
         )
         for label, text in lines
     )
-
-
-def listed(names: Sequence[str], most: int) -> str:
-    more = f", and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
 
 
 def counted(count: int, noun: str) -> str:

@@ -74,9 +74,9 @@ class ModelIndex(NamedTuple):
         )
 
 
-def abridged(names: Sequence[str]) -> str:
-    more = f", and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
-    return ", ".join(names[:_LISTED]) + more
+def abridged(names: Sequence[str], most: int = _LISTED) -> str:
+    more = f", and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
 
 
 def channel_labels(names: Sequence[str] | None, size: int) -> tuple[str, ...]:

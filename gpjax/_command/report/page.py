@@ -20,7 +20,8 @@ from gpjax._command.report.findings import Finding, Review, verdict
 from gpjax._command.report.log import Failure
 from gpjax._command.report.markup import Content, Markup, join, table, tag
 from gpjax._command.signal_scan import SignalScan
-from gpjax._command.text import counted, listed, percent
+from gpjax._command.text import counted, percent
+from gpjax._model.names import abridged
 
 # Longer lists and tables are folded away, or they would bury the figures.
 _MOST_NAMED, _MOST_ROWS, _MOST_BARS = 6, 12, 12
@@ -55,7 +56,7 @@ def render(found: Evidence, drawn: Drawings, review: Review, command: str) -> st
         "parameters": ("Pulls, impacts and correlations", _parameters(found, drawn)),
         "formulae": ("Do the asymptotic formulae hold?", _toy_check(found)),
     }
-    names = listed(list(map(_short_name, found.inputs.files)), 3)
+    names = abridged(list(map(_short_name, found.inputs.files)), 3)
     kind = "Background-only fit" if found.method is None else "Limit report"
     header = tag(
         "header",

@@ -18,6 +18,7 @@ LAYERS = [
     {"_model", "nuisances"},
     {"_likelihood"},
     {"_numerics"},
+    {"_notices"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 SOURCES = sorted((ROOT / "gpjax").rglob("*.py"))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpjax._formats.read import read
+from gpjax._formats.parts import read_parts
 from gpjax._model import checks, correlation, editing, histograms
 from gpjax._model.checks import Numbers
 from gpjax._model.model import ARRAYS, Model, SharedModel, derived_model, from_description
@@ -78,7 +78,8 @@ def combine(
     >>> model.names, observed
     (('old/ee', 'old/mumu', 'old/control', 'new/tau'), array([ 4,  7, 52,  3]))
     """
-    pairs = {label: _pair(label, part) for label, part in _labelled(parts).items()}
+    given = read_parts(_labelled(parts), separate)
+    pairs = {label: _pair(label, part) for label, part in given.items()}
     models = {label: model for label, (model, _) in pairs.items()}
     counts = [count for _, count in pairs.values() if count is not None]
     with own_settings():
@@ -134,8 +135,6 @@ def _labelled(parts: object) -> dict[str, object]:
 
 
 def _pair(label: str, part: object) -> tuple[Model, AnyArray | None]:
-    if isinstance(part, str | os.PathLike | Mapping):
-        part = read(part)
     if not isinstance(part, list | tuple) or len(part) != 2:
         raise ValueError(
             f"the part {label!r} is a {type(part).__name__}; give a path, or a pair"

@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple
 import jax
 import numpy as np
 
-from gpjax._model.constraints import Constraint, Values
+from gpjax._model.constraints import FREE, Constraint, Values
 from gpjax._numerics.arrays import AnyArray
 
 MAX_CHANNELS = MAX_NUISANCES = 2_000
@@ -82,10 +82,16 @@ class SharedParameter(NamedTuple):
 
 
 class Expression(NamedTuple):
-    """A hashable JAX function of scalars, and the shared parameters or formulas that it takes."""
+    """A hashable JAX function of scalars, and the shared parameters or formulas that it takes.
+
+    It takes its `constants` first. It gives a scalar, or else one value for each of the `channels`,
+    which count across all regions.
+    """
 
     function: Callable[..., jax.Array]
     arguments: tuple[str, ...]
+    constants: tuple[AnyArray, ...] = ()
+    channels: np.ndarray | None = None
 
 
 class LogNormal(NamedTuple):
@@ -177,7 +183,11 @@ class Description:
 
     A formula comes after the formulas that it takes. `groups` may name parameters that the model
     lacks. `kept` marks the channels that a selection has left; the others only serve to normalise
-    the templates that they are part of.
+    the templates that they are part of. Fits ignore the `masked` channels.
+
+    Without `pois`, the one parameter of interest is s, which scales every signal and has the
+    bounds and the start of `strength`. With them it is those of `parameters`, which act through
+    `effects` like any other, and `is_signal` is only a label.
     """
 
     regions: Sequence[Region]
@@ -188,6 +198,9 @@ class Description:
     formulas: Mapping[str, Expression] = field(default_factory=dict)
     groups: Mapping[str, Sequence[str]] = field(default_factory=dict)
     kept: np.ndarray | None = None
+    masked: np.ndarray | None = None
+    strength: Constraint = Constraint(FREE, nominal=1.0)
+    pois: tuple[str, ...] | None = None
 
 
 def check_size(channels: int, nuisances: int = 0) -> None:

@@ -12,7 +12,6 @@ from gpjax._model.constraints import Constraint, Values
 from gpjax._model.description import (
     ChannelParameters,
     Description,
-    Expression,
     Factor,
     LogNormal,
     Morphing,
@@ -175,8 +174,8 @@ def _labelled(
             for family in part.per_channel
         ],
         formulas={
-            renamed(name): Expression(function, tuple(map(renamed, arguments)))
-            for name, (function, arguments) in part.formulas.items()
+            renamed(name): formula._replace(arguments=tuple(map(renamed, formula.arguments)))
+            for name, formula in part.formulas.items()
         },
         groups={name: list(map(renamed, members)) for name, members in part.groups.items()},
     )

@@ -439,7 +439,7 @@ class _Blocks:
             blocks[name] = self._array(name, (places.layers, *self.cells), kept)
         blocks["formulas"] = formulas = tuple(
             FormulaCall(function, tuple(places.theta[name] for name in arguments))
-            for function, arguments in places.description.formulas.values()
+            for function, arguments, *_ in places.description.formulas.values()
         )
         count = self.room.size("factors of a cell", self._factors[:, kept].max())
         if count:

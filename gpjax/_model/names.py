@@ -54,6 +54,7 @@ class ModelIndex(NamedTuple):
     names       of `model.parameters`; `theta` has the place of each in θ
     processes   each one's cells in `Yields`, as a mask [P, C]; `signals` names the signals
     regions     each histogram or counting channel, with its channels
+    pois        the names of the parameters of interest, whose places in x are `Joint.pois`
     """
 
     names: tuple[str, ...]
@@ -61,6 +62,7 @@ class ModelIndex(NamedTuple):
     processes: dict[str, np.ndarray]
     signals: tuple[str, ...]
     regions: tuple[tuple[str, slice], ...]
+    pois: tuple[str, ...] = ("s",)
 
     @classmethod
     def of(cls, outline: Outline) -> "ModelIndex":

@@ -76,7 +76,7 @@ def card(tmp_path):
 @pytest.mark.parametrize(("text", "value"), (ROOT | INTEGER_DIVISIONS).items())
 def test_the_arithmetic_is_roots(text, value):
     notes = []
-    function, arguments = parse(Line(7, []), text, ["a", "b"], notes)
+    function, arguments, *_ = parse(Line(7, []), text, ["a", "b"], notes)
     assert function(*({"a": 1.5, "b": 2.5}[x] for x in arguments)) == pytest.approx(value, 1e-14)
     assert [note.startswith("line 7: ") and "integers" in note for note in notes] == [True] * (
         text in INTEGER_DIVISIONS
@@ -84,7 +84,7 @@ def test_the_arithmetic_is_roots(text, value):
 
 
 def test_a_formula_has_derivatives_where_a_base_is_zero_or_negative(x64):
-    function, _ = parse(Line(1, []), "@0^1+@0^2+pow(@0,3)", ["a"], [])
+    function, *_ = parse(Line(1, []), "@0^1+@0^2+pow(@0,3)", ["a"], [])
     curvature = jax.jit(jax.vmap(jax.grad(jax.grad(function))))
     assert_allclose(curvature(np.array([0.0, -2.0])), [2, -10])
 
@@ -230,5 +230,5 @@ def test_bad_definitions(card, block, words):
 
 
 def test_a_long_sum_is_not_deep():
-    function, _ = parse(Line(1, []), "+".join(["@0"] * 3000), ["a"], [])
+    function, *_ = parse(Line(1, []), "+".join(["@0"] * 3000), ["a"], [])
     assert function(0.5) == 1500

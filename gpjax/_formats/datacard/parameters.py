@@ -74,7 +74,7 @@ def declare(block: Block, columns: Columns, mass: str | None, notes: list[str]) 
         parameters[_MASS] = SharedParameter("mass", held)
 
     starts = {name: float(c.nominal + c.lift) for name, (_, c) in parameters.items()}
-    for name, (function, arguments) in formulas.items():
+    for name, (function, arguments, *_) in formulas.items():
         with np.errstate(all="ignore"):
             starts[name] = float(function(*(starts[argument] for argument in arguments)))
         if not math.isfinite(starts[name]):
@@ -142,7 +142,7 @@ def _in_order(named: dict[str, list[Effect]], mass: str | None) -> dict[str, Exp
                 f"{name!r} ends a chain of formulas that is longer than the limit of {MAX_CHAIN}"
             )
     seen, steps = set(), 0
-    for name, (function, _) in formulas.items():
+    for name, (function, *_) in formulas.items():
         if isinstance(function, Arithmetic) and function not in seen:
             seen.add(function)
             if (steps := steps + len(function.steps)) > MAX_STEPS:

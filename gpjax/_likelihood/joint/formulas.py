@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +14,24 @@ from gpjax._numerics.compilation import jit
 from gpjax._numerics.settings import own_settings
 
 
-@jax.tree_util.register_static
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FormulaCall:
     """A hashable JAX function of scalars, and where its arguments are.
 
-    A place counts through the G shared parameters, and then through the formulas before this one.
+    A place counts through the G shared parameters, and then through the values of the formulas
+    before this one. The function takes its `constants` first, and gives `size` values.
     """
 
-    function: Callable[..., Array]
-    arguments: tuple[int, ...]
+    function: Callable[..., Array] = field(metadata={"static": True})
+    arguments: tuple[int, ...] = field(metadata={"static": True})
+    size: int = field(default=1, metadata={"static": True})
+    constants: tuple[AnyArray, ...] = ()
+
+
+def size(formulas: tuple[FormulaCall, ...]) -> int:
+    """How many values they give."""
+    return sum(formula.size for formula in formulas)
 
 
 def evaluate(formulas: tuple[FormulaCall, ...], shared: AnyArray) -> AnyArray:
@@ -35,11 +43,14 @@ def evaluate(formulas: tuple[FormulaCall, ...], shared: AnyArray) -> AnyArray:
 
 @jit(quick=True)
 def _evaluate(formulas: tuple[FormulaCall, ...], shared: AnyArray) -> Array:
-    values = jnp.pad(shared, ((0, len(formulas)), (0, 0)))
-    for function, results, arguments in _groups(formulas, len(shared)):
-        found = jnp.vectorize(function)(*values[arguments.T])
-        shape = len(results), shared.shape[1]
-        values = values.at[results].set(jnp.broadcast_to(found, shape).astype(float))
+    values = jnp.pad(shared, ((0, size(formulas)), (0, 0)))
+    for formula, results, arguments in _groups(formulas, len(shared)):
+
+        def at(point: Array, formula: FormulaCall = formula) -> Array:
+            found = formula.function(*formula.constants, *point)
+            return jnp.broadcast_to(found, (formula.size,)).astype(float)
+
+        values = values.at[results].set(jax.vmap(jax.vmap(at, 1, 1))(values[arguments]))
     return values[len(shared) :]
 
 
@@ -54,20 +65,23 @@ def derivatives(formulas: tuple[FormulaCall, ...], shared: Array) -> Array:
 
 def _groups(
     formulas: tuple[FormulaCall, ...], shared: int
-) -> list[tuple[Callable[..., Array], np.ndarray, np.ndarray]]:
+) -> list[tuple[FormulaCall, np.ndarray, np.ndarray]]:
     """Each function with the places of its results and arguments, in an order that can be run.
 
     A card may apply one function hundreds of times. As one call on arrays, that compiles once.
     """
     depths, groups = [0] * shared, defaultdict(list)
-    for place, formula in enumerate(formulas, shared):
-        depths.append(1 + max((depths[i] for i in formula.arguments), default=0))
-        groups[depths[-1], formula.function, len(formula.arguments)].append(place)
+    for formula in formulas:
+        place, depth = len(depths), 1 + max((depths[i] for i in formula.arguments), default=0)
+        depths += [depth] * formula.size
+        own = place if formula.constants else -1
+        key = depth, formula.function, len(formula.arguments), formula.size, own
+        groups[key].append((formula, range(place, place + formula.size)))
     return [
         (
-            function,
-            np.array(places, np.int32),
-            np.array([formulas[place - shared].arguments for place in places], np.int32),
+            calls[0][0],
+            np.array([results for _, results in calls], np.int32),
+            np.array([formula.arguments for formula, _ in calls], np.int32),
         )
-        for (_, function, _), places in sorted(groups.items(), key=lambda group: group[0][0])
+        for _, calls in sorted(groups.items(), key=lambda group: group[0][0])
     ]

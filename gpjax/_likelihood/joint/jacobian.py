@@ -122,7 +122,7 @@ def _with_factors(by_shared: Array, yields: Yields, shared: Array, by_log: Array
     assert yields.factors is not None
     dense, channels, _ = by_shared.shape
     place = 1 + yields.factors, jnp.arange(channels)[None, None, :]
-    by_shared = jnp.pad(by_shared, ((0, len(yields.formulas)), (0, 0), (0, 0)))
+    by_shared = jnp.pad(by_shared, ((0, formulas.size(yields.formulas)), (0, 0), (0, 0)))
     by_shared = by_shared.at[place].add(by_log[None] / yields.free_factors(shared), mode="drop")
     if not yields.formulas:
         return by_shared

@@ -1,14 +1,25 @@
 """A model's numbers after validation, with its nuisance parameters in the open."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.joint.parameters import Parameters
 from gpjax._likelihood.joint.yields import Parts, Yields
 from gpjax._numerics.arrays import AnyArray, namespace
+
+
+class Strength(NamedTuple):
+    """What `Parameters` says of each θ, for s. It has no constraint."""
+
+    start: AnyArray | np.float64 = np.float64(1)
+    lower: AnyArray | np.float64 = np.float64(-np.inf)
+    upper: AnyArray | np.float64 = np.float64(np.inf)
+    fixed: AnyArray | np.bool = np.False_
 
 
 @jax.tree_util.register_dataclass
@@ -19,6 +30,10 @@ class Joint:
     θ is flat: `shared` parameters that may move any channel, then `layers` rows of one parameter
     for each channel, which moves that channel alone. `signal` and `background` are the nominal
     totals per channel, and `spread` [2, channels] is roughly their standard deviation.
+
+    The profile likelihood sees one vector x = (s, θ), in which `pois` are the places of the
+    parameters of interest. Where those act through factors of their own, s is fixed and scales
+    nothing.
     """
 
     yields: Yields
@@ -27,6 +42,8 @@ class Joint:
     background: Array
     spread: Array
     layers: int = field(metadata={"static": True})
+    strength: Strength = Strength()
+    pois: tuple[int, ...] = field(default=(0,), metadata={"static": True})
 
     @property
     def size(self) -> int:

@@ -156,14 +156,15 @@ class Yields(NamedTuple):
     regions          [R, C], 1 where a channel is in a region; None if each is its own
     shapes           adds to the base, and `log_shapes` to its logarithm
     scales           the logarithm of a factor on each region
-    factors          [factors, P, C]: which θ, or which of the `formulas` after them, multiplies
-                     the yield; one past the last for none
+    factors          [factors, P, C]: which θ, or which value of the `formulas` after them,
+                     multiplies the yield; one past the last for none
     local_shifts     [layers, P, C]: the yield added per unit of the channel's own θ
     local_logs       the same for the yield's logarithm
     local_factors    the same shape: 1 where that θ multiplies the yield, and else 0
     pooled           [P, C]: variances whose sum the first layer's θ draws on, as one deviate
     dropped          the bins that a selection has cut from templates, which still count in their
                      totals: only what `morph` needs, with the same terms and regions, and no total
+    counted          [C]: 0 for a masked channel, which then expects nothing, and else 1
     """
 
     base: Array
@@ -181,6 +182,7 @@ class Yields(NamedTuple):
     pooled: Array | None = None
     formulas: tuple[FormulaCall, ...] = ()
     dropped: "Yields | None" = None
+    counted: Array | None = None
 
     @property
     def has_even_part(self) -> bool:
@@ -197,7 +199,8 @@ class Yields(NamedTuple):
         for table in (*shapes, self.local_shifts, self.pooled):
             if table is not None:
                 filled = filled | xp.any(table.reshape(-1, *filled.shape) != 0, axis=0)
-        return ~xp.any(filled, axis=0)
+        empty = ~xp.any(filled, axis=0)
+        return empty if self.counted is None else empty | (self.counted == 0)
 
     def per_channel(self, x: Array) -> Array:
         """[..., R, B] as [..., C, B]."""
@@ -267,7 +270,7 @@ class Yields(NamedTuple):
         factor = self.per_channel(self.region_factors(shared))
         if self.factors is not None:
             factor = factor * product(self.free_factors(shared))
-        return factor
+        return factor if self.counted is None else factor * self.counted[None, :, None]
 
     def cells(self, shared: Array, local: Array) -> ProcessYields:
         xp, own = namespace(self, shared, local), local[:, None]
@@ -297,7 +300,7 @@ class Yields(NamedTuple):
         xp, outer = namespace(self, shared, local), shared.shape[:-1]
         theta = xp.transpose(shared.reshape(math.prod(outer), shared.shape[-1]))
         own = xp.moveaxis(local.reshape(math.prod(outer), *local.shape[-2:]), 0, -1)
-        per_bin = self.shapes, self.log_shapes, self.factors
+        per_bin = self.shapes, self.log_shapes, self.factors, self.counted
         few_regions = self.regions is not None and len(self.regions) <= _FEW_REGIONS
         if few_regions and not len(own) and all(block is None for block in per_bin):
             parts = self._by_regions(theta)

@@ -10,13 +10,16 @@ if TYPE_CHECKING:
     from gpjax import plot as plot
     from gpjax._api.diagnostics import goodness_of_fit as goodness_of_fit
     from gpjax._api.diagnostics import impacts as impacts
+    from gpjax._api.diagnostics import likelihood_interval as likelihood_interval
     from gpjax._api.diagnostics import likelihood_scan as likelihood_scan
     from gpjax._api.diagnostics import limit_impacts as limit_impacts
     from gpjax._api.diagnostics import postfit as postfit
     from gpjax._api.editing import combine as combine
     from gpjax._api.editing import select as select
+    from gpjax._api.editing import stack as stack
     from gpjax._api.fit_results import GoodnessOfFit as GoodnessOfFit
     from gpjax._api.fit_results import Impacts as Impacts
+    from gpjax._api.fit_results import LikelihoodInterval as LikelihoodInterval
     from gpjax._api.fit_results import LimitImpacts as LimitImpacts
     from gpjax._api.fit_results import PostFit as PostFit
     from gpjax._api.intervals import Interval as Interval
@@ -32,6 +35,8 @@ if TYPE_CHECKING:
     from gpjax._api.limits import expected_limit as expected_limit
     from gpjax._api.limits import significance as significance
     from gpjax._api.limits import upper_limit as upper_limit
+    from gpjax._api.open_likelihood import Data as Data
+    from gpjax._api.open_likelihood import Likelihood as Likelihood
     from gpjax._api.results import CLs as CLs
     from gpjax._api.results import ExpectedLimit as ExpectedLimit
     from gpjax._api.results import Fit as Fit
@@ -50,12 +55,15 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `gpjax --help` does not wait for JAX.
 _HOMES = {
-    "_api.diagnostics": "goodness_of_fit impacts likelihood_scan limit_impacts postfit",
-    "_api.editing": "combine select",
-    "_api.fit_results": "GoodnessOfFit Impacts LimitImpacts PostFit",
+    "_api.diagnostics": (
+        "goodness_of_fit impacts likelihood_interval likelihood_scan limit_impacts postfit"
+    ),
+    "_api.editing": "combine select stack",
+    "_api.fit_results": "GoodnessOfFit Impacts LikelihoodInterval LimitImpacts PostFit",
     "_api.intervals": "Interval credible_limit interval",
     "_api.likelihood": "fit log_likelihood neg2logq polynomial sample",
     "_api.limits": "cls expected_cls expected_limit significance upper_limit",
+    "_api.open_likelihood": "Data Likelihood",
     "_api.results": "CLs ExpectedLimit Fit Limit Significance",
     "_formats.hepdata": "write_hepdata",
     "_formats.read": "read",

@@ -9,9 +9,8 @@ from cards import counting
 from numpy.testing import assert_allclose
 
 import gpjax
-from gpjax._formats.datacard.formulas import parse
-from gpjax._formats.datacard.text import Line
 from gpjax._formats.read import read_alike
+from gpjax._model.arithmetic import parse
 
 HEADER = counting({"sr": 12, "cr": 55}, ["sr sig 4", "sr top 10", "cr top 50", "cr none 0"])
 N = "n rateParam cr top 1 [0,5]"
@@ -76,22 +75,20 @@ def card(tmp_path):
 @pytest.mark.parametrize(("text", "value"), (ROOT | INTEGER_DIVISIONS).items())
 def test_the_arithmetic_is_roots(text, value):
     notes = []
-    function, arguments, *_ = parse(Line(7, []), text, ["a", "b"], notes)
+    function, arguments, *_ = parse(text, ["a", "b"], notes)
     assert function(*({"a": 1.5, "b": 2.5}[x] for x in arguments)) == pytest.approx(value, 1e-14)
-    assert [note.startswith("line 7: ") and "integers" in note for note in notes] == [True] * (
-        text in INTEGER_DIVISIONS
-    )
+    assert ["integers" in note for note in notes] == [True] * (text in INTEGER_DIVISIONS)
 
 
 def test_a_formula_has_derivatives_where_a_base_is_zero_or_negative(x64):
-    function, *_ = parse(Line(1, []), "@0^1+@0^2+pow(@0,3)", ["a"], [])
+    function, *_ = parse("@0^1+@0^2+pow(@0,3)", ["a"], [])
     curvature = jax.jit(jax.vmap(jax.grad(jax.grad(function))))
     assert_allclose(curvature(np.array([0.0, -2.0])), [2, -10])
 
 
 def test_equal_arithmetic_makes_equal_functions():
     def function(text):
-        return parse(Line(1, []), text, ["a", "b"], []).function
+        return parse(text, ["a", "b"], []).function
 
     assert len({*map(function, ["@0^2*@1", "((pow(@0,2.0))*@1)", "TMath::Power(b,2)*a"])}) == 1
     assert len({*map(function, ["@0*@1", "@0*@0", "@0*1", "@0*0", "@0/@1", "@0+@1"])}) == 6
@@ -230,5 +227,19 @@ def test_bad_definitions(card, block, words):
 
 
 def test_a_long_sum_is_not_deep():
-    function, *_ = parse(Line(1, []), "+".join(["@0"] * 3000), ["a"], [])
+    function, *_ = parse("+".join(["@0"] * 3000), ["a"], [])
     assert function(0.5) == 1500
+
+
+def test_named_parameters_take_spaces_and_true_division():
+    function, arguments, *_ = parse(" mu - 1/2 * sqrt(mu) + 010 * c^2 ")
+    assert arguments == ("mu", "c")
+    assert function(4.0, 3.0) == 93
+    assert parse("1/4").arguments == ()
+    with pytest.raises(ValueError, match="by its name"):
+        parse("@0 * 2")
+
+
+def test_a_card_warns_of_a_lost_remainder(card):
+    with pytest.warns(UserWarning, match="line 8: 1/2 in the formula is 0"):
+        card(N, "m rateParam sr top @0+1/2 n")

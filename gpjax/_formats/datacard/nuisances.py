@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpjax._formats.datacard import formulas
 from gpjax._formats.datacard.header import Header
 from gpjax._formats.datacard.text import Line, globbed, is_number
-from gpjax._model import checks, constraints
+from gpjax._model import arithmetic, checks, constraints
 from gpjax._model.constraints import Constraint
 from gpjax._model.description import Expression
 
@@ -184,7 +183,12 @@ def _rate_parameter(line: Line, header: Header, notes: list[str]) -> Effect:
     if re.search(r"^[-+*/^,]|[@()]|,$", rest[0]):
         raise line.error("a formula and its list of arguments must each be without spaces")
     effect, listed = _effect(line, columns), rest[0].split(",")
-    expression = formulas.parse(line, value, listed, notes)
+    remarks: list[str] = []
+    try:
+        expression = arithmetic.parse(value, listed, remarks)
+    except ValueError as error:
+        raise line.error(str(error)) from None
+    notes += [f"line {line.number}: {remark}" for remark in remarks]
     effect.kind, effect.arguments = "formula", tuple(map(parameter_name, listed))
     effect.expression = expression._replace(
         arguments=tuple(map(parameter_name, expression.arguments))

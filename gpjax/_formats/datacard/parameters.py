@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gpjax._formats.datacard.columns import Columns
-from gpjax._formats.datacard.formulas import Arithmetic
 from gpjax._formats.datacard.nuisances import (
     SHAPES,
     SIGNAL_STRENGTH,
@@ -18,6 +17,7 @@ from gpjax._formats.datacard.nuisances import (
     Effect,
 )
 from gpjax._model import constraints
+from gpjax._model.arithmetic import Arithmetic
 from gpjax._model.constraints import Constraint
 from gpjax._model.description import Expression, SharedParameter
 from gpjax._model.names import abridged

@@ -1,4 +1,4 @@
-"""The arithmetic of a formula `rateParam`, parsed as data and read as ROOT's TFormula reads it."""
+"""A formula's text as a function. It has the grammar of ROOT's TFormula, and is never evaluated."""
 
 import operator
 import re
@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from jax import Array
 from jax.typing import ArrayLike
 
-from gpjax._formats.datacard.text import Line
 from gpjax._model.description import Expression
 from gpjax._numerics.arrays import namespace
 
@@ -18,7 +17,7 @@ _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
     r"|(?P<place>@[0-9]{1,6}|x\[[0-9]{1,6}\])"
     r"|(?P<name>[A-Za-z_]\w*(?:::\w+)*)"
-    r"|\*\*|."
+    r"|\*\*|\S"
 )
 # Each operation goes by its name in NumPy and JAX.
 _SUMS, _PRODUCTS = {"+": "add", "-": "subtract"}, {"*": "multiply", "/": "divide"}
@@ -49,6 +48,8 @@ _ON_INTEGERS: dict[str, Callable[..., int]] = {
     "maximum": max,
 }
 _LARGEST_INTEGER = 2**63
+# Squares and ratios of numbers under this stay finite.
+_LARGEST = 1e100
 
 # In postfix order: a number, an argument such as "@0", or an operation.
 Steps = list[int | float | str]
@@ -79,20 +80,27 @@ class Arithmetic:
         return xp.asarray(stack[0])
 
 
-def parse(line: Line, text: str, arguments: Sequence[str], notes: list[str]) -> Expression:
-    """The result takes the arguments that the text uses, in order of use, or else the first."""
+def parse(
+    text: str, arguments: Sequence[str] | None = None, notes: list[str] | None = None
+) -> Expression:
+    """The result takes the parameters that the text uses, in order of use.
+
+    Given a card's list of `arguments`, the text may use only those, by name or as @0, and a
+    constant takes the first. Given `notes`, integers are divided as ROOT divides them, with a note
+    wherever a remainder is lost.
+    """
     if len(text) > MAX_LENGTH:
-        raise line.error(f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
-    parser = _Parser(line, text, arguments, notes)
+        raise ValueError(f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
+    parser = _Parser(text, arguments, notes)
     steps = tuple(x if isinstance(x, str) else float(x) for x in parser.formula())
-    return Expression(Arithmetic(steps), tuple(parser.used or arguments[:1]))
+    return Expression(Arithmetic(steps), tuple(parser.used or (arguments or ())[:1]))
 
 
 class _Parser:
     """Recursive descent: sums of products of signed powers."""
 
-    def __init__(self, line: Line, text: str, arguments: Sequence[str], notes: list[str]) -> None:
-        self.line, self.text, self.arguments, self.notes = line, text, arguments, notes
+    def __init__(self, text: str, arguments: Sequence[str] | None, notes: list[str] | None) -> None:
+        self.text, self.arguments, self.notes = text, arguments, notes
         self.tokens = list(_TOKEN.finditer(text))[::-1]
         self.used: dict[str, int] = {}
 
@@ -138,6 +146,8 @@ class _Parser:
         if token.lastgroup == "number":
             return [self._number(word)]
         if token.lastgroup == "place":
+            if self.arguments is None:
+                raise self._error(f"uses {word}; call each parameter by its name")
             if (place := int(word.strip("@x[]"))) >= len(self.arguments):
                 raise self._error(
                     f"uses {word}, but its arguments end at @{len(self.arguments) - 1}"
@@ -145,7 +155,9 @@ class _Parser:
             return self._argument(self.arguments[place])
         if self._take("("):
             return self._call(word, depth + 1)
-        if word not in self.arguments:
+        if self.arguments is None and "::" in word:
+            raise self._error(f"uses {word!r:.60}, which is not a parameter's name")
+        if self.arguments is not None and word not in self.arguments:
             raise self._error(f"uses {word!r:.60}, which is not among its arguments")
         return self._argument(word)
 
@@ -166,12 +178,13 @@ class _Parser:
         return self._apply(_FUNCTIONS[name], *operands)
 
     def _number(self, word: str) -> int | float:
-        value = self.line.real(word, "a number in the formula")
-        if not word.isdigit() or value >= _LARGEST_INTEGER:
+        if not (value := float(word)) < _LARGEST:
+            raise ValueError(f"a number in the formula is {word!r:.60}; give a number under 1e100")
+        if self.notes is None or not word.isdigit() or value >= _LARGEST_INTEGER:
             return value
         if word.startswith("0") and value >= 8:
             raise self._error(f"has {word}, which ROOT takes for octal; drop the leading zero")
-        return int(word)
+        return int(word.lstrip("0") or 0)
 
     def _apply(self, operation: str, *operands: Steps) -> Steps:
         """Extends the first operand in place, which keeps the time linear in a long sum."""
@@ -183,11 +196,11 @@ class _Parser:
         if operation == "divide" and not integers[1]:
             raise self._error("divides by zero")
         result = _ON_INTEGERS[operation](*integers)
-        if operation == "divide" and integers[0] % integers[1]:
+        if operation == "divide" and integers[0] % integers[1] and self.notes is not None:
             a, b = integers
             self.notes.append(
-                f"line {self.line.number}: {a}/{b} in the formula is {result}, as in ROOT, since"
-                f" both are integers; for {a / b:g}, write {a}./{b}"
+                f"{a}/{b} in the formula is {result}, as in ROOT, since both are integers;"
+                f" for {a / b:g}, write {a}./{b}"
             )
         return [result if abs(result) < _LARGEST_INTEGER else float(result)]
 
@@ -200,9 +213,10 @@ class _Parser:
 
     def _unexpected(self, wanted: str) -> ValueError:
         if not self.tokens:
-            return self._error(f"ends where {wanted} should follow; a formula has no spaces")
+            hint = "" if self.arguments is None else "; a formula has no spaces"
+            return self._error(f"ends where {wanted} should follow{hint}")
         token = self.tokens[-1]
         return self._error(f"has {token[0]!r:.60} at character {token.start() + 1}, not {wanted}")
 
     def _error(self, reason: str) -> ValueError:
-        return self.line.error(f"the formula {self.text!r:.60} {reason}")
+        return ValueError(f"the formula {self.text!r:.60} {reason}")

@@ -49,10 +49,15 @@ class Parameter:
 
 
 class Region(NamedTuple):
-    """Channels that share their normalisations. `name` is None if they are no histogram's bins."""
+    """Channels that share their normalisations. `name` is None if they are no histogram's bins.
+
+    A histogram may give the `edges` of its bins, which are never traced, and its axis's `label`.
+    """
 
     name: str | None
     channels: tuple[str, ...]
+    edges: tuple[float, ...] | None = None
+    label: str = ""
 
     @classmethod
     def histogram(cls, name: str, size: int = 1) -> "Region":
@@ -188,6 +193,9 @@ class Description:
     Without `pois`, the one parameter of interest is s, which scales every signal and has the
     bounds and the start of `strength`. With them it is those of `parameters`, which act through
     `effects` like any other, and `is_signal` is only a label.
+
+    `strength_name` is what a file calls s. The `spare` parameters move nothing here, but may in a
+    combination: a card's `param` for another card's factor, or a workspace's own settings for s.
     """
 
     regions: Sequence[Region]
@@ -201,6 +209,8 @@ class Description:
     masked: np.ndarray | None = None
     strength: Constraint = Constraint(FREE, nominal=1.0)
     pois: tuple[str, ...] | None = None
+    strength_name: str | None = None
+    spare: Mapping[str, SharedParameter] = field(default_factory=dict)
 
 
 def check_size(channels: int, nuisances: int = 0) -> None:

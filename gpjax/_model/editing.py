@@ -155,8 +155,8 @@ def _labelled(
     return replace(
         part,
         regions=[
-            Region(name and f"{label}/{name}", tuple(f"{label}/{x}" for x in bins))
-            for name, bins in part.regions
+            Region(name and f"{label}/{name}", tuple(f"{label}/{x}" for x in bins), *axis)
+            for name, bins, *axis in part.regions
         ],
         processes=[p._replace(regions=p.regions + regions) for p in part.processes],
         parameters={renamed(name): p for name, p in part.parameters.items()},

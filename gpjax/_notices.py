@@ -1,8 +1,13 @@
 """Warnings and refusals that carry their facts as fields, so that nobody parses a message."""
 
+import contextlib
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass
+
+_kept: ContextVar[list[Warning] | None] = ContextVar("kept", default=None)
 
 
 @dataclass(eq=False)
@@ -35,8 +40,21 @@ class Failed(RuntimeWarning):
         return f"{self.status}: {self.cause}{advice}. The {self.what} is NaN."
 
 
+@contextlib.contextmanager
+def keeping() -> Iterator[list[Warning]]:
+    """Put this thread's warnings in a list, for a caller that will judge them first."""
+    token = _kept.set(kept := list[Warning]())
+    try:
+        yield kept
+    finally:
+        _kept.reset(token)
+
+
 def warn(warning: Warning) -> None:
     """Point at the user's line, however deep in the package the warning arises."""
+    if (kept := _kept.get()) is not None:
+        kept.append(warning)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("gpjax."):
         frame, level = frame.f_back, level + 1

@@ -6,10 +6,10 @@ from typing import cast
 import numpy as np
 from jax import Array
 
-from gpjax._api.edge import warn
+from gpjax._api.remarks import ChannelsLeftOut
 from gpjax._model import checks, histograms
 from gpjax._model.model import ARRAYS, Model, Numbers
-from gpjax._model.names import abridged
+from gpjax._notices import warn
 from gpjax._numerics.arrays import in_float64, namespace
 
 
@@ -83,11 +83,7 @@ class Arguments:
                 return counts
         elif seen.any():
             at = np.flatnonzero(seen.reshape(-1, seen.shape[-1]).any(axis=0))
-            names = [repr(model.names[i]) if model.names else str(i) for i in at]
-            warn(
-                f"channel {abridged(names)}: events were observed where neither signal nor"
-                " background is expected. Such a channel says nothing about s, and was left out"
-            )
+            warn(ChannelsLeftOut(tuple(model.names[i] if model.names else int(i) for i in at)))
             return namespace(counts).where(seen > 0, 0.0, counts)
         else:
             return counts

@@ -1,7 +1,6 @@
 """The public calls that say what a profile fit did."""
 
 import difflib
-import warnings
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 from gpjax._api.arguments import Arguments, real, scalar
 from gpjax._api.edge import marked, nan_where, public, without_gradient
 from gpjax._api.fit_results import ChannelLabels, GoodnessOfFit, Impacts, LimitImpacts, PostFit
+from gpjax._api.remarks import EventsUnexplained, FittedAtBound
 from gpjax._diagnostics import fits, goodness
 from gpjax._diagnostics.impacts import on_limit, on_s
 from gpjax._diagnostics.postfit import Errors, Summary, errors, summary
@@ -24,10 +24,11 @@ from gpjax._model import checks
 from gpjax._model.freezing import nominal_and_sigma
 from gpjax._model.model import Model, Numbers
 from gpjax._model.names import abridged
+from gpjax._notices import Failed, warn
 from gpjax._numerics.arrays import AnyArray, namespace, to_numpy_if_concrete
 from gpjax._numerics.batching import pointwise
 from gpjax._numerics.random import seed_from
-from gpjax._numerics.status import ADVICE, Status
+from gpjax._numerics.status import Status, failure
 
 T = TypeVar("T")
 
@@ -75,7 +76,7 @@ def postfit(model: Model, observed: Numbers, *, s: ArrayLike | None = None) -> P
     status = _status(arguments, best.converged & best.feasible & found.minimum)
     _warn(_failure(status, best, found, names, places), _pressed(status, found, names, places))
     if checks.known(status) == Status.OK.value and best.nll == np.inf:
-        _warn("a channel has events but no yield at this s; the fit describes only the others")
+        _warn(EventsUnexplained())
     failed = status != Status.OK.value
     values, total, total_sigma = nan_where(failed, (values, best.totals, found.total_sigma))
     peaks = nominal_and_sigma(model._joint().parameters, model._outline)
@@ -260,7 +261,7 @@ def goodness_of_fit(
     status = marked(found.status, arguments.bad, Status.BAD_INPUT)
     if (seen := checks.known(status)) is not None and seen:
         code = Status(int(seen))
-        _warn(f"{code.name}: {_NO_P_VALUE.get(code) or ADVICE[code]}. The p-value is NaN.")
+        _warn(Failed(code.name, *_NO_P_VALUE[code], what="p-value"))
     error = None if stream is None else found.error
     p_value, error = nan_where(status != Status.OK.value, (found.p, error))
     statistic = nan_where(arguments.bad, found.statistic)
@@ -268,10 +269,12 @@ def goodness_of_fit(
 
 
 _NO_P_VALUE = {
-    Status.NOT_CONVERGED: _NO_FIT,
-    Status.TOO_FEW_TOYS: "hardly any toy fits as badly as the data; use more toys",
+    Status.NOT_CONVERGED: (_NO_FIT, "", ""),
+    Status.TOO_FEW_TOYS: ("hardly any toy fits as badly as the data", "use more toys", ""),
     Status.INACCURATE: (
-        'no degree of freedom is left for a χ² test; use Toys(n, key, statistic="profile")'
+        "no degree of freedom is left for a χ² test",
+        'use Toys(n, key, statistic="profile")',
+        "add --toys 1000",
     ),
 }
 
@@ -333,14 +336,13 @@ def _status(arguments: Arguments, found: AnyArray) -> Array:
     return marked(marked(0, ~found, Status.NOT_CONVERGED), arguments.bad, Status.BAD_INPUT)
 
 
-def _warn(*messages: str | None) -> None:
-    """From a public function, at its caller's line."""
-    for message in filter(None, messages):
-        warnings.warn(message, RuntimeWarning, stacklevel=5)
+def _warn(*notices: Warning | None) -> None:
+    for notice in filter(None, notices):
+        warn(notice)
 
 
-def _not_converged(cause: str) -> str:
-    return f"{Status.NOT_CONVERGED.name}: {cause}. The result is NaN."
+def _not_converged(cause: str) -> Failed:
+    return failure(Status.NOT_CONVERGED, cause)
 
 
 def _listed(names: Sequence[str], mask: AnyArray) -> str:
@@ -349,7 +351,7 @@ def _listed(names: Sequence[str], mask: AnyArray) -> str:
 
 def _failure(
     status: AnyArray, best: fits.Refit, found: Errors, names: Sequence[str], places: np.ndarray
-) -> str | None:
+) -> Warning | None:
     """Why a fit or its Hessian has failed, if it is seen to have."""
     if not checks.known(status):
         return None
@@ -365,18 +367,14 @@ def _failure(
 
 def _pressed(
     status: AnyArray, found: Errors, names: Sequence[str], places: np.ndarray
-) -> str | None:
+) -> Warning | None:
     if checks.known(status) != Status.OK.value or not found.at_bound.any():
         return None
-    message = (
-        f"at a bound in the fit, and so with a sigma of 0: {_listed(names, found.at_bound[places])}"
-    )
-    return message + (
-        "; s has brought an empty channel's yield to zero" if found.at_bound[0] else ""
-    )
+    pressed = tuple(names[i] for i in np.flatnonzero(found.at_bound[places]))
+    return FittedAtBound(pressed, bool(found.at_bound[0]))
 
 
-def _lost(lost: AnyArray, names: Sequence[str], how: str) -> str | None:
+def _lost(lost: AnyArray, names: Sequence[str], how: str) -> Warning | None:
     if checks.traced(lost) or not lost.any():
         return None
     return _not_converged(f"{_NO_FIT} with {_listed(names, lost)} {how}")

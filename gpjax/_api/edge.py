@@ -1,8 +1,6 @@
 """The public edge: JAX's settings on the way in, and failures on the way out."""
 
 import functools
-import inspect
-import warnings
 from collections.abc import Callable
 from typing import NoReturn, ParamSpec, TypeVar
 
@@ -13,10 +11,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gpjax._model import checks
+from gpjax._notices import warn
 from gpjax._numerics.arrays import namespace, to_numpy_if_concrete
 from gpjax._numerics.settings import own_settings
 from gpjax._numerics.sharding import on_each_shard
-from gpjax._numerics.status import ADVICE, Status
+from gpjax._numerics.status import Status, failure
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -59,14 +58,6 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """A warning that points at the user's line, however deep in the package it arises."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("gpjax."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-
-
 def marked(status: ArrayLike, wrong: ArrayLike, code: Status) -> Array:
     """`status`, with `code` wherever something is `wrong`."""
     return namespace(status, wrong).where(wrong, code.value, status).astype(np.int32)
@@ -76,7 +67,7 @@ def reported(status: ArrayLike, values: T) -> T:
     """`values` with NaN wherever the status is not OK. It warns of those, if it can see them."""
     seen = checks.known(status)
     for code in [] if seen is None else map(Status, np.unique(seen[seen > 0]).astype(int)):
-        warn(f"{code.name}: {ADVICE[code]}. The result is NaN.", RuntimeWarning)
+        warn(failure(code))
     return nan_where(status != Status.OK.value, values)
 
 

@@ -6,14 +6,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from gpjax._api.edge import nan_where, reported, warn
+from gpjax._api.edge import nan_where, reported
+from gpjax._api.remarks import RestsOnBound
 from gpjax._inference.tasks import Request
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._methods.profile.statistic import baseline
 from gpjax._model import checks
 from gpjax._model.model import Model
 from gpjax._model.names import abridged
-from gpjax._numerics.status import Status
+from gpjax._notices import warn
+from gpjax._numerics.status import Status, failure
 
 T = TypeVar("T")
 
@@ -28,7 +30,7 @@ def reported_with_factors(model: Model, request: Request, status: Array, values:
     if model._free and (seen := checks.known(status)) is not None:
         failed = request.cl is not None and (seen == Status.NOT_CONVERGED).any()
         if failed and (reason := _why_no_limit(model)):
-            warn(f"NOT_CONVERGED: {reason}. The result is NaN.", RuntimeWarning)
+            warn(failure(Status.NOT_CONVERGED, reason))
             return nan_where(status != Status.OK.value, values)
         if not seen.all():
             warn_at_bounds(model, request.observed)
@@ -43,16 +45,13 @@ def warn_at_bounds(model: Model, observed: Array | None) -> None:
     if best is None:
         return
     theta, places = best[1:, 0], _free_places(model)
-    held = [
-        f"{name!r} at {theta[i]:g}"
+    held = {
+        name: float(theta[i])
         for name, i in places.items()
         if p.lower[i] < p.upper[i] and not p.lower[i] < theta[i] < p.upper[i]
-    ]
+    }
     if held:
-        warn(
-            f"the best fit holds a free factor at a bound: {abridged(held)}. The result depends on"
-            " that bound, so check that it is meant"
-        )
+        warn(RestsOnBound(tuple(held), tuple(held.values()), free=True))
 
 
 def _why_no_limit(model: Model) -> str | None:

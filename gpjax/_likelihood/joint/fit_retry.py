@@ -12,7 +12,7 @@ from jax import Array, lax
 from gpjax._likelihood.joint import newton
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Iterate, Minimum, Problem, choose
-from gpjax._likelihood.joint.objective import expand
+from gpjax._likelihood.joint.objective import Expansion, expand
 
 # A rise in nll under this may be rounding.
 ROUNDING = 1e-10
@@ -27,6 +27,8 @@ _NEAR = 1e-4
 # The share of the curvature that is computed anew at each step. The rest is learned, which is
 # slower to follow a change, but takes in what Newton's steps leave out.
 _KNOWN = 0.1
+# BFGS learns nothing from a curvature of zero, so a free parameter gets this share of the data's.
+_SEED = 1e-6
 
 
 class _Curvature(NamedTuple):
@@ -46,6 +48,7 @@ class _Descent(NamedTuple):
     length: Array  # of the way along `change`
     uphill: Array  # steps since the best
     bfgs: _Curvature
+    fresh: Array  # whether to forget that curvature
     last_nll: Array  # the nll at the last progress,
     idle: Array  # the steps since,
     nearest: Array  # and the shortest of them
@@ -59,7 +62,7 @@ def retry(joint: Joint, problem: Problem, start: Iterate) -> Minimum:
 
     def advance(state: tuple[_Descent, int]) -> tuple[_Descent, int]:
         search, steps = state
-        new = _advance(joint, problem, search, steps == 0)
+        new = _advance(joint, problem, search)
         return choose(running(search), new, search), steps + 1
 
     def go_on(state: tuple[_Descent, int]) -> Array:
@@ -68,13 +71,15 @@ def retry(joint: Joint, problem: Problem, start: Iterate) -> Minimum:
     unknown = zero + jnp.inf
     bfgs = _Curvature(jnp.zeros((dense, dense, len(zero))), start.x[:dense], start.x[:dense])
     best = Minimum.none(joint, start)
-    search = _Descent(start, best, 0 * start.x, zero + 1, zero, bfgs, unknown, zero, unknown)
+    search = _Descent(
+        start, best, 0 * start.x, zero + 1, zero, bfgs, zero == 0, unknown, zero, unknown
+    )
     search, _ = lax.while_loop(go_on, advance, (search, 0))
     stalled = (search.idle >= _PATIENCE) & (search.nearest < _NEAR)
     return search.best._replace(converged=search.best.converged | stalled)
 
 
-def _advance(joint: Joint, problem: Problem, search: _Descent, first: Array | bool) -> _Descent:
+def _advance(joint: Joint, problem: Problem, search: _Descent) -> _Descent:
     point, dense = search.point, 1 + joint.shared
     at = expand(joint, problem.data, point.x, point.ratio, floors=True)
     known = newton.diagonal(at.curvature[:dense])
@@ -83,14 +88,16 @@ def _advance(joint: Joint, problem: Problem, search: _Descent, first: Array | bo
     learned = _learn(
         search.bfgs, point.x[:dense], at.gradient[:dense], _KNOWN * known, search.uphill
     )
-    learned = jnp.where(first, (1 - _KNOWN) * known, learned)
+    seed = (1 - _KNOWN) * known + newton.diagonal(_SEED * _unconstrained_information(problem, at))
+    learned = jnp.where(search.fresh, seed, learned)
     rest = _KNOWN * known + learned - newton.diagonal(_KNOWN * at.curvature[:dense])
     curvature = at.curvature.at[:dense].multiply(_KNOWN)
     step = newton.step(problem, point, at._replace(curvature=curvature, coupling=rest))
 
     sound = step.distance < jnp.inf
     better = sound & (at.nll <= search.best.nll + ROUNDING)
-    done = better & step.final
+    # What has been learned may be too stiff, and hide a slope. A step without it has the last word.
+    done = better & step.final & search.fresh
     here = Minimum(point.x, step.ratio, at.nll, done, at.ambiguous)
     best, change = choose(better, (here, step.change), (search.best, search.change))
 
@@ -114,10 +121,18 @@ def _advance(joint: Joint, problem: Problem, search: _Descent, first: Array | bo
         length=length,
         uphill=jnp.where(better, 0, search.uphill + 1),
         bfgs=bfgs,
+        fresh=step.final | (search.idle == _PATIENCE // 2),
         last_nll=jnp.where(progress, best.nll, search.last_nll),
         idle=jnp.where(progress, 0, search.idle + 1),
         nearest=jnp.fmin(jnp.where(progress, jnp.inf, search.nearest), step.distance),
     )
+
+
+def _unconstrained_information(problem: Problem, at: Expansion) -> Array:
+    """What the data say of each shared parameter that has no constraint: [1 + G, B]."""
+    slopes = at.jacobian.shared
+    variance = jnp.maximum(problem.data.counts, abs(at.jacobian.totals)) + 1
+    return jnp.where(at.constrained[: len(slopes)], 0.0, jnp.sum(slopes**2 / variance[None], 1))
 
 
 def _learn(bfgs: _Curvature, x: Array, gradient: Array, known: Array, uphill: Array) -> Array:

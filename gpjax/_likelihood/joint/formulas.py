@@ -9,9 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gpjax._likelihood.channels import TINY
 from gpjax._numerics.arrays import AnyArray, to_numpy_if_concrete
 from gpjax._numerics.compilation import jit
+from gpjax._numerics.roots import with_slope
 from gpjax._numerics.settings import own_settings
+
+# The stand-in for an infinite slope. A step along it must not be lost in rounding.
+_STEEP = 1e7
 
 
 @jax.tree_util.register_dataclass
@@ -43,24 +48,36 @@ def evaluate(formulas: tuple[FormulaCall, ...], shared: AnyArray) -> AnyArray:
 
 @jit(quick=True)
 def _evaluate(formulas: tuple[FormulaCall, ...], shared: AnyArray) -> Array:
-    values = jnp.pad(shared, ((0, size(formulas)), (0, 0)))
-    for formula, results, arguments in _groups(formulas, len(shared)):
+    # No argument is quite zero, where a root has no slope and a ratio no value.
+    values = jnp.pad(shared + TINY, ((0, size(formulas)), (0, 0)))
+    for formula, results, taken in _groups(formulas, len(shared)):
 
         def at(point: Array, formula: FormulaCall = formula) -> Array:
             found = formula.function(*formula.constants, *point)
             return jnp.broadcast_to(found, (formula.size,)).astype(float)
 
-        values = values.at[results].set(jax.vmap(jax.vmap(at, 1, 1))(values[arguments]))
+        values = values.at[results].set(jax.vmap(jax.vmap(at, 1, 1))(values[taken]))
     return values[len(shared) :]
 
 
-def derivatives(formulas: tuple[FormulaCall, ...], shared: Array) -> Array:
-    """[F, G, B]: each formula's derivative in each shared parameter."""
+def arguments(formulas: tuple[FormulaCall, ...], shared: int) -> np.ndarray:
+    """The places of the shared parameters that some formula takes."""
+    return np.unique([i for f in formulas for i in f.arguments if i < shared]).astype(np.int32)
 
-    def at(point: Array) -> AnyArray:
-        return evaluate(formulas, point[:, None])[:, 0]
 
-    return jax.vmap(jax.jacfwd(at), 1, 2)(shared)
+def derivatives(formulas: tuple[FormulaCall, ...], shared: Array) -> tuple[Array, Array]:
+    """[A, F, B]: each value's slope and its curvature, in each of the `arguments`."""
+
+    def along(direction: Array) -> tuple[Array, Array]:
+        def at(step: Array) -> AnyArray:
+            return evaluate(formulas, shared + step * direction[:, None])
+
+        (_, slope), (_, curvature) = with_slope(with_slope(at))(jnp.zeros(()))
+        return slope, curvature
+
+    found = jax.vmap(along)(jnp.eye(len(shared))[arguments(formulas, len(shared))])
+    # A root may still meet its zero elsewhere, as in √(1 - x).
+    return jax.tree.map(lambda y: jnp.nan_to_num(y, posinf=_STEEP, neginf=-_STEEP), found)
 
 
 def _groups(

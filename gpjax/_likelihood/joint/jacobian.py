@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from gpjax._likelihood.channels import TINY
@@ -15,6 +16,8 @@ from gpjax._numerics.folds import add_at, stored, total
 # How many of the templates' bins a step may hold at their floors. Each adds a linear solve, and a
 # fit that has more of them there converges slowly.
 _MOST_FLOORS = 16
+# Near its zero a root's curvature would stop every step. It counts up to so many times the data's.
+_ROOT_CURVATURE = 30.0
 
 
 class Floors(NamedTuple):
@@ -102,11 +105,15 @@ def jacobian(joint: Joint, x: Array, weights: Array, floors: bool = False) -> Ja
     for theta, slope, more in terms:
         by_shared = add_at(by_shared, 1 + theta, slope)
         curvatures = add_at(curvatures, 1 + theta, more)
+    totals, diagonal = parts.total(s), curvatures[:, 0]
     if yields.factors is not None:
-        by_shared = _with_factors(by_shared, yields, shared, by_log)
-    diagonal = jnp.concatenate([curvatures[:, 0], local_diagonal.reshape(-1, batch)])
+        by_shared, by_formula = _with_factors(by_shared, yields, shared, by_log)
+        if yields.formulas:
+            taken, slopes, more = _of_formulas(joint, shared, by_formula, weights, totals)
+            by_shared, diagonal = by_shared.at[taken].add(slopes), diagonal.at[taken].add(more)
+    diagonal = jnp.concatenate([diagonal, local_diagonal.reshape(-1, batch)])
     kinks = _floors(yields, shared, morph, on_bins) if floors else None
-    return Jacobian(parts.total(s), stored(by_shared), by_local, diagonal, curvatures[1:, 1], kinks)
+    return Jacobian(totals, stored(by_shared), by_local, diagonal, curvatures[1:, 1], kinks)
 
 
 def _integral_slopes(yields: Yields, shared: Array, logarithmic: bool) -> Array:
@@ -117,17 +124,34 @@ def _integral_slopes(yields: Yields, shared: Array, logarithmic: bool) -> Array:
     return yields.per_region(_blend_slope(block, shared) * gain[None])
 
 
-def _with_factors(by_shared: Array, yields: Yields, shared: Array, by_log: Array) -> Array:
-    """Add the slopes through the parameters and formulas that are factors themselves."""
+def _with_factors(
+    by_shared: Array, yields: Yields, shared: Array, by_log: Array
+) -> tuple[Array, Array]:
+    """With the slopes in the parameters that are factors themselves; and those in the formulas."""
     assert yields.factors is not None
     dense, channels, _ = by_shared.shape
     place = 1 + yields.factors, jnp.arange(channels)[None, None, :]
     by_shared = jnp.pad(by_shared, ((0, formulas.size(yields.formulas)), (0, 0), (0, 0)))
     by_shared = by_shared.at[place].add(by_log[None] / yields.free_factors(shared), mode="drop")
-    if not yields.formulas:
-        return by_shared
-    chain = formulas.derivatives(yields.formulas, shared)
-    return by_shared[:dense].at[1:].add(total(chain[:, :, None] * by_shared[dense:, None]))
+    return by_shared[:dense], by_shared[dense:]
+
+
+def _of_formulas(
+    joint: Joint, shared: Array, by_formula: Array, weights: Array, totals: Array
+) -> tuple[np.ndarray, Array, Array]:
+    """The formulas' arguments in x, the totals' slopes [A, C, B], and the curvatures [A, B]."""
+    p, taken = joint.parameters, formulas.arguments(joint.yields.formulas, len(shared))
+    first, second = formulas.derivatives(joint.yields.formulas, shared)
+    slopes, bends = (total(y[:, :, None] * by_formula[None], 1) for y in (first, second))
+    curvature = total(bends * weights[None], 1)
+    # At the vertex of a parabola the curvature is all there is. A root bends on the scale of the
+    # distance to its zero, which is the parameter's own zero or one of its bounds.
+    theta = shared[taken]
+    room = jnp.minimum(theta - p.lower[taken, None], p.upper[taken, None] - theta)
+    room = jnp.minimum(room, abs(theta) + TINY)
+    root = room * total(abs(bends), 1) < 0.9 * total(abs(slopes), 1)
+    most = _ROOT_CURVATURE * total(slopes**2 / (abs(totals) + 1)[None], 1)
+    return 1 + taken, slopes, jnp.where(root, jnp.minimum(curvature, most), curvature)
 
 
 def _floors(yields: Yields, shared: Array, morph: Morph, weights: Array) -> Floors | None:

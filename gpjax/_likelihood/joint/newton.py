@@ -17,9 +17,17 @@ from jax import Array, lax
 
 from gpjax._likelihood.joint.jacobian import Floors
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.objective import EMPTY, LEAST_RATE, Data, Expansion, pull_back
+from gpjax._likelihood.joint.objective import (
+    EMPTY,
+    LEAST_RATE,
+    Data,
+    Expansion,
+    of_shared,
+    pull_back,
+    push_forward,
+)
 from gpjax._numerics.definite import gram, solve
-from gpjax._numerics.folds import stored, total, weigh
+from gpjax._numerics.folds import stored, total
 
 T = TypeVar("T")
 
@@ -31,6 +39,9 @@ _DAMPING = 1e-6
 _RATIO_KEPT = 1e-3
 # The same for a yield that must stay positive.
 _YIELD_KEPT = 0.1
+# A fit's last step is not evaluated. It is left out if it is this many times the tolerance for a
+# parameter taken alone: it then runs along a valley, which may curve away from it.
+_LAST_STEP = 1e3
 # Passes over the floors. One is exact for floors that share no parameter.
 _SWEEPS = 4
 
@@ -102,6 +113,7 @@ def step(problem: Problem, point: Iterate, at: Expansion) -> Step:
     variance = (abs(rates) + jnp.where(empty, EMPTY, 0.0)) / weight
     excess = rates - jnp.where(empty, 0.0, counts / weight)
 
+    at, information = damped(at, variance, held | stopped)
     if (floors := at.jacobian.floors) is None:
         change, multiplier, log_det = solve_step(at, variance, held | stopped, gradient, excess)
         extra_gain = jnp.zeros_like(log_det)
@@ -112,17 +124,24 @@ def step(problem: Problem, point: Iterate, at: Expansion) -> Step:
     rise = stored(variance * multiplier - excess)
     # An empty channel that wants its ratio outside [0, 1] is leaving the kink, however slowly.
     leaving = jnp.where(empty, next_ratio - jnp.clip(next_ratio, 0.0, 1.0), 0.0)
-    distance = abs(descent + total(excess * multiplier + rise**2 / variance + leaving**2))
+    # What rounding has cost the solution counts too, so that a ruined step never looks short.
+    missed = push_forward(at.jacobian, change) - rise
+    squares = (rise**2 + missed**2) / variance + leaving**2
+    distance = abs(descent + total(excess * multiplier + squares))
     unsettled = total(jnp.where(stopped & ~held, abs(at.gradient), 0.0)) > 0
     # A channel with events keeps some of its yield.
     drop = jnp.max(jnp.where(empty | (totals <= 0), 0.0, -rise / rates), axis=0)
     highest = jnp.where(empty, 1 - _RATIO_KEPT * (1 - ratio), jnp.inf)
+    change = change / stored(jnp.maximum(drop / (1 - _YIELD_KEPT), 1.0))[None]
+    final = (distance < tolerance) & ~unsettled
+    taken = ~final | (total(information * change**2) < _LAST_STEP * tolerance)
+    gain = (descent - total(excess * rise / variance)) / 2 + extra_gain
     return Step(
-        change=change / stored(jnp.maximum(drop / (1 - _YIELD_KEPT), 1.0))[None],
+        change=jnp.where(taken[None], change, 0.0),
         ratio=jnp.clip(next_ratio, _RATIO_KEPT * ratio, highest),
-        gain=(descent - total(excess * rise / variance)) / 2 + extra_gain,
+        gain=jnp.where(taken, gain, 0.0),
         distance=distance,
-        final=(distance < tolerance) & ~unsettled,
+        final=final,
         log_det=log_det,
     )
 
@@ -146,31 +165,37 @@ def choose(condition: Array, first: T, second: T) -> T:
     )
 
 
+def damped(at: Expansion, variance: Array, pinned: Array) -> tuple[Expansion, Array]:
+    """With a curvature above zero, and what the data say of each parameter taken alone.
+
+    The constrained parameters blur the data. The others must not count there: their own curvature
+    may be nearly zero, which would leave nothing to damp the steps with.
+    """
+    squares = at.jacobian._replace(shared=at.jacobian.shared**2, local=at.jacobian.local**2)
+    inverse = jnp.where(at.constrained & ~pinned & (at.curvature > 0), 1 / at.curvature, 0.0)
+    information = pull_back(squares, 1 / (variance + push_forward(squares, inverse)))
+    least = _DAMPING * information + LEAST_RATE**2
+    return at._replace(curvature=jnp.maximum(at.curvature, least)), information
+
+
 def solve_step(
     at: Expansion, variance: Array, pinned: Array, gradient: Array, excess: Array
 ) -> tuple[Array, Array, Array]:
-    """Δx, Δλ and the log determinant, by a dense system in the smaller of the two spaces."""
-    shared, local = at.jacobian.shared, at.jacobian.local
+    """Δx, Δλ and the log determinant, by a dense system in the smaller of the two spaces.
+
+    `at` must be `damped`.
+    """
+    shared, local, curvature = at.jacobian.shared, at.jacobian.local, at.curvature
     dense, channels, batch = shared.shape
-    squares = at.jacobian._replace(shared=shared**2, local=local**2)
 
     def of_locals(slope: Array, x: Array) -> Array:
         return total(slope * x[dense:].reshape(local.shape))
 
-    def of_shared(slope: Array, x: Array) -> Array:
-        if batch == 1:
-            return weigh(slope[..., 0], x[:dense])
-        return total(slope * x[:dense, None])
-
-    inverse = jnp.where(pinned | (at.curvature <= 0), 0.0, 1 / at.curvature)
-    scatter = variance + of_locals(squares.local, inverse) + of_shared(squares.shared, inverse)
-    least = _DAMPING * pull_back(squares, 1 / scatter) + LEAST_RATE**2
-    curvature = jnp.maximum(at.curvature, least)
     inverse = jnp.where(pinned, 0.0, 1 / curvature)
     unopposed = -inverse * gradient  # the step if the multipliers stayed as they are
 
     # A channel's own parameters are eliminated at once: they only add to its variance.
-    widened = variance + of_locals(squares.local, inverse)
+    widened = variance + of_locals(local**2, inverse)
     excess = excess + of_locals(local, unopposed)
     logs = jnp.where(pinned, 0.0, jnp.log(curvature))
     if channels < dense and at.coupling is None:

@@ -12,7 +12,7 @@ from gpjax._likelihood.joint.jacobian import Jacobian, jacobian
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.parameters import Parameters
 from gpjax._numerics.arrays import dot
-from gpjax._numerics.folds import stored, total
+from gpjax._numerics.folds import stored, total, weigh
 from gpjax._numerics.poisson import half_deviance
 from gpjax._numerics.roots import with_slope
 
@@ -53,6 +53,7 @@ class Expansion(NamedTuple):
     nll         [B]
     gradient    [1 + N, B]: of the constraints' nll + Σ (1 - ratio) × yields
     curvature   [1 + N, B]: the diagonal of its second derivative, kept from falling under zero
+    constrained [1 + N, B]: whether a constraint has a share in that
     coupling    [1 + G, 1 + G, B or 1]: more of the second derivative, or None
     ambiguous   [G, B]: as in `Minimum`
     """
@@ -62,6 +63,7 @@ class Expansion(NamedTuple):
     nll: Array
     gradient: Array
     curvature: Array
+    constrained: Array
     coupling: Array | None
     ambiguous: Array
 
@@ -116,6 +118,7 @@ def expand(joint: Joint, data: Data, x: Array, ratio: Array, floors: bool = Fals
         nll,
         gradient + data_slope,
         constraint_curvature + hessian_diagonal,
+        constraint_curvature > 0,
         coupling,
         ambiguous,
     )
@@ -127,6 +130,19 @@ def pull_back(found: Jacobian, weights: Array) -> Array:
     if weights.shape[1] == 1:
         return jnp.concatenate([dot(found.shared[..., 0], weights), local])
     return jnp.concatenate([total(found.shared * weights[None], 1), local])
+
+
+def of_shared(slopes: Array, change: Array) -> Array:
+    """How the yields move with the first entries of `change`, given their `slopes` [K, C, B]."""
+    if slopes.shape[-1] == 1:
+        return weigh(slopes[..., 0], change[: len(slopes)])
+    return total(slopes * change[: len(slopes), None])
+
+
+def push_forward(found: Jacobian, change: Array) -> Array:
+    """How the yields move with x: [C, B]."""
+    own = change[len(found.shared) :].reshape(found.local.shape)
+    return of_shared(found.shared, change) + total(found.local * own)
 
 
 def constraints(

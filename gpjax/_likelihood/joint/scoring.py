@@ -50,6 +50,7 @@ def covariance(joint: Joint, x: Array) -> Array:
     data = Data(rates, joint.parameters.asimov(x[1:])[:, None])
     at = expand(joint, data, x[:, None], jnp.ones_like(rates))
     lower, upper = bounds(joint, jnp.zeros(1), jnp.ones(1))
+    at, _ = newton.damped(at, rates, lower == upper)
 
     def column(gradient: Array) -> Array:
         return newton.solve_step(at, rates, lower == upper, gradient[:, None], 0 * rates)[0][:, 0]

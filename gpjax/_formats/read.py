@@ -2,17 +2,20 @@
 
 import os
 import re
-import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from gpjax._formats import json_text
+from gpjax._formats.datacard.card import parse_card, read_card
 from gpjax._formats.datacard.header import KEYWORDS
+from gpjax._formats.datacard.parameters import Neighbours
+from gpjax._formats.notes import located, warn_of
 from gpjax._formats.table.rows import table_from
 from gpjax._formats.table.text import decode
 from gpjax._formats.workspace import document, patches
+from gpjax._formats.workspace.workspace import read_workspace
 from gpjax._model import checks
 from gpjax._model.model import Model, Rooms, from_description
 
@@ -70,10 +73,12 @@ def read_alike(
     patch: patches.PatchLike | None = None,
     mass: float | None = None,
     measurement: str | None = None,
+    neighbours: Neighbours | None = None,
 ) -> tuple[Model, np.ndarray | None]:
     """`read`, with the model padded to the largest that `rooms` has seen with the same channels.
 
     So the points of a scan share compiled code, whatever processes and nuisances some lack.
+    A card in a combination has `neighbours`.
     """
     source = load(path)
     for name, value, kind in (
@@ -90,26 +95,22 @@ def read_alike(
 
     chosen = None if patch is None else patches.chosen(patch)
     where, notes = source.path, list[str]()
-    try:
+    with located(where):
         text = decode(source.data, notes)
-        # Each reader is imported when it is needed, so that the command starts sooner.
-        if source.kind == "datacard":
-            from gpjax._formats.datacard.card import read_card
-
-            folder = os.path.dirname(source.path)
-            description, observed = read_card(text, folder, _mass_text(mass), notes)
-        else:
-            from gpjax._formats.workspace.workspace import read_workspace
-
+        if source.kind == "workspace":
             content = json_text.parse(text)
-            if chosen is not None:
-                content, where = patches.apply(chosen, content), f"{where}, once patched"
+        if chosen is not None:
+            content, where = patches.apply(chosen, content), f"{where}, once patched"
+    with located(where):
+        if source.kind == "datacard":
+            card, folder = parse_card(text, notes), os.path.dirname(source.path)
+            description, observed = read_card(
+                card, folder, _mass_text(mass), neighbours or Neighbours(), notes
+            )
+        else:
             description, observed = read_workspace(content, measurement, notes)
         model = from_description(description, rooms)
-    except ValueError as error:
-        raise ValueError(f"{where}: {error}") from None
-    for note in dict.fromkeys(notes):
-        warnings.warn(f"{where}: {note}", UserWarning, stacklevel=3)
+    warn_of(where, notes)
     return model, None if observed is None else _counts(observed)
 
 
@@ -127,13 +128,11 @@ def load(path: Readable) -> Source:
     if not isinstance(path, Mapping | str | bytes | os.PathLike):
         raise ValueError(f"path is {path!r:.80}; give a file's path, or a workspace as a dict")
     name = "workspace" if isinstance(path, Mapping) else os.fsdecode(path)
-    try:
+    with located(name):
         if isinstance(path, Mapping):
             return Source("workspace", document.dump(dict(path)).encode(), name)
         data = _contents(name)
         return Source(_kind(data), data, name)
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
 
 
 def _contents(path: str) -> bytes:

@@ -1,16 +1,14 @@
 """From descriptions to a description: freezing parameters, selecting channels, combining parts."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from gpjax._model import checks, constraints
-from gpjax._model.constraints import Constraint, Values
+from gpjax._model import checks, joining
+from gpjax._model.constraints import Values
 from gpjax._model.description import (
-    ChannelParameters,
     Description,
     Factor,
     LogNormal,
@@ -19,11 +17,9 @@ from gpjax._model.description import (
     SharedEffect,
     SharedParameter,
 )
+from gpjax._model.joining import STRENGTH, within, without_signal
 from gpjax._model.layout import RegionChannels
 from gpjax._numerics.arrays import namespace
-
-# Two files may round one constraint differently, as when one holds it in single precision.
-_SAME = 1e-6
 
 
 def frozen(description: Description, held: Mapping[str, Values]) -> Description:
@@ -52,7 +48,7 @@ def selected(description: Description, chosen: np.ndarray) -> Description:
     kept = np.ones(len(grid.region_of), bool) if description.kept is None else description.kept
     kept = np.isin(np.arange(len(kept)), np.flatnonzero(kept)[chosen])
     live = np.isin(np.arange(len(grid.sizes)), grid.region_of[kept])
-    families = [_within(f, kept) for f in description.per_channel if kept[f.channels].any()]
+    families = [within(f, kept) for f in description.per_channel if kept[f.channels].any()]
 
     # Where each process may have a yield. Only there can a factor on it matter.
     filled: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(kept), bool))
@@ -78,6 +74,9 @@ def selected(description: Description, chosen: np.ndarray) -> Description:
     used = {effect.parameter for effect in effects}
     for name, formula in reversed(list(description.formulas.items())):
         used.update(formula.arguments if name in used else ())
+    if description.pois is not None:
+        pois = tuple(name for name in description.pois if name in used)
+        description = replace(description, pois=pois) if pois else without_signal(description)
     return replace(
         description,
         parameters={name: p for name, p in description.parameters.items() if name in used},
@@ -93,54 +92,56 @@ def _maybe(values: Values) -> np.ndarray:
     return np.ones((), bool) if checks.traced(values) else np.asarray(values) != 0
 
 
-def _within(family: ChannelParameters, kept: np.ndarray) -> ChannelParameters:
-    def part(values: Values, channels: np.ndarray) -> Values:
-        return values[kept[channels]] if np.size(values) > 1 else values  # type: ignore[index]
-
-    own, matrix = np.flatnonzero(kept[family.channels]), family.correlation
-    return family._replace(
-        names=tuple(family.names[i] for i in own),
-        channels=family.channels[own],
-        constraint=Constraint(*(part(x, family.channels) for x in family.constraint)),  # type: ignore[arg-type]
-        effects=tuple(
-            e._replace(channels=e.channels[kept[e.channels]], values=part(e.values, e.channels))
-            for e in family.effects
-            if kept[e.channels].any()
-        ),
-        correlation=None if matrix is None else matrix[np.ix_(own, own)],
-    )
-
-
 def combined(parts: Mapping[str, Description], separate: Collection[str]) -> Description:
     """The parts, by their labels, as one. One name is one parameter, unless it is `separate`."""
-    _check_formulas(parts, separate)
     pieces, regions, channels = {}, 0, 0
-    for label, part in parts.items():
+    for label, part in joining.resolved(parts, separate).items():
         pieces[label] = _labelled(part, label, separate, regions, channels)
         regions += len(part.regions)
-        channels += sum(len(region.channels) for region in part.regions)
+        channels += _size(part)
 
     uses: dict[str, dict[str, SharedParameter]] = defaultdict(dict)
     groups: dict[str, list[str]] = defaultdict(list)
-    kept = []
+    spare: dict[str, SharedParameter] = {}
     for label, piece in pieces.items():
         for name, parameter in piece.parameters.items():
             uses[name][label] = parameter
         for name, members in piece.groups.items():
             groups[name] += members
-        size = sum(len(region.channels) for region in piece.regions)
-        kept.append(np.ones(size, bool) if piece.kept is None else piece.kept)
-    every = pieces.values()
+        spare = {**piece.spare, **spare}
+    every = list(pieces.values())
+    strengths = {label: SharedParameter("", piece.strength) for label, piece in pieces.items()}
+    pois = tuple(dict.fromkeys(name for piece in every for name in piece.pois or ()))
     return Description(
         regions=[x for piece in every for x in piece.regions],
         processes=[x for piece in every for x in piece.processes],
-        parameters=dict(zip(uses, map(_merged, uses, uses.values()), strict=True)),
+        parameters={name: joining.merged(name, by_part) for name, by_part in uses.items()},
         effects=[x for piece in every for x in piece.effects],
         per_channel=[x for piece in every for x in piece.per_channel],
         formulas={name: x for piece in every for name, x in piece.formulas.items()},
         groups=dict(groups),
-        kept=None if all(map(np.all, kept)) else np.concatenate(kept),
+        kept=_joined([piece.kept for piece in every], every, True),
+        masked=_joined([piece.masked for piece in every], every, False),
+        strength=Description.strength if pois else joining.merged(STRENGTH, strengths).constraint,
+        pois=pois or None,
+        strength_name=next((piece.strength_name for piece in every if piece.strength_name), None),
+        spare={name: parameter for name, parameter in spare.items() if name not in uses},
     )
+
+
+def _size(description: Description) -> int:
+    return sum(len(region.channels) for region in description.regions)
+
+
+def _joined(
+    masks: list[np.ndarray | None], parts: list[Description], default: bool
+) -> np.ndarray | None:
+    """A mask over all the parts' channels, if any part has one."""
+    if all(mask is None for mask in masks):
+        return None
+    pairs = zip(masks, parts, strict=True)
+    filled = [np.full(_size(part), default) if mask is None else mask for mask, part in pairs]
+    return namespace(filled).concatenate(filled)
 
 
 def _labelled(
@@ -155,8 +156,8 @@ def _labelled(
     return replace(
         part,
         regions=[
-            Region(name and f"{label}/{name}", tuple(f"{label}/{x}" for x in bins), *axis)
-            for name, bins, *axis in part.regions
+            Region(name and f"{label}/{name}", tuple(f"{label}/{x}" for x in bins), edges, axis)
+            for name, bins, edges, axis in part.regions
         ],
         processes=[p._replace(regions=p.regions + regions) for p in part.processes],
         parameters={renamed(name): p for name, p in part.parameters.items()},
@@ -174,92 +175,13 @@ def _labelled(
             for family in part.per_channel
         ],
         formulas={
-            renamed(name): formula._replace(arguments=tuple(map(renamed, formula.arguments)))
+            renamed(name): formula._replace(
+                arguments=tuple(map(renamed, formula.arguments)),
+                channels=None if formula.channels is None else formula.channels + channels,
+            )
             for name, formula in part.formulas.items()
         },
         groups={name: list(map(renamed, members)) for name, members in part.groups.items()},
+        pois=part.pois and tuple(map(renamed, part.pois)),
+        spare={name: p for name, p in part.spare.items() if name not in own},
     )
-
-
-def _check_formulas(parts: Mapping[str, Description], separate: Collection[str]) -> None:
-    owners = {name: label for label, part in parts.items() for name in part.parameters}
-    for label, part in parts.items():
-        for name in (x for x in part.formulas if x in owners and x not in separate):
-            raise _unlike(name, f"is a formula in {label!r} and a parameter in {owners[name]!r}")
-
-
-def _unlike(name: str, reason: str) -> ValueError:
-    return ValueError(
-        f"{name!r} {reason}; one name is one parameter, so rename one of them, or keep them apart"
-        f" with separate=[{name!r}]"
-    )
-
-
-def _merged(name: str, by_part: Mapping[str, SharedParameter]) -> SharedParameter:
-    """One parameter for all the parts, within the narrowest bounds, and frozen if any part's is."""
-    (first, (label, merged)), *others = by_part.items()
-    for part, (_, constraint) in others:
-        if not _alike(merged, constraint):
-            was, now = _in_words(merged), _in_words(constraint)
-            raise _unlike(name, f"is {was} in {first!r} and {now} in {part!r}")
-    if not others:
-        return by_part[first]
-
-    given = {part: parameter.constraint for part, parameter in by_part.items()}
-    high = max(given, key=lambda part: np.asarray(given[part].lower).item())
-    low = min(given, key=lambda part: np.asarray(given[part].upper).item())
-    lower, upper = given[high].lower, given[low].upper
-    if lower > upper:
-        raise _unlike(name, f"is at least {lower:g} in {high!r} and at most {upper:g} in {low!r}")
-    held = {part: constraint for part, constraint in given.items() if constraint.fixed}
-    if held:
-        (first, merged), *rest = held.items()
-        for part, constraint in rest:
-            values = [checks.known(x.nominal + x.lift) for x in (merged, constraint)]
-            if values[0] is not None and values[1] is not None and not _close(*values):
-                one, other = (checks.shown(x.nominal + x.lift) for x in (merged, constraint))
-                raise _unlike(name, f"is frozen at {one} in {first!r} and at {other} in {part!r}")
-        value = checks.known(merged.nominal + merged.lift)
-        if value is not None and not lower <= value <= upper:
-            part = high if value < lower else low
-            raise _unlike(name, f"is frozen at {value:g} in {first!r}, out of bounds in {part!r}")
-        if len(held) < len(given):
-            message = f"{name!r} is frozen in {first!r}, so it is frozen in every part"
-            warnings.warn(message, UserWarning, stacklevel=4)
-    else:
-        start = np.clip(merged.nominal + merged.lift, lower, upper)
-        nominal = np.clip(merged.nominal, lower, upper)
-        merged = merged._replace(nominal=nominal, lift=start - nominal, fixed=lower == upper)
-    nofloat = any(constraint.nofloat for constraint in given.values())
-    return SharedParameter(label, merged._replace(lower=lower, upper=upper, nofloat=nofloat))
-
-
-def _close(x: object, y: object) -> bool:
-    return np.allclose(x, y, rtol=_SAME, atol=0)  # type: ignore[arg-type]
-
-
-def _alike(one: Constraint, other: Constraint) -> bool:
-    fields = {constraints.FREE: (), constraints.UNIFORM: ("lower", "upper")}.get(
-        int(one.kind), ("auxiliary", "width", "skew")
-    )
-    return one.kind == other.kind and all(
-        _close(getattr(one, x), getattr(other, x)) for x in fields
-    )
-
-
-def _in_words(constraint: Constraint) -> str:
-    auxiliary, width, below, lower, upper = (
-        np.asarray(x).item()
-        for x in (
-            *(constraint.auxiliary, constraint.width, constraint.width + constraint.skew),
-            *(constraint.lower, constraint.upper),
-        )
-    )
-    error = f"± {width:.7g}" if below == width else f"-{below:.7g} +{width:.7g}"
-    return {
-        constraints.GAUSSIAN: f"a Gaussian of {auxiliary:.7g} {error}",
-        constraints.POISSON: f"a rate measured by {auxiliary:.7g} events",
-        constraints.GAMMA: f"a gamma factor of 1 ± {width**0.5:.7g}",
-        constraints.UNIFORM: f"uniform from {lower:g} to {upper:g}",
-        constraints.FREE: "free",
-    }[int(constraint.kind)]

@@ -81,7 +81,7 @@ def test_the_factor_of_each_type(card, line, theta, factor):
 def test_sidebands_and_start_values(card):
     model, _ = card(
         "side gmN 4 - 0.5 - - 1.5\nnone gmN 0 - - 0.7 - -\nscale gmM 0.3 0 - 0.3 -\n"
-        "free rateParam * B 2 [0, 10]\nheld rateParam b S* 1\nheld param 1.5 -0.1/+0.2\n",
+        "free rateParam * B 2 [0,10]\nheld rateParam b S* 1\nheld param 1.5 -0.1/+0.2\n",
         *("0.5  3", "0  3"),
     )
     assert model._free == ("free",)
@@ -143,7 +143,7 @@ def test_cards_as_windows_saves_them(card, tmp_path, saved):
         ("drop B a other ifexists", LUMI),
         ("rename S * lumi eff", "lumi lnN - 1.1 - - 1.2\neff lnN 1.1 - - 1.1 -"),
         ("rename S * lumi lumi", LUMI),
-        ("add B * x lnN 2\nnuisance edit rename * b x lumi", LUMI[:-4] + "2\nx lnN - 2 - - -"),
+        ("add B * x lnN 2\nnuisance edit rename B b x lumi", LUMI[:-4] + "2\nx lnN - 2 - - -"),
         ("add C a 1c lnN 2\nnuisance edit rename 1c lumi", "lumi lnN 1.1 1.1 2 1.1 1.2"),
         ("rename lumi eff\nlumi lnN - - 2 - -", "eff lnN 1.1 1.1 - 1.1 1.2\nlumi lnN - - 2 - -"),
     ],
@@ -161,6 +161,11 @@ def test_an_edit_is_the_card_written_out(card, edits, same):
         ("drop B a k", "no effect on a rateParam", ""),
         ("drop * * l|lumi", "matches lumi here, but not in Combine", "nuisance edit drop * * lumi"),
         ("add B a x lnN 2\nnuisance edit rename x lumi", "keeps both", "lumi lnN - 2 - - -"),
+        (
+            "add B b x lnN 2\nnuisance edit rename * b x lumi",
+            "erases 'lumi' where 'x' has a dash: process 'S' in bin 'b'",
+            "nuisance edit drop * b lumi\nlumi lnN - - - - 2",
+        ),
     ],
 )
 def test_an_edit_that_may_not_do_what_was_meant_warns(card, edit, words, same):
@@ -227,7 +232,6 @@ def test_a_card_without_signal_opens_and_has_no_limit(card, block, changes):
         ("shapes * * f.root $PROCESS", "before the rate line"),
         *((f"x {kind} 0.1 - - - -", f"type {kind}") for kind in ("trG", "unif", "dFD", "shapeL")),
         *((f"x {kind} 1", f"type {kind}") for kind in ("constr", "discrete")),
-        ("r rateParam * S 1", "r²"),
         ("r rateParam a B 1\nr param 1 0.1", "r is the signal strength"),
         ("lumi param 0 2", "another prior"),
         ("x rateParam a B f.root:w", "a RooWorkspace"),
@@ -336,11 +340,29 @@ def test_several_signals_share_one_strength(card):
 def test_ranges_and_descriptions_of_parameters(card):
     model, _ = card(
         "x rateParam a B 1 [0,inf] the top rate\ny rateParam a C 1 free\nx rateParam b B 1\n"
-        "z rateParam b S 1 [1,1]\nz param 1 0.25 from theory\ny param 1 0.1 [0, 3] wide\n",
+        "z rateParam b S 1 [1,1]\nz param 1 0.25 from theory\ny param 1 0.1 [0,3] wide\n",
         *("kmax *", "kmax 2"),
     )
     assert bounds(model) == {"x": (0, np.inf), "y": (0, 3), "z": (0, 2)}
     assert not any(p.frozen for p in model.parameters)
+
+
+@pytest.mark.parametrize(
+    ("block", "words", "ends"),
+    [
+        ("k rateParam a B 1 [0,4]\nk rateParam b B 1 [0.5,2]", r"\[0.5,2\] of 'k' has no", (0, 4)),
+        ("k rateParam a B 1\nk rateParam b B 1 [0,2]", "of 'k' has no effect", (-np.inf, np.inf)),
+        ("k rateParam * B 1\nk param 1 0.1 [0,2]\nk param 1 0.1 [0,3]", "of 'k' has no", (0, 2)),
+        ("k rateParam * B 1 [0, 4]", "of 'k' applies here, but Combine", (0, 4)),
+        ("k rateParam * B 1\nk param 1 0.1 [ 0.5,3]", "'k' .* holds a space", (0.5, 3)),
+        ("k rateParam * B 1\nk param 1 0.25\nnuisance edit rename B a k j", "param 'k'", (0, 2)),
+    ],
+)
+def test_a_line_on_a_factor_that_does_not_do_what_it_says_warns(card, block, words, ends):
+    with pytest.warns(UserWarning, match=words):
+        model, _ = card(block)
+    assert bounds(model) == {"k": ends}
+    assert_allclose(rates_at(model, 0, {"k": 2}), [4.5, 12])
 
 
 def wide(bins, *block):
@@ -384,7 +406,8 @@ def test_the_points_of_a_scan_have_one_shape(tmp_path):
         model, _ = read_alike(rooms, tmp_path / "card.txt")
         joints.append(model._joint())
     first, second = (
-        jax.tree.map(lambda x: (x.shape, x.dtype), vars(j) | {"layers": ()}) for j in joints
+        jax.tree.map(lambda x: (np.shape(x), np.result_type(x)), vars(j) | {"layers": ()})
+        for j in joints
     )
     assert first == second
     with jax.enable_x64(True):

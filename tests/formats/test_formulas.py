@@ -153,6 +153,12 @@ def test_constants(card):
     assert [(p.name, p.frozen) for p in model.parameters] == [("c", True), ("MH", True)]
 
 
+def test_a_given_mass_replaces_the_cards_own(card):
+    block = "MH extArg 100 [const]", "m rateParam * top @0/100 MH"
+    assert_allclose(card(*block).background, [10, 50])
+    assert_allclose(card(*block, mass=300).background, [30, 150])
+
+
 def test_a_freeze_takes_an_external_argument_alone(card):
     block = "c1 extArg 2", "c2 lnN 1.1 - - -", "m rateParam * top @0 c1", "nuisance edit freeze c."
     assert [p.frozen for p in card(*block).parameters] == [True, False]
@@ -174,7 +180,6 @@ def test_a_formula_of_constrained_parameters_takes_the_papers_statistic(card):
         ("@0*@1 n", "uses @1, but its arguments end at @0"),
         ("@0*@1 n,q", "takes 'q', which no .* defines"),
         ("@0 n,q", "takes 'q'"),
-        ("@0*@1 n,r", "takes 'r', which is the signal strength"),
         ("@0 MH", "--mass"),
         ("@0 m", "'m' depends on itself"),
         ("(@0 n", r"ends where '\)' should follow"),

@@ -246,6 +246,67 @@ def test_every_type_of_histogram_reads_as_in_uproot(tmp_path, dtype, weighted):
         found = histograms._read(Line(1, []), file, "h", "h")
         assert_array_equal(found.values, file["h"].values())
         assert_array_equal(found.variances, abs(file["h"].variances()))
+        assert found.axis.edges() == (0, 1, 2, 3) and found.axis.title == "title" * 99
+
+
+def saved(folder, values, block="", rate=-1, signal=(1.0, 2.0, 3.0), axis=None, **members):
+    """A card whose histograms have no Sumw2. `members` are the background's."""
+    to = uproot.writing.identify
+    with uproot.recreate(folder / "own.root") as file:
+        for name, bins in {"S": signal, "B": values}.items():
+            x = axis if name == "B" and axis else to.to_TAxis("xaxis", "", 3, 0, 3)
+            contents, own = np.array([0, *bins, 0], ">f8"), members if name == "B" else {}
+            file[name] = to.to_TH1x(name, "", contents, *[1] * 5, np.zeros(0), x, **own)
+    header = f"shapes * * own.root $PROCESS\nbin a a\nprocess S B\nprocess 0 1\nrate -1 {rate}\n"
+    (folder / "card.txt").write_text(header + block)
+    return read(folder / "card.txt")[0]
+
+
+def test_entries_in_a_buffer_are_refused_unless_the_bins_have_them(tmp_path):
+    def buffer(entries):
+        return {"fBufferSize": 5, "fBuffer": np.array([entries, 1, 0.5, 1, 1.5], ">f8")}
+
+    with pytest.raises(ValueError, match="'B' in own.root was saved with 2 entries .* buffer"):
+        saved(tmp_path, [0, 0, 0], **buffer(2))
+    assert_allclose(saved(tmp_path, [1, 1, 0], **buffer(-2)).background, [1, 1, 0], atol=1e-8)
+
+
+@pytest.mark.parametrize(("rate", "total"), [(-1, 15), (11, 11)])
+def test_a_range_on_an_axis_warns(tmp_path, monkeypatch, rate, total):
+    unpack = histograms.th1.unpack
+    # uproot cannot write the bit that turns a range on, so it is set in the bytes that are read.
+    plain = b"\x05xaxis\x05range"
+
+    def with_range(data, kind):
+        at, data = data.find(plain), bytearray(data)
+        data[at - 2] |= 0x08 * (at > 0)
+        return unpack(bytes(data), kind)
+
+    monkeypatch.setattr(histograms.th1, "unpack", with_range)
+    axis = uproot.writing.identify.to_TAxis("xaxis", "range", 3, 0, 3, fFirst=2, fLast=3)
+    with pytest.warns(UserWarning, match="'B' in own.root .* range .* 15 events, .* would be 11"):
+        assert saved(tmp_path, [4, 5, 6], rate=rate, axis=axis).background.sum() == pytest.approx(
+            total
+        )
+
+
+def test_weighted_contents_without_their_squares_warn_where_the_errors_count(tmp_path):
+    with pytest.warns(UserWarning, match="no Sumw2 was saved with the weighted 'B' in own.root;"):
+        saved(tmp_path, [4.5, 5, 6], "a autoMCStats 0")
+    saved(tmp_path, [4.5, 5, 6])
+    model = saved(tmp_path, [4, 5, 6], "a autoMCStats 0\nx lnN 1.1 -\nk rateParam a B 1")
+    assert [p.frozen for p in model.freeze("autoMCStats").parameters] == [0, 0, 1, 1, 1]
+
+
+def test_a_signals_negative_bins_warn(tmp_path):
+    with pytest.warns(UserWarning, match="a signal has negative bins.*'S' in own.root"):
+        model = saved(tmp_path, [4, 5, 6], signal=[6, 2, -4])
+    assert_allclose(model.signal, [3, 1, 0], atol=1e-8)
+
+
+def test_a_region_keeps_its_edges(card):
+    first, counting = card()[0]._description().regions
+    assert (first.edges, counting.edges) == ((0, 1, 3, 10), None)
 
 
 def test_simulation_errors_follow_a_nuisance_of_one_bin_among_many(card):

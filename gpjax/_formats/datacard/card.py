@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,8 +10,15 @@ from gpjax._formats.datacard import edits, nuisances
 from gpjax._formats.datacard.columns import Columns, counting_processes, observed, read_columns
 from gpjax._formats.datacard.header import Header, read_header
 from gpjax._formats.datacard.histograms import Histograms
-from gpjax._formats.datacard.nuisances import LOG_NORMALS, SHAPES, UNCONSTRAINED, Block, Effect
-from gpjax._formats.datacard.parameters import Declared, declare
+from gpjax._formats.datacard.nuisances import (
+    LOG_NORMALS,
+    SHAPES,
+    SIGNAL_STRENGTH,
+    UNCONSTRAINED,
+    Block,
+    Effect,
+)
+from gpjax._formats.datacard.parameters import Declared, Neighbours, declare
 from gpjax._formats.datacard.templates import Variation, morphed, simulation_errors
 from gpjax._formats.datacard.text import Line, lines
 from gpjax._model.description import (
@@ -23,25 +31,36 @@ from gpjax._model.description import (
     Region,
     SharedEffect,
 )
+from gpjax._model.names import abridged
 
 # Past this many lines, even a few nuisances for each channel cannot keep a card within the limits.
 _MOST_LINES = 10 * (MAX_NUISANCES + MAX_CHANNELS)
+# Negative event weights leave a signal's tails below zero by less than this part of its yield.
+_NEGLIGIBLE = 0.01
+
+
+class Card(NamedTuple):
+    """A card's lines, checked and edited, before its names are resolved."""
+
+    header: Header
+    block: Block
 
 
 def read_card(
-    text: str, folder: str, mass: str | None, notes: list[str]
+    card: Card, folder: str, mass: str | None, neighbours: Neighbours, notes: list[str]
 ) -> tuple[Description, np.ndarray | None]:
-    """`folder` is the card's, where its histograms may be."""
-    header, block = _parse(text, notes)
+    """`folder` is the card's, where its histograms may be. This uses the card up."""
+    header, block = card
     groups = nuisances.groups(block)
     variations: dict[int, list[Variation]] = defaultdict(list)
-    with Histograms(header, folder, mass) as files:
+    with Histograms(header, folder, mass, notes) as files:
         columns = read_columns(header, block, files)
-        declared = declare(block, columns, mass, notes)
+        declared = declare(block, columns, header.is_signal, mass, neighbours, notes)
         for effect in (effect for effect in declared.effects if effect.kind in SHAPES):
             _take_variations(effect, header, files, variations)
         counts = observed(header, columns, files)
-    _note_idle_bins(header, columns, declared, notes)
+    _note_idle_bins(header, columns, declared, neighbours, notes)
+    _note_doubtful_templates(header, block, columns, notes)
 
     processes = counting_processes(header, columns)
     effects = [x for effect in declared.effects for x in _on_rates(effect, header, columns)]
@@ -51,19 +70,28 @@ def read_card(
         effects += own
     # The processes are listed as the card has them.
     place = {name: i for i, name in enumerate(dict.fromkeys(header.process_of))}
+    per_channel = list(_per_channel(header, block, columns, declared))
+    if block.statistics:
+        groups.setdefault("autoMCStats", tuple(name for f in per_channel for name in f.names))
     description = Description(
-        regions=list(map(Region.histogram, header.bins, columns.sizes.tolist())),
+        regions=[
+            Region(*Region.histogram(name, size)[:2], *files.axis(name))
+            for name, size in zip(header.bins, columns.sizes.tolist(), strict=True)
+        ],
         processes=sorted(processes, key=lambda process: place[process.name]),
         parameters=declared.parameters,
         effects=effects,
-        per_channel=list(_per_channel(header, block, columns, declared)),
+        per_channel=per_channel,
         formulas=declared.formulas,
         groups=groups,
+        pois=(SIGNAL_STRENGTH,) if declared.nonlinear else None,
+        strength_name=SIGNAL_STRENGTH,
+        spare=declared.spare,
     )
     return description, counts
 
 
-def _parse(text: str, notes: list[str]) -> tuple[Header, Block]:
+def parse_card(text: str, notes: list[str]) -> Card:
     rest = lines(text)
     header, block, edited = read_header(rest, notes), Block(), False
     for number, content in rest:
@@ -83,7 +111,7 @@ def _parse(text: str, notes: list[str]) -> tuple[Header, Block]:
     if not edited:
         count = sum(effect.kind not in UNCONSTRAINED for effect in block.effects)
         header.check_count("kmax", count, "the number of nuisance lines")
-    return header, block
+    return Card(header, block)
 
 
 def _take_variations(
@@ -142,10 +170,17 @@ def _per_channel(
             yield from simulation_errors(name, channels, templates, weights, settings.threshold)
 
 
-def _note_idle_bins(header: Header, columns: Columns, declared: Declared, notes: list[str]) -> None:
+def _note_idle_bins(
+    header: Header, columns: Columns, declared: Declared, neighbours: Neighbours, notes: list[str]
+) -> None:
     """A control region has no signal either, but it measures a nuisance of some other bin."""
     with_signal = set(columns.regions[columns.live & columns.scaled].tolist())
-    useful = with_signal.union(*(bins for bins in declared.regions.values() if len(bins) > 1))
+    reached = declared.regions.items()
+    if declared.nonlinear:
+        with_signal |= declared.regions[SIGNAL_STRENGTH]
+    useful = with_signal.union(
+        *(bins for x, bins in reached if len(bins) > 1 or x in neighbours.used)
+    )
     idle = [name for region, name in enumerate(header.bins) if region not in useful]
     if idle and with_signal:
         notes.append(
@@ -153,3 +188,32 @@ def _note_idle_bins(header: Header, columns: Columns, declared: Declared, notes:
             " nuisance, so it cannot change this card's limit"
             + (f"; {len(idle):,} bins are like that" if idle[1:] else "")
         )
+
+
+def _note_doubtful_templates(
+    header: Header, block: Block, columns: Columns, notes: list[str]
+) -> None:
+    negative, unweighted = [], []
+    for i, (_, _, nominal, _, is_signal) in columns.templates.items():
+        values, settings = nominal.values, block.statistics.get(header.bin_of[i])
+        if is_signal and -values[values < 0].sum() > _NEGLIGIBLE * nominal.integral:
+            negative.append(nominal)
+        # Only counts have variances that equal their contents, and counts are whole.
+        repeated = np.allclose(nominal.variances, abs(values), rtol=1e-6, atol=0)
+        if settings and settings.threshold >= 0 and repeated and (values != values.round()).any():
+            unweighted.append(nominal)
+    for found, text in (
+        (
+            negative,
+            "a signal has negative bins, which are raised to zero as in Combine, so that"
+            " interference is lost: {}; give a negative part a process of its own, with a formula",
+        ),
+        (
+            unweighted,
+            "autoMCStats takes the square root of each content for its error, since no Sumw2 was"
+            " saved with the weighted {}; call Sumw2() before you fill or scale a histogram",
+        ),
+    ):
+        if found:
+            labels = abridged([histogram.label for histogram in found], 3)
+            notes.append(f"line {found[0].line.number}: {text.format(labels)}")

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpjax._formats.datacard.header import INTEGRAL, Header
 from gpjax._formats.datacard.histograms import DATA, Histogram, Histograms
-from gpjax._formats.datacard.nuisances import SIGNAL_STRENGTH, Block
+from gpjax._formats.datacard.nuisances import Block
 from gpjax._formats.datacard.templates import Template
 from gpjax._model.description import Process, check_size
 
@@ -50,7 +50,7 @@ def read_columns(header: Header, block: Block, files: Histograms) -> Columns:
 
     place = {name: region for region, name in enumerate(header.bins)}
     regions, sizes = np.array([place[name] for name in header.bin_of]), np.ones(len(place), int)
-    scaled, templates = _scaled(header, block, totals > 0), {}
+    scaled, templates = _scaled(header, block), {}
     for i, found in nominal.items():
         as_it_is = header.bin_of[i] in block.statistics and not sidebands[i]
         unit = 1.0 if as_it_is else totals[i] / found.integral
@@ -76,16 +76,11 @@ def counting_processes(header: Header, columns: Columns) -> list[Process]:
     return processes
 
 
-def _scaled(header: Header, block: Block, live: np.ndarray) -> np.ndarray:
+def _scaled(header: Header, block: Block) -> np.ndarray:
     """The signals, and the columns of any rateParam that bears the signal strength's name."""
     scaled = header.is_signal.copy()
     for effect in block.effects:
-        if effect.name == SIGNAL_STRENGTH and effect.kind in ("rateParam", "formula"):
-            for i in effect.columns[(scaled & live)[effect.columns]]:
-                raise effect.line.error(
-                    f"r is the signal strength, which scales {header.label(i)} already; a yield"
-                    " that goes as r² is not modelled, so drop this line or rename the parameter"
-                )
+        if effect.is_strength:
             scaled[effect.columns] = True
     return scaled
 
@@ -122,12 +117,16 @@ def _rate(header: Header, column: int, found: Histogram | None) -> float:
         if found.integral < 0:
             raise found.line.error(f"{found.label} has a negative integral, {found.integral:g}")
         return found.integral
-    if rate and abs(found.integral - rate) > _RATE_SLACK * max(rate, 1):
+    if rate and _distance(found, rate) > _RATE_SLACK * max(rate, 1):
         raise line.error(
             f"{header.label(column)} has the rate {rate:g}, but {found.label} has the integral"
             f" {found.integral:g}; make them agree, or write -1"
         )
     return rate
+
+
+def _distance(histogram: Histogram, stated: float) -> float:
+    return min(abs(total - stated) for total in (histogram.integral, histogram.shown_integral))
 
 
 def _check_bins(header: Header, columns: Columns) -> None:
@@ -152,7 +151,7 @@ def observed(header: Header, columns: Columns, files: Histograms) -> np.ndarray 
             continue
         if len(found.values) != size or (found.values < 0).any():
             raise found.line.error(f"{found.label} must have {size} bins, none of them negative")
-        if stated != INTEGRAL and abs(found.integral - stated) > _DATA_SLACK * stated:
+        if stated != INTEGRAL and _distance(found, stated) > _DATA_SLACK * stated:
             raise line.error(
                 f"the bin {name!r} has the observation {stated:g}, but {found.label} has the"
                 f" integral {found.integral:g}; make them agree, or write -1"

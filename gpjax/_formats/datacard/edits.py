@@ -11,12 +11,14 @@ from gpjax._formats.datacard.nuisances import (
     LOG_NORMALS,
     SHAPES,
     UNCONSTRAINED,
+    WITH_COLUMNS,
     Block,
     Effect,
     entry,
     parameter_name,
 )
 from gpjax._formats.datacard.text import Line
+from gpjax._model.names import abridged
 
 _FORMS = {
     "add": "process bin name type value [addq|overwrite]",
@@ -61,7 +63,9 @@ def edit(line: Line, header: Header, block: Block, notes: list[str]) -> None:
             found = _rename(line, block, parameter_name(old), parameter_name(new), notes)
         case "rename", [process, bins, old, new]:
             mask = chosen(process, bins)
-            found = _move(line, block, mask, parameter_name(old), parameter_name(new))
+            found = _move(
+                line, header, block, mask, parameter_name(old), parameter_name(new), notes
+            )
         case "freeze", [name]:
             matched = named(name)
             # As in Combine, the constrained ones count only if no free one matches.
@@ -150,10 +154,38 @@ def _rename(line: Line, block: Block, old: str, new: str, notes: list[str]) -> b
     return True
 
 
-def _move(line: Line, block: Block, chosen: np.ndarray, old: str, new: str) -> bool:
+def _move(
+    line: Line,
+    header: Header,
+    block: Block,
+    chosen: np.ndarray,
+    old: str,
+    new: str,
+    notes: list[str],
+) -> bool:
     """Gives the chosen columns' entries to `new`, in place of any that it has there."""
     effects = [effect for effect in block.effects if effect.name == old]
     targets = [effect for effect in block.effects if effect.name == new]
+    if any(effect.kind == "param" for effect in effects):
+        effects = [effect for effect in effects if effect.kind in WITH_COLUMNS]
+        if not effects:
+            notes.append(
+                f"line {line.number}: as in Combine, a rename in chosen columns has no effect on"
+                f" the param {old!r}, nor on its rateParam"
+            )
+            return True
+    if old != new and any(effect.kind in WITH_COLUMNS for effect in effects):
+        # Combine copies the dashes too.
+        dashes = chosen & (header.rates != 0)
+        dashes[np.concatenate([effect.columns for effect in effects])] = False
+        for target in (target for target in targets if target.kind in WITH_COLUMNS):
+            if erased := [header.label(i) for i in target.columns[dashes[target.columns]]]:
+                notes.append(
+                    f"line {line.number}: as in Combine, this rename erases {new!r} where {old!r}"
+                    f" has a dash: {abridged(erased, 3)}; to keep both, write: nuisance edit"
+                    f" rename {old} {new}"
+                )
+            target.keep(~dashes[target.columns])
     for effect in effects:
         moved = replace(effect, name=new, line=line.brief())
         moved.keep(chosen[effect.columns])

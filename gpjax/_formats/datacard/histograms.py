@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from gpjax._formats.datacard import th1
 from gpjax._formats.datacard.header import Header
 from gpjax._formats.datacard.text import Line
 from gpjax._model.description import check_size
@@ -15,14 +16,6 @@ if TYPE_CHECKING:
     from uproot import ReadOnlyDirectory
 
 DATA = "data_obs"
-_CONTENTS = {
-    "TH1C": "i1",
-    "TH1S": ">i2",
-    "TH1I": ">i4",
-    "TH1L": ">i8",
-    "TH1F": ">f4",
-    "TH1D": ">f8",
-}
 _DATA_FRAMES = (".csv", ".json", ".html", ".pkl", ".xlsx", ".h5", ".parquet")
 
 
@@ -33,20 +26,27 @@ class Histogram(NamedTuple):
     variances: np.ndarray
     label: str
     line: Line
+    axis: th1.SavedAxis
 
     @property
     def integral(self) -> float:
         return float(self.values.sum())
 
+    @property
+    def shown_integral(self) -> float:
+        """ROOT's own, which leaves out the bins that a saved range hides."""
+        return float(self.values[self.axis.shown].sum())
+
 
 class Histograms(ExitStack):
     """Keeps each ROOT file open until it exits."""
 
-    def __init__(self, header: Header, folder: str, mass: str | None) -> None:
+    def __init__(self, header: Header, folder: str, mass: str | None, notes: list[str]) -> None:
         super().__init__()
-        self._header, self._folder, self._mass = header, folder, mass
+        self._header, self._folder, self._mass, self._notes = header, folder, mass, notes
         self._files: dict[str, ReadOnlyDirectory] = {}
         self._sizes: dict[str, Histogram] = {}
+        self._narrowed = False
 
     def source(self, process: str, bin_name: str) -> Line | None:
         """The `shapes` line that serves, or None for plain counting."""
@@ -94,7 +94,19 @@ class Histograms(ExitStack):
                 f"{histogram.label} has {len(histogram.values)} bins,"
                 f" and {first.label} has {len(first.values)}"
             )
+        if histogram.shown_integral != histogram.integral and not self._narrowed:
+            self._narrowed = True
+            self._notes.append(
+                f"line {line.number}: {histogram.label} was saved with a range on its axis. All its"
+                f" bins count here, {histogram.integral:g} events, but Combine's integral would be"
+                f" {histogram.shown_integral:g}; clear the range of each histogram before saving it"
+            )
         return histogram
+
+    def axis(self, bin_name: str) -> tuple[tuple[float, ...] | None, str]:
+        """The edges and the title of the first histogram that was found for this bin."""
+        first = self._sizes.get(bin_name)
+        return (None, "") if first is None else (first.axis.edges(), first.axis.title)
 
     def _filled(self, line: Line, pattern: str, words: dict[str, str]) -> str:
         if "$MASS" in pattern and self._mass is None:
@@ -109,7 +121,7 @@ class Histograms(ExitStack):
             place = next(filter(os.path.isfile, (path, os.path.join(self._folder, path))), None)
             if place is None:
                 return None
-            uproot = _uproot()
+            uproot = import_uproot()
             try:
                 # Given a name, uproot would also take it for an address or for an object's path.
                 file = self.enter_context(open(place, "rb"))  # noqa: SIM115
@@ -119,7 +131,7 @@ class Histograms(ExitStack):
         return self._files[path]
 
 
-def _uproot() -> ModuleType:
+def import_uproot() -> ModuleType:
     try:
         import uproot
     except ImportError:
@@ -139,46 +151,21 @@ def _why(error: Exception) -> str:
 def _read(line: Line, file: "ReadOnlyDirectory", name: str, label: str) -> Histogram | None:
     try:
         key = file.key(name)
-        if (kind := key.classname()) in _CONTENTS:
+        if (kind := key.classname()) in th1.CONTENTS:
             chunk, _ = key.get_uncompressed_chunk_cursor()
-            values, variances = _th1_bins(bytes(chunk.raw_data), _CONTENTS[kind])
+            values, variances, axis, buffered = th1.unpack(bytes(chunk.raw_data), kind)
     except KeyError:
         return None
     except Exception as error:
         raise line.error(f"{label} cannot be read: {_why(error)}") from None
-    if kind not in _CONTENTS:
+    if kind not in th1.CONTENTS:
         raise line.error(f"{label} is a {kind}; only TH1 histograms are modelled")
     if not (np.isfinite(values).all() and np.isfinite(variances).all()):
         raise line.error(f"{label} holds a value or an error that is not finite")
+    if buffered > 0:
+        raise line.error(
+            f"{label} was saved with {buffered:g} entries still in its buffer, and not in its bins;"
+            " call its BufferEmpty(1) before you write it"
+        )
     check_size(len(values))
-    return Histogram(values, variances, label, line)
-
-
-def _th1_bins(data: bytes, contents: str) -> tuple[np.ndarray, np.ndarray]:
-    """The values and variances in a TH1 as ROOT stores it. `contents` is the values' type.
-
-    uproot would build some thirty objects for each histogram, which takes fifteen times as long.
-    """
-
-    def after_object(at: int) -> int:
-        """An object starts with its length, in the low 30 bits of four bytes."""
-        return at + 4 + int.from_bytes(data[at : at + 4]) % 2**30
-
-    def array(at: int, dtype: str) -> np.ndarray:
-        return np.frombuffer(data, dtype, int.from_bytes(data[at : at + 4]), at + 4)
-
-    # A TH1D is a TH1 and then an array. Each class starts with its length and its version.
-    values, at = array(after_object(6), contents), 12
-    for _ in ("TNamed", "TAttLine", "TAttFill", "TAttMarker"):
-        at = after_object(at)
-    cells, at = int.from_bytes(data[at : at + 4]), at + 4
-    for _ in ("fXaxis", "fYaxis", "fZaxis"):
-        at = after_object(at)
-    # Two short integers and eight doubles lie before fContour, and fSumw2 follows it.
-    at += 2 * 2 + 8 * 8
-    squares = array(at + 4 + array(at, ">f8").nbytes, ">f8")
-    if len(values) != cells or len(squares) not in (0, cells) or cells < 3:
-        raise ValueError("its arrays do not match its number of bins")
-    values = values[1:-1].astype(float)
-    # Without stored weights, ROOT takes a bin's size for its variance.
-    return values, np.fmax(squares[1:-1], 0.0) if len(squares) else abs(values)
+    return Histogram(values, variances, label, line, axis)

@@ -12,6 +12,7 @@ from gpjax._formats.datacard.text import Line, globbed, is_number
 from gpjax._model import arithmetic, checks, constraints
 from gpjax._model.constraints import Constraint
 from gpjax._model.description import Expression
+from gpjax._model.joining import CARD_LABELS
 
 LOG_NORMALS = ("lnN", "lnU")
 _MORPHINGS = ("shape", "shapeN", "shapeU", "shape2", "shapeN2")
@@ -54,6 +55,11 @@ class Effect:
     expression: Expression | None = None
     arguments: tuple[str, ...] = ()
 
+    @property
+    def is_strength(self) -> bool:
+        """Whether the line puts the signal strength itself on its columns."""
+        return self.name == SIGNAL_STRENGTH and self.kind in ("rateParam", "formula")
+
     def keep(self, mask: np.ndarray) -> None:
         self.columns, self.up, self.down = self.columns[mask], self.up[mask], self.down[mask]
 
@@ -95,6 +101,8 @@ def parameter_name(word: str) -> str:
 
 def read_line(line: Line, header: Header, block: Block, notes: list[str]) -> None:
     word, kind, *rest = line.words
+    if kind in CARD_LABELS:
+        _note_spaced_range(line, notes)
     if kind in WITH_COLUMNS:
         block.add(_with_columns(line, len(header.rates)))
     elif kind == "rateParam":
@@ -117,6 +125,16 @@ def read_line(line: Line, header: Header, block: Block, notes: list[str]) -> Non
         raise line.error(
             f"{kind!r:.60} is not a type of nuisance; use lnN, lnU, gmN, gmM, shape, shapeN,"
             " rateParam, extArg or param, or start a comment with #"
+        )
+
+
+def _note_spaced_range(line: Line, notes: list[str]) -> None:
+    word, kind = line.words[:2]
+    rest = " ".join(line.words[{"extArg": 3, "param": 4, "rateParam": 5}[kind] :])
+    if (found := re.match(r"\[[^]]*\]", rest)) and " " in found[0]:
+        notes.append(
+            f"line {line.number}: the range {found[0]:.60} of {word!r} applies here, but Combine"
+            " does not read a range that holds a space; remove the space"
         )
 
 

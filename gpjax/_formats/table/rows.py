@@ -3,12 +3,12 @@
 import math
 import os
 import re
-import warnings
 from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
+from gpjax._formats.notes import located, warn_of
 from gpjax._formats.table.cells import Cell, Error, Notation, Number, is_numeric, without_markup
 from gpjax._formats.table.columns import meaning, plain
 from gpjax._formats.table.layout import TableLayout, layout_of
@@ -55,7 +55,7 @@ def table_from(
 ) -> tuple[Model, np.ndarray | None]:
     """`read_table` for a file's bytes. `prior` overrides the file's own."""
     notes: list[str] = []
-    try:
+    with located(path):
         if len(data) > MAX_BYTES:
             raise ValueError(f"the file is over the limit of {MAX_BYTES >> 20} MiB")
         text = decode(data, notes)
@@ -71,10 +71,7 @@ def table_from(
         if prior is not None or settings.prior is not None:
             arguments["prior"] = str(settings.prior).strip().lower() if prior is None else prior
         model = independent_model(names=arguments.pop("name", None), **arguments)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    for note in dict.fromkeys(notes):
-        warnings.warn(f"{path}: {note}", UserWarning, stacklevel=3)
+    warn_of(path, notes)
     return model, None if observed is None else np.array(observed, int)
 
 

@@ -125,6 +125,16 @@ class Modifiers:
         )
 
 
+def as_a_factor(settings: dict[str, Node]) -> SharedParameter:
+    """The parameter of interest as an ordinary `normfactor`, which it may be in a combination."""
+    try:
+        (constraint,) = _components(_configured(_FREE, settings, 1), 1)
+    except ValueError:
+        # s takes none of these settings, so a fault in them does not keep the file from opening.
+        constraint = _FREE
+    return SharedParameter("normfactor", constraint)
+
+
 def _components(constraint: Constraint, size: int) -> list[Constraint]:
     """One constraint of scalars for each of `size` components."""
     fields = (np.broadcast_to(x, size).tolist() for x in constraint)

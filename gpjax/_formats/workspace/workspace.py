@@ -34,12 +34,19 @@ def read_workspace(
     poi = config["poi"].text()
     processes, uses = _samples(channels, sizes, poi, notes)
     _check_poi(config["poi"], uses.pop(poi, []), settings.get(poi, {}), notes)
+    spare = {poi: modifiers.as_a_factor(settings.get(poi, {}))} if poi else {}
     found = Modifiers(notes)
     for name, group in uses.items():
         found.add(name, group, settings.get(name, {}))
     regions = list(map(Region.histogram, channels, sizes))
     description = Description(
-        regions, processes, found.parameters, found.effects, found.per_channel
+        regions,
+        processes,
+        found.parameters,
+        found.effects,
+        found.per_channel,
+        strength_name=poi or None,
+        spare=spare,
     )
     return description, _observed(top["observations"], dict(zip(channels, sizes, strict=True)))
 

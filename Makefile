@@ -2,9 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 # Versions to hold while installing, such as "jax==0.10.2 jaxlib==0.10.2".
 PINS ?=
+# For `make sweep`: N or FIRST:END, and how many processes run side by side.
+SEEDS ?= 0:1000
+JOBS ?= 1
 BIN = $(VENV)/bin
 
-.PHONY: run test test-all test-end-to-end lint benchmark
+.PHONY: run test test-all test-end-to-end lint sweep benchmark
 
 run: $(VENV)/run.stamp
 	$(BIN)/gpjax limit examples/tau_to_mu_gamma.csv --cl 0.9
@@ -24,6 +27,9 @@ lint: $(VENV)/test.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy gpjax
+
+sweep: $(VENV)/test.stamp
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.sweep $(SEEDS) --jobs $(JOBS)
 
 benchmark: $(VENV)/test.stamp .venv-peers/stamp
 	$(BIN)/python benchmarks/run.py .venv-peers/bin/python $(FILES)

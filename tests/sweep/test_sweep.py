@@ -6,7 +6,7 @@ from tests.sweep.cases import STRUCTURES, structure_of
 from tests.sweep.compare import compare
 
 QUICK = ["flat priors", "abcd", "square root", "sidebands", "templates", "every modifier"]
-FAULTY = ["flat priors", "abcd", "templates", "every modifier"]
+FAULTY = ["flat priors", "abcd", "square root", "templates", "every modifier"]
 
 
 @pytest.mark.parametrize("structure", QUICK)

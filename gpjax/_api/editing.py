@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ import numpy as np
 from gpjax._formats.parts import read_parts
 from gpjax._model import checks, correlation, editing, histograms
 from gpjax._model.checks import Numbers
-from gpjax._model.model import ARRAYS, Model, SharedModel, derived_model, from_description
-from gpjax._model.names import channel_labels, matches
+from gpjax._model.model import ARRAYS, DescribedModel, Model, derived_model, from_description
+from gpjax._model.names import channel_labels, channels_matching, matches
 from gpjax._numerics.arrays import AnyArray, in_float64, namespace, renewed
 from gpjax._numerics.settings import own_settings
 
@@ -39,15 +40,13 @@ def select(model: Model, observed: Observed, *channels: str) -> tuple[Model, Any
     counts = _counts("observed", _checked("model", model), observed)
     if not channels:
         raise ValueError("select got no channel; give the names or patterns of those to keep")
-    names = channel_labels(model.names, len(model.signal))
-    regions = {name: names[first:stop] for name, first, stop in model._outline.regions}
-    wanted = {name for word in channels for name in matches(word, names, regions, "channel")}
-    kept = np.flatnonzero([name in wanted for name in names])
+    kept = channels_matching(channels, model._outline)
     with own_settings():
-        if (named := _with_processes(model)) is not None:
-            description = editing.selected(named._description(), kept)
-            smaller = from_description(description, named._origin.rooms, _bad([model]))
+        if isinstance(model, DescribedModel):
+            description = editing.selected(model._description(), kept)
+            smaller = from_description(description, bad=_bad([model]), like=model)
         else:
+            names = channel_labels(model.names, len(model.signal))
             arrays = [in_float64(getattr(model, name))[kept] for name in ARRAYS]
             matrix = in_float64(model.correlation)
             matrix = None if matrix is None else matrix[np.ix_(kept, kept)]
@@ -61,7 +60,7 @@ def combine(
     """Join searches or regions into one model, in which one s scales every signal.
 
     One name is one parameter, if its constraint is the same in every part. It takes the narrowest
-    of their bounds. Per-channel parameters are never shared.
+    of their bounds. Per-channel parameters are never shared, but for a workspace's `shapefactor`.
 
     Arguments:
         parts: Files of any format, or `(model, observed)` pairs: a list, or a dict from their
@@ -85,10 +84,14 @@ def combine(
     with own_settings():
         apart = _separate_names(separate, list(models.values()))
         whole = _independent(models)
-        if whole is None:
+        if whole is None or any(isinstance(part, DescribedModel) for part in models.values()):
             descriptions = {label: model._description() for label, model in models.items()}
-            description = editing.combined(descriptions, apart)
-            whole = from_description(description, bad=_bad(list(models.values())))
+            joined = editing.combined(descriptions, apart)
+            if whole is not None:
+                joined = replace(
+                    whole._description(), masked=joined.masked, strength=joined.strength
+                )
+            whole = from_description(joined, bad=_bad(list(models.values())), like=whole)
         if len(counts) < len(pairs):
             return whole, None
         if len({count.shape[:-1] for count in counts}) > 1:
@@ -156,17 +159,12 @@ def _separate_names(separate: object, models: list[Model]) -> set[str]:
     return {name for word in words for name in matches(word, names, groups, "parameter")}
 
 
-def _with_processes(model: Model) -> SharedModel | None:
-    """The model, unless its four arrays say all there is to say of it."""
-    if isinstance(model, SharedModel):
-        return model
-    return None if model._named is None or model._outline.parameters else model._named
-
-
 def _independent(models: Mapping[str, Model]) -> Model | None:
     """The combination as one background and one signal in each channel, if it can be that."""
     parts = list(models.values())
-    if any(isinstance(part, SharedModel) for part in parts) or all(map(_with_processes, parts)):
+    # Files without nuisances keep the names of their processes, if all parts are such.
+    named = all(isinstance(part, DescribedModel) and not part._outline.parameters for part in parts)
+    if named or any(part.prior is None for part in parts):
         return None
     uncertain = list(filter(_needs_prior, parts))
     if len({part.prior for part in uncertain}) > 1:

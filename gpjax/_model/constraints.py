@@ -1,6 +1,7 @@
 """One parameter's constraint as a nuisance states it, and all of them as arrays."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 
 from gpjax._likelihood.joint.parameters import Correlation, Gammas, Parameters
 from gpjax._numerics import gamma
-from gpjax._numerics.arrays import AnyArray, dot, erf, namespace
+from gpjax._numerics.arrays import AnyArray, constant, dot, erf, namespace
 
 GAUSSIAN, POISSON, GAMMA, UNIFORM, FREE = range(5)
 # A bound with less of the prior beyond it (5σ) only clips the draws, which is far quicker.
@@ -17,6 +18,8 @@ _NEGLIGIBLE = 3e-7
 _NOTHING = 1e-30
 # Added to the eigenvalues of a correlation matrix, so that a singular one has an inverse.
 _JITTER = 1e-8
+# Two files may round one constraint differently, as when one holds it in single precision.
+SAME = 1e-6
 
 Values = float | AnyArray
 
@@ -82,48 +85,83 @@ class Room(dict[str, int]):
         return self[name]
 
 
-def parameters(stacked: Constraint, room: Room, correlation: AnyArray | None = None) -> Parameters:
-    """From a constraint whose fields are [N]. Its `kind` and `skew` must be known."""
+class PriorNeeds(NamedTuple):
+    """Which of the optional parts of `Parameters` a model has. It is static, unlike their values.
+
+    gammas    room for so many gamma priors; `bounded` if a bound may cut into one of them
+    cut       whether a bound may cut into any prior
+    """
+
+    gammas: int
+    bounded: bool
+    cut: bool
+    two_sided: bool
+    nofloat: bool
+
+    @classmethod
+    def of(cls, stacked: Constraint, room: Room) -> "PriorNeeds":
+        """From a constraint whose fields are [N]. What is traced may need anything."""
+        given: Any = stacked._replace(nominal=0.0, lift=0.0)
+        poisson = _is_poisson(given.kind)
+        bounded = poisson.any() and _may(poisson & ((given.lower > 0) | (given.upper < np.inf)))
+        two_sided = room.size("two_sided", _may(given.skew != 0))
+        cut = two_sided or namespace(given) is jnp or (given.kind == UNIFORM).any()
+        if not cut:
+            below, above = _kept(given, bounded)
+            cut = np.maximum(below, 1 - above).max(initial=0) > _NEGLIGIBLE
+        needs = bucket(int(poisson.sum()), 2), bounded, cut, two_sided, _may(given.nofloat)
+        gammas, *flags = map(room.size, cls._fields, needs)
+        return cls(gammas, *map(bool, flags))
+
+
+def _may(mask: AnyArray) -> bool:
+    return namespace(mask) is jnp or bool(mask.any())
+
+
+def _is_poisson(kind: np.ndarray) -> np.ndarray:
+    return (kind == POISSON) | (kind == GAMMA)
+
+
+def parameters(stacked: Constraint, needs: PriorNeeds, correlation: AnyArray | None) -> Parameters:
+    """From a constraint whose fields are [N]. Its `kind` must be known."""
     given: Any = stacked  # Its fields are arrays here, which its type cannot say.
-    xp = namespace(given)
-    poisson = (given.kind == POISSON) | (given.kind == GAMMA)
-    two_sided = room.size("two-sided", given.skew.any())
-    kept = xp.stack([_gaussian_below(given, bound) for bound in (given.lower, given.upper)])
-    gammas = None
-    if count := room.size("gammas", bucket(int(poisson.sum()), 2)):
+    xp, poisson, gammas = namespace(given), _is_poisson(given.kind), None
+    if count := needs.gammas:
         index, rank = np.resize(np.flatnonzero(poisson), count), np.cumsum(poisson) - poisson
-        shape, rank = xp.where(poisson, given.auxiliary + 1, 1.0)[index], rank % count
+        shape = xp.where(poisson, given.auxiliary + 1, 1.0)[index]
         mean = shape * given.width[index]
-        gammas = Gammas(index, rank, mean, gamma.quantile_table(shape))  # type: ignore[arg-type]
-        # Only a file bounds a gamma prior, so traced bounds are 0 and infinity.
-        cuts = np.repeat([[0.0], [1.0]], len(index), axis=1)
-        if namespace(mean, given.lower, given.upper) is np:
-            cuts = np.stack(
-                [gamma.below(shape, x[index] / mean) for x in (given.lower, given.upper)]
-            )
-        kept = xp.where(poisson[None, :], cuts[:, rank], kept)
-    whole = ((given.kind >= UNIFORM) | given.fixed)[None, :]
-    kept = xp.where(whole, np.array([[0.0], [1.0]]), kept)
-    cut = namespace(kept) is jnp or np.maximum(kept[0], 1 - kept[1]).max(initial=0) > _NEGLIGIBLE
-    cut = room.size("kept", cut or two_sided or (given.kind == UNIFORM).any())
+        gammas = Gammas(index, rank % count, mean, gamma.quantile_table(shape))  # type: ignore[arg-type]
     return Parameters(
         nominal=given.nominal,
         start=given.nominal + given.lift,
         lower=given.lower,
         upper=given.upper,
         fixed=given.fixed,
-        nofloat=given.nofloat if room.size("nofloat", given.nofloat.any()) else None,
+        nofloat=given.nofloat if needs.nofloat else None,
         free=(given.kind == FREE) & ~given.fixed,
         gaussian=given.kind == GAUSSIAN,
         poisson=poisson,
         # A gamma prior wider than its mean would need a sideband of under no events.
         auxiliary=xp.where(poisson & (given.auxiliary < 0), 0.0, given.auxiliary),
         width=given.width,
-        width_below=given.width + given.skew if two_sided else None,
-        kept=kept if cut else None,
+        width_below=given.width + given.skew if needs.two_sided else None,
+        kept=_kept(given, needs.bounded) if needs.cut else None,
         gammas=gammas,
         correlation=None if correlation is None else _factorised(correlation, given.fixed),
     )
+
+
+def _kept(given: Any, bounded: bool) -> Any:
+    """[2, ..., N]: each prior's probability below its two bounds."""
+    xp, poisson = namespace(given), _is_poisson(given.kind)
+    bounds = xp.stack([given.lower, given.upper])
+    ends = cuts = np.arange(2.0).reshape(2, *[1] * given.lower.ndim)
+    if bounded and poisson.any():
+        own, rank = np.flatnonzero(poisson), np.maximum(np.cumsum(poisson) - 1, 0)
+        shape, width = constant((given.auxiliary[..., own] + 1, given.width[..., own]))
+        cuts = gamma.below(shape[None], constant(bounds[..., own]) / (shape * width))[..., rank]
+    kept = xp.where(poisson, cuts, _gaussian_below(given, bounds))
+    return xp.where((given.kind >= UNIFORM) | given.fixed, ends, kept)
 
 
 def _gaussian_below(given: Constraint, bound: AnyArray) -> AnyArray:
@@ -136,19 +174,59 @@ def _gaussian_below(given: Constraint, bound: AnyArray) -> AnyArray:
     return xp.where(finite, inside, xp.where(bound > 0, 1.0, 0.0))
 
 
-def held(p: Parameters, where: np.ndarray, values: AnyArray) -> Parameters:
-    """With the parameters `where` [N] frozen at `values` [N]. No array changes its shape."""
-    xp, correlation = namespace(p, where, values), p.correlation
-    fixed = p.fixed | where
-    if correlation is not None:
-        correlation = _factorised(dot(correlation.root, correlation.root.T), fixed)
-    return p._replace(
-        nominal=xp.where(where, values, p.nominal),
-        start=xp.where(where, values, p.start),
-        fixed=fixed,
-        free=p.free & ~where,
-        correlation=correlation,
+def peak_and_sigma(stacked: Constraint) -> tuple[AnyArray, AnyArray]:
+    """`Parameter`'s `nominal` and `sigma`, from fields [..., N]. A free factor's `sigma` is NaN."""
+    given: Any = stacked
+    xp, kinds = namespace(given), given.kind
+    lower, upper = (xp.where(kinds == UNIFORM, x, 0.0) for x in (given.lower, given.upper))
+    count, width = xp.where(kinds == POISSON, given.auxiliary, 0.0), given.width
+    nominal, sigma = given.nominal + given.lift, np.nan
+    for kind, peak, spread in (
+        (GAUSSIAN, given.auxiliary, width + given.skew / 2),
+        (POISSON, count * width, xp.sqrt(count + 1) * width),
+        (GAMMA, 1.0, xp.sqrt(width)),
+        (UNIFORM, (lower + upper) / 2, (upper - lower) / np.sqrt(12)),
+    ):
+        nominal = xp.where(kinds == kind, peak, nominal)
+        sigma = xp.where(kinds == kind, spread, sigma)
+    return nominal, sigma
+
+
+def within(given: Constraint, lower: Values, upper: Values) -> Constraint:
+    """With these bounds, and its start inside them. Bounds that meet freeze it."""
+    xp = namespace(given, lower, upper)
+    nominal, start = (xp.clip(x, lower, upper) for x in (given.nominal, given.nominal + given.lift))
+    fixed = given.fixed | (lower == upper)
+    return given._replace(
+        nominal=nominal, lift=start - nominal, lower=lower, upper=upper, fixed=fixed
     )
+
+
+def joined(parts: Sequence[Constraint]) -> Constraint:
+    """Traced constraints of one kind, as one. Its `nominal` is NaN if they disagree."""
+    merged, agree = parts[0], jnp.array(True)
+    fields = {FREE: (), UNIFORM: ("lower", "upper")}.get(
+        int(merged.kind), ("auxiliary", "width", "skew")
+    )
+    for other in parts[1:]:
+        for name in fields:
+            agree &= jnp.isclose(getattr(merged, name), getattr(other, name), SAME, 0)
+        ours, theirs = (x.nominal + x.lift for x in (merged, other))
+        agree &= jnp.isclose(ours, theirs, SAME, 0) | jnp.logical_not(merged.fixed & other.fixed)
+        lower, upper = (
+            jnp.maximum(merged.lower, other.lower),
+            jnp.minimum(merged.upper, other.upper),
+        )
+        merged = merged._replace(
+            nominal=jnp.where(other.fixed, other.nominal, merged.nominal),
+            lift=jnp.where(other.fixed, other.lift, merged.lift),
+            fixed=merged.fixed | other.fixed,
+            nofloat=merged.nofloat | other.nofloat,
+        )
+        inside = within(merged, lower, upper)
+        agree &= (lower <= upper) & (jnp.equal(inside.nominal, merged.nominal) | ~inside.fixed)
+        merged = inside
+    return merged._replace(nominal=jnp.where(agree, merged.nominal, np.nan))
 
 
 def _factorised(correlation: AnyArray, fixed: AnyArray) -> Correlation:

@@ -1,112 +1,172 @@
-"""A model's parameters as the user sees them, and holding some of them at one value."""
+"""A model's parameters as the user sees them, and edits of their values and bounds."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.parameters import Parameters
 from gpjax._model import checks, constraints
+from gpjax._model.constraints import Constraint, PriorNeeds, Room
+from gpjax._model.content import Content, of_theta
 from gpjax._model.description import Parameter
-from gpjax._model.layout import spoiled, with_totals
 from gpjax._model.names import Outline, matches
-from gpjax._numerics.arrays import AnyArray, namespace
+from gpjax._numerics.arrays import AnyArray, in_float64, namespace
 
 # A value may pass a bound by this fraction, as -background / sigma does by rounding.
 _ROUNDING = 1e-9
 
 Which = str | Mapping[str, checks.Numbers]
+Ranges = Mapping[str, Sequence[checks.Numbers | None]]
 
 
 def nominal_and_sigma(p: Parameters, outline: Outline) -> tuple[AnyArray, AnyArray]:
     """Those of `Parameter`, in the order of the outline's. A free factor's `sigma` is NaN."""
-    xp, theta, kinds = namespace(p), np.array(outline.theta, int), np.array(outline.kinds, int)
-    auxiliary, width, start = p.auxiliary[theta], p.width[theta], p.start[theta]
-    below = width if p.width_below is None else p.width_below[theta]
-    uniform = kinds == constraints.UNIFORM
-    lower, upper = (xp.where(uniform, bound[theta], 0.0) for bound in (p.lower, p.upper))
-    count = xp.where(kinds == constraints.POISSON, auxiliary, 0.0)
-    nominal, sigma = start, xp.full(len(theta), np.nan)
-    for kind, peak, spread in (
-        (constraints.GAUSSIAN, auxiliary, (width + below) / 2),
-        (constraints.POISSON, count * width, xp.sqrt(count + 1) * width),
-        (constraints.GAMMA, 1.0, xp.sqrt(width)),
-        (constraints.UNIFORM, (lower + upper) / 2, (upper - lower) / np.sqrt(12)),
-    ):
-        nominal = xp.where(kinds == kind, peak, nominal)
-        sigma = xp.where(kinds == kind, spread, sigma)
-    return nominal, sigma
-
-
-def listed(p: Parameters, outline: Outline) -> tuple[Parameter, ...]:
-    """With Python numbers, or else traced ones."""
     theta = np.array(outline.theta, int)
-    arrays = *nominal_and_sigma(p, outline), p.lower[theta], p.upper[theta], p.fixed[theta]
-    columns = (list(x) if checks.traced(x) else x.tolist() for x in arrays)
-    rows = zip(outline.parameters, outline.kinds, *columns, strict=True)
+    skew = 0.0 if p.width_below is None else (p.width_below - p.width)[theta]
+    fields = (x[theta] for x in (p.auxiliary, p.width, p.start, p.lower, p.upper))
+    return constraints.peak_and_sigma(Constraint(np.array(outline.kinds), *fields, skew=skew))  # type: ignore[misc]
+
+
+def places_by_name(outline: Outline) -> dict[str, int]:
+    """In x. A file's own parameter called s keeps that name."""
+    own = {name: 1 + theta for name, theta in zip(outline.parameters, outline.theta, strict=True)}
+    return dict(zip(outline.pois, outline.poi_x, strict=True)) | own
+
+
+def listed(content: Content, names: Sequence[str], x: Sequence[int]) -> tuple[Parameter, ...]:
+    """With Python numbers, or else traced ones. In a stack they have its leading axes."""
+    given, at = content.constraint(), np.array(x, int)
+    arrays = *constraints.peak_and_sigma(given), given.lower, given.upper, given.fixed
+    moved = (namespace(y).moveaxis(y[..., at], -1, 0) for y in arrays)
+    columns = (list(y) if checks.traced(y) or content.batch else y.tolist() for y in moved)
     return tuple(
         Parameter(name, nominal, None if kind == constraints.FREE else sigma, *rest)
-        for name, kind, nominal, sigma, *rest in rows
+        for name, kind, nominal, sigma, *rest in zip(names, given.kind[at], *columns, strict=True)
     )
 
 
-def chosen(which: Sequence[Which], outline: Outline) -> dict[str, AnyArray | None]:
-    """Each parameter that `which` names, with its value if one is given. A later value wins."""
-    groups, found = dict(outline.groups), dict[str, AnyArray | None]()
+def _chosen(content: Content, words: Sequence[str]) -> AnyArray:
+    """[words, X]: which parameters each word stands for.
+
+    A pattern reaches the parameters of interest only if it fits no other, and never reaches s.
+    """
+    outline, members = content.places.outline, content.arrays.get("members")
+    groups, x = dict(outline.groups), places_by_name(outline)
+    chosen = np.zeros((len(words), len(content.places.kinds)), bool)
+    for row, word in zip(chosen, words, strict=True):
+        if word in x and word not in groups:
+            names = [word]
+        else:
+            try:
+                names = matches(word, outline.parameters, groups, "parameter")
+            except ValueError:
+                if outline.poi_x == (0,):
+                    raise
+                names = matches(word, [*outline.pois, *outline.parameters], groups, "parameter")
+        row[[x[name] for name in names]] = True
+    if members is None:
+        return chosen
+    group = np.array([list(groups).index(w) if w in groups.keys() - x else -1 for w in words])
+    return chosen & ((members[..., group, :] > 0.5) | (group < 0)[:, None])
+
+
+def _last(chosen: AnyArray, values: Sequence[AnyArray | None], otherwise: AnyArray) -> AnyArray:
+    """For each parameter, the last of the words' values that is not None."""
+    given = np.flatnonzero([value is not None for value in values])
+    if not len(given):
+        return otherwise
+    xp, rank = namespace(chosen, values, otherwise), np.arange(1, len(given) + 1, dtype=np.int32)
+    last = (chosen[..., given, :] * rank[:, None]).max(axis=-2)
+    stacked = xp.stack([values[i] for i in given])
+    return xp.where(last > 0, stacked[namespace(last).maximum(last - 1, 0)], otherwise)
+
+
+def _number(what: str, word: str, value: object) -> AnyArray:
+    number = checks.array(f"the {what} for {word!r}", value)
+    if number.ndim:
+        raise ValueError(f"the {what} for {word!r} has shape {number.shape}; give one number")
+    return in_float64(number)
+
+
+def _refuse(content: Content, wrong: AnyArray, message: str, *values: AnyArray) -> AnyArray:
+    """Raises if a known parameter is `wrong`. Otherwise it says whether a traced one is."""
+    if not checks.traced(wrong) and wrong.any():
+        at = tuple(np.argwhere(wrong)[0])
+        names = {x: name for name, x in places_by_name(content.places.outline).items()}
+        shown = (checks.shown(x, at) for x in values)
+        raise ValueError(f"{names[at[-1]]!r} {message.format(*shown)}")
+    return wrong.any(axis=-1, keepdims=True)
+
+
+def _outside(value: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:
+    slack = _ROUNDING * abs(value)
+    return ~((value >= lower - slack) & (value <= upper + slack) & (slack < np.inf))
+
+
+def frozen(content: Content, which: Sequence[Which]) -> Content:
+    """Without a value, a parameter is held at its nominal one, or stays where it is held already.
+
+    A later value wins. A known one outside its bounds raises, and a traced one spoils the model.
+    """
+    words, values = list[str](), list[AnyArray | None]()
     for item in which:
         if not isinstance(item, str | Mapping):
             raise ValueError(
                 f"freeze got {item!r:.80}; give names, groups and patterns as separate arguments,"
                 " or a dict from them to values"
             )
-        for word in [item] if isinstance(item, str) else item:
-            names = matches(word, outline.parameters, groups, "parameter")
-            if isinstance(item, str):
-                found = dict.fromkeys(names) | found
-                continue
-            value = checks.array(f"the value for {word!r}", item[word])
-            if value.ndim:
-                raise ValueError(f"the value for {word!r} has shape {value.shape}; give one number")
-            found |= dict.fromkeys(names, value)
-    return found
+        words += [item] if isinstance(item, str) else item
+        values += [None] if isinstance(item, str) else [_number("value", w, item[w]) for w in item]
+    old, chosen = content.constraint(), _chosen(content, words)
+    xp, where = namespace(old, values), chosen.any(axis=-2)
+    given = chosen[..., [i for i, x in enumerate(values) if x is not None], :].any(axis=-2)
+    rest = xp.where(old.fixed, old.nominal + old.lift, constraints.peak_and_sigma(old)[0])
+    held, bad = _last(chosen, values, rest), np.False_
+    if any(value is not None for value in values):
+        message = "cannot be held at {}; its bounds are {} and {}"
+        outside = given & _outside(held, old.lower, old.upper)
+        bad = _refuse(content, outside, message, held, old.lower, old.upper)
+        held = xp.where(given, xp.clip(held, old.lower, old.upper), held)
+    nominal, fixed = xp.where(where, held, old.nominal), old.fixed | where
+    return content.updated(nominal=nominal, lift=old.lift * ~where, fixed=fixed).spoiled(
+        "nominal", bad
+    )
 
 
-def frozen(
-    joint: Joint, outline: Outline, values: Mapping[str, AnyArray | None]
-) -> tuple[Joint, Outline]:
-    """Without a value, a parameter is held at its nominal one, or stays where it is held already.
-
-    A known value outside its bounds raises, and a traced one spoils the model.
-    """
-    p, theta = joint.parameters, dict(zip(outline.parameters, outline.theta, strict=True))
-    xp, where = namespace(p, list(values.values())), np.zeros(joint.size, bool)
-    where[[theta[name] for name in values]] = True
-    member = np.zeros(joint.size, int)
-    member[list(outline.theta)] = np.arange(len(theta))
-    held = p.start
-    if values:
-        held = xp.where(p.fixed, held, nominal_and_sigma(p, outline)[0][member])
-
-    bad: AnyArray = np.zeros((), bool)
-    if given := {name: value for name, value in values.items() if value is not None}:
-        at, wanted = np.array([theta[name] for name in given]), xp.stack(list(given.values()))
-        lower, upper, slack = p.lower[at], p.upper[at], _ROUNDING * abs(wanted)
-        with np.errstate(invalid="ignore"):
-            outside = ~((wanted >= lower - slack) & (wanted <= upper + slack) & (slack < np.inf))
-        for i in [] if checks.traced(outside) else np.flatnonzero(outside):
-            value, low, high = (checks.shown(x[i]) for x in (wanted, lower, upper))
-            raise ValueError(
-                f"{list(given)[i]!r} cannot be held at {value}; its bounds are {low} and {high}"
-            )
-        bad, member[at] = outside.any(), np.arange(len(at))
-        is_given = np.isin(np.arange(joint.size), at)
-        held = xp.where(is_given, xp.clip(wanted, lower, upper)[member * is_given], held)
-
-    p = constraints.held(p, where, held)
-    joint = spoiled(with_totals(replace(joint, parameters=p)), bad)
-    if checks.traced(p.free):
-        floating = outline.floating and not values.keys() >= set(outline.free)
-    else:
-        floating = bool(p.free.any())
-    return joint, outline._replace(floating=floating)
+def ranged(content: Content, ranges: Ranges) -> tuple[Content, bool]:
+    """With new bounds, and whether any of them is not that of s."""
+    if not isinstance(ranges, Mapping):
+        raise ValueError(f"ranges is {ranges!r:.80}; give a dict from names to (lower, upper)")
+    ends: tuple[list[Any], list[Any]] = [], []
+    for word, pair in ranges.items():
+        if isinstance(pair, str | Mapping | set) or not hasattr(pair, "__len__") or len(pair) != 2:
+            raise ValueError(f"the range for {word!r} is {pair!r:.80}; give (lower, upper)")
+        for side, end in zip(ends, pair, strict=True):
+            side.append(None if end is None else _number("bound", word, end))
+    old, chosen = content.constraint(), _chosen(content, list(ranges))
+    lower, upper = _last(chosen, ends[0], old.lower), _last(chosen, ends[1], old.upper)
+    where, held, bad = chosen.any(axis=-2), old.nominal + old.lift, np.False_
+    rate = np.isin(old.kind, (constraints.POISSON, constraints.GAMMA))
+    for wrong, reason in (
+        (~((lower <= upper) & (lower < np.inf) & (upper > -np.inf)), "give the lower bound first"),
+        (rate & (lower < 0), "it is a rate, which is never negative"),
+        ((old.kind == constraints.UNIFORM) & (upper - lower == np.inf), "a flat prior must end"),
+        (old.fixed & _outside(held, lower, upper), "it is frozen at {}"),
+    ):
+        message = "cannot have the range from {} to {}: " + reason
+        bad = bad | _refuse(content, where & wrong, message, lower, upper, held)
+    new, xp = constraints.within(old, lower, upper), namespace(old, lower, upper)
+    content = content.updated(
+        lower=lower,
+        upper=upper,
+        fixed=old.fixed | (where & (lower == upper)),
+        **{x: xp.where(where, getattr(new, x), getattr(old, x)) for x in ("nominal", "lift")},
+    ).spoiled("nominal", bad)
+    if not checks.traced(where) and not where[..., 1:].any():
+        return content, False
+    needs = PriorNeeds.of(of_theta(content.arrays, content.places), Room(content.needs._asdict()))
+    return replace(
+        content, needs=content.needs._replace(cut=needs.cut, bounded=needs.bounded)
+    ), True

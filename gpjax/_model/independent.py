@@ -1,14 +1,14 @@
 """A model of one signal and one background in each channel, with its priors as parameters."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from gpjax._likelihood.channels import TINY, Channels
 from gpjax._model import checks
 from gpjax._model.constraints import Constraint, gamma_factor
-from gpjax._model.correlation import nearest_valid
+from gpjax._model.content import scatter
 from gpjax._model.description import ChannelEffect, ChannelParameters, Description, Process, Region
 from gpjax._model.names import channel_labels
 from gpjax._numerics.arrays import AnyArray, namespace
@@ -37,7 +37,7 @@ def describe(
 
     families = [family("background", channels.background, channels.background_sigma, every)]
     if correlation is not None:
-        families[0] = families[0]._replace(correlation=nearest_valid(correlation))
+        families[0] = families[0]._replace(correlation=correlation)
     if channels.smeared:
         sigma = channels.signal_sigma
         uncertain = every if checks.traced(sigma) else np.flatnonzero(sigma)
@@ -47,6 +47,23 @@ def describe(
         Process("background", 0, channels.background, is_signal=False),
     )
     return Description([Region(None, labels)], processes, per_channel=families)
+
+
+def errors(description: Description, signal: AnyArray, background: AnyArray) -> list[AnyArray]:
+    """`background_sigma` and `signal_sigma` again, from the totals and an edited description."""
+    size = sum(len(region.channels) for region in description.regions)
+    kept = np.arange(size) if description.kept is None else np.flatnonzero(description.kept)
+    means = {"background": background, "signal": signal}
+    entries: dict[str, list[Any]] = {process: [] for process in means}
+    for family in description.per_channel:
+        for kind, process, channels, values in family.effects:
+            own, at = (np.searchsorted(x, channels) for x in (family.channels, kept))
+            width, fixed = (getattr(family.constraint, name)[own] for name in ("width", "fixed"))
+            xp, mean = namespace(values, width, means), means[process][at]
+            if kind != "shift":
+                values = mean * (xp.expm1(values) if kind == "log" else xp.sqrt(width))
+            entries[process].append(((at,), xp.where(fixed, 0.0, values)))
+    return [scatter(kept.shape, entries[process]) for process in means]
 
 
 def _prior(

@@ -1,20 +1,14 @@
-"""From a `Description` to the arrays of a `Joint`, and the `Outline` that names their entries."""
+"""Where each process, parameter and effect of a `Description` goes in a model's arrays."""
 
-import contextlib
-import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from gpjax._likelihood.joint.formulas import FormulaCall
-from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.yields import Blend, Polynomials, Templates, Yields
 from gpjax._model import checks, constraints
-from gpjax._model.constraints import PADDING, Constraint, Room, bucket
+from gpjax._model.constraints import Room, bucket
 from gpjax._model.description import (
     ChannelParameters,
     Description,
@@ -24,40 +18,18 @@ from gpjax._model.description import (
     NormSys,
     Regions,
     SharedEffect,
-    Values,
     check_size,
 )
 from gpjax._model.names import Outline
-from gpjax._numerics.arrays import AnyArray, constant, namespace
 
-# 2 GB. A block is dense in nuisances, processes and channels: this is 60 processes at the limits.
-_MOST_ENTRIES = 250_000_000
-# Random directions in θ that gauge the yields' spread to about a fifth, at an evaluation each.
-_PROBES = 16
 # With fewer one-channel nuisances than this, a dense fit is as quick as one that sets them apart.
 _MANY = 64
-# HistFactory's coefficients of θ¹, θ³, θ⁵ and of θ², θ⁴, θ⁶, from the odd and the even parts of
-# the value, slope and curvature at θ = ±1.
-_ODD = np.array([[15, -7, 1], [-10, 10, -2], [3, -3, 1]]) / 8
-_EVEN = np.array([[24, -9, 1], [-24, 14, -2], [8, -5, 1]]) / 8
-_LOCAL_BLOCKS = {"shift": "local_shifts", "log": "local_logs", "factor": "local_factors"}
+# The blocks of `Yields` that have a term for each parameter that uses them.
+BLOCKS = ("scales", "polynomials", "shapes", "log_shapes")
+# Those that hold the effects of correlated per-channel parameters.
+CORRELATED = {"shift": "shapes", "log": "log_shapes"}
 
 Index = tuple[int | np.ndarray, ...]
-
-
-def lay_out(description: Description, room: Room | None = None) -> tuple[Joint, Outline]:
-    """In NumPy where the values are known. Traced ones need JAX's 64-bit mode to be on."""
-    places = Places(description, Room() if room is None else room)
-    with np.errstate(all="ignore"):
-        parameters = constraints.parameters(_constraints(places), places.room, _correlation(places))
-        blank = np.zeros(len(places.kept))
-        joint = Joint(_Blocks(places).yields(), parameters, blank, blank, blank, places.layers)  # type: ignore[arg-type]
-    return with_totals(joint), places.outline()
-
-
-def outline_of(description: Description) -> Outline:
-    """The outline that `lay_out` gives, without the work on the values."""
-    return Places(description, Room()).outline()
 
 
 class RegionChannels:
@@ -76,23 +48,42 @@ class RegionChannels:
         return np.repeat(first - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
 
 
+@jax.tree_util.register_static
 class Places(RegionChannels):
-    """Where each process and each parameter goes. No value of the description plays a part.
+    """No value of the description plays a part, so models that differ in values have equal places.
 
     A process takes the next row in each of its regions, so there are as many `rows` as the fullest
     region has processes. A parameter has a place `theta` among the `shared` ones, or else takes the
     next of its channel's `layers`. `first_theta` and `layer` say so for each of `per_channel`.
+    `x` and `family_x` give the same places in x = (s, θ), after which come the spare parameters.
     """
 
     def __init__(self, description: Description, room: Room) -> None:
         super().__init__(description)
-        self.description, self.room = description, room
+        self.description = description
         everything = np.arange(len(self.region_of))
         self.kept = everything if description.kept is None else everything[description.kept]
-        self._place_processes()
-        self._place_parameters()
+        self._place_processes(room)
+        self._place_parameters(room)
+        self._place_terms(room)
+        self._place_factors(room)
+        formulas = description.formulas.values()
+        self.constants = _in_turn([np.shape(x) for f in formulas for x in f.constants])
+        self.edges = _in_turn([(len(region.edges or ()),) for region in description.regions])
 
-    def _place_processes(self) -> None:
+    @cached_property
+    def _identity(self) -> Hashable:
+        sizes = self.rows, self.shared, self.layers, self.depth
+        placed = self.apart, self.terms, self.term_theta, self.constants, self.edges
+        return _hashable([vars(self.description), sizes, placed])
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Places) and self._identity == other._identity)
+
+    def __hash__(self) -> int:
+        return hash((self.rows, self.shared, self.layers, len(self.kept)))
+
+    def _place_processes(self, room: Room) -> None:
         names = dict.fromkeys(process.name for process in self.description.processes)
         self.processes = {name: place for place, name in enumerate(names)}
         self._rows = np.full((len(names), len(self.sizes)), -1, np.int32)
@@ -100,9 +91,9 @@ class Places(RegionChannels):
         for process in self.description.processes:
             self._rows[self.processes[process.name], process.regions] = used[process.regions]
             used[process.regions] += 1
-        self.rows = self.room.size("rows", bucket(int(used.max()), 2))
+        self.rows = room.size("rows", bucket(int(used.max()), 2))
 
-    def _place_parameters(self) -> None:
+    def _place_parameters(self, room: Room) -> None:
         description, used = self.description, np.zeros(len(self.region_of), int)
         apart = self._one_channel_parameters()
         shared = [name for name in description.parameters if name not in apart]
@@ -122,9 +113,71 @@ class Places(RegionChannels):
             used[channel] += 1
         check_size(0, count)
         # A correlation matrix costs the square of its size, so it gets no padding.
-        self.shared = self.room.size("shared", count if self.first_theta else bucket(count))
-        self.layers = self.room.size("layers", used.max())
-        self.theta |= {name: self.shared + j for j, name in enumerate(description.formulas)}
+        self.shared = room.size("shared", count if self.first_theta else bucket(count))
+        self.layers = room.size("layers", used.max())
+        self.size = self.shared + self.layers * len(self.kept)
+
+        def local(layer: Regions, channel: Regions) -> np.ndarray:
+            return 1 + self.shared + layer * len(self.kept) + np.searchsorted(self.kept, channel)
+
+        self.x = {name: 1 + place for name, place in self.theta.items()}
+        self.x |= {name: int(local(*place)) for name, place in self.apart.items()}
+        self.family_x = [
+            local(self.layer[i], family.channels)
+            if i in self.layer
+            else 1 + self.first_theta[i] + np.arange(len(family.channels))
+            for i, family in enumerate(description.per_channel)
+        ]
+        # The formulas' values follow the shared parameters.
+        self.no_factor = self.shared
+        for name, formula in description.formulas.items():
+            self.theta[name] = self.no_factor
+            self.no_factor += 1 if formula.channels is None else len(formula.channels)
+
+    def _place_terms(self, room: Room) -> None:
+        """`terms` names each block's parameters. Correlated families and padding come after."""
+        found: dict[str, dict[Hashable, list[int]]] = {block: defaultdict(list) for block in BLOCKS}
+        effects = self.description.effects
+        for i, effect in enumerate(effects):
+            if not isinstance(effect, Factor) and effect.parameter not in self.apart:
+                width = effect.width if isinstance(effect, Morphing) else 1.0
+                key = id(width) if checks.traced(width) else float(width)
+                found[block_of(effect)][key, effect.parameter].append(i)
+        self.terms, self.term_theta, self.term_of, self.first_term = {}, {}, {}, {}
+        for block, terms in found.items():
+            groups = sorted(terms.values(), key=lambda own: self.theta[effects[own[0]].parameter])
+            self.term_of |= {i: term for term, own in enumerate(groups) for i in own}
+            self.terms[block] = [effects[own[0]].parameter for own in groups]
+            thetas = [self.theta[name] for name in self.terms[block]]
+            for i in self.first_theta:
+                if block in (CORRELATED[e.kind] for e in self.description.per_channel[i].effects):
+                    self.first_term[i, block] = len(thetas)
+                    thetas += (self.family_x[i] - 1).tolist()
+            size = bucket(len(thetas), 2 if block == "polynomials" else 4)
+            size = len(thetas) if self.first_theta and "shapes" in block else size
+            self.term_theta[block] = np.array(thetas + [0] * (room.size(block, size) - len(thetas)))
+
+    def _place_factors(self, room: Room) -> None:
+        """`factors` is that of `Yields`. `factor_cells` has each `Factor`'s entries there."""
+        depth = np.zeros((self.rows, len(self.region_of)), int)
+        self.factor_cells: list[Index] = []
+        thetas = []
+        for effect in self.description.effects:
+            if isinstance(effect, Factor) and effect.parameter not in self.apart:
+                channels, theta = self.channels(effect.regions), self.theta[effect.parameter]
+                if not is_number(effect.where):
+                    channels = channels[np.broadcast_to(effect.where, channels.shape)]
+                formula = self.description.formulas.get(effect.parameter)
+                if formula is not None and formula.channels is not None:
+                    theta += np.searchsorted(formula.channels, channels)
+                cells = self.cells(effect.process, channels)
+                self.factor_cells.append((depth[cells], *cells))
+                thetas.append(theta)
+                depth[cells] += 1
+        self.depth = room.size("factors of a cell", depth[:, self.kept].max())
+        self.factors = np.full((max(self.depth, depth.max()), *depth.shape), self.no_factor)
+        for index, theta in zip(self.factor_cells, thetas, strict=True):
+            self.factors[index] = theta
 
     def _one_channel_parameters(self) -> dict[str, int]:
         """Shared parameters that can be fitted as a channel's own, if there are many of them."""
@@ -134,8 +187,11 @@ class Places(RegionChannels):
         effects: dict[str, list[SharedEffect]] = defaultdict(list)
         for effect in description.effects:
             effects[effect.parameter].append(effect)
-        for formula in description.formulas.values():
-            for name in formula.arguments:
+        for names in (
+            description.pois or (),
+            *(f.arguments for f in description.formulas.values()),
+        ):
+            for name in names:
                 effects.pop(name, None)
         # Pooled variances follow the shared factors only.
         plain = self.sizes == 1
@@ -164,6 +220,19 @@ class Places(RegionChannels):
     def cells(self, process: str, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.row(process, self.region_of[channels]), channels
 
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """The kind of constraint at each place in x, and of each spare parameter."""
+        description = self.description
+        spare = [parameter.constraint.kind for parameter in description.spare.values()]
+        kinds = np.array([constraints.FREE] + [constraints.PADDING.kind] * self.size + spare)
+        for name, parameter in description.parameters.items():
+            kinds[self.x[name]] = parameter.constraint.kind
+        for family, x in zip(description.per_channel, self.family_x, strict=True):
+            kinds[x] = family.constraint.kind
+        return kinds
+
+    @cached_property
     def outline(self) -> Outline:
         description, kept = self.description, self.kept
         names = [name for region in description.regions for name in region.channels]
@@ -183,19 +252,22 @@ class Places(RegionChannels):
         for name, where, *_ in present:
             cells[self.row(name, where), where] = processes[name]
 
-        parameters, kinds, theta, floating = self._listed_parameters()
-        free = [kind == constraints.FREE for kind in kinds]
+        pois = description.pois or ()
+        shared = {name: p for name, p in description.parameters.items() if name not in pois}
+        parameters = (*shared, *(name for f in description.per_channel for name in f.names))
+        x = np.concatenate([[self.x[name] for name in shared], *self.family_x]).astype(int)
+        free = (self.kinds[x] == constraints.FREE).tolist()
         groups = {
             "constrained": tuple(name for name, f in zip(parameters, free, strict=True) if not f),
             "free": tuple(name for name, f in zip(parameters, free, strict=True) if f),
-            "per_channel": parameters[len(description.parameters) :],
+            "per_channel": parameters[len(shared) :],
         }
         known = set(parameters)
         own = {
             group: tuple(name for name in dict.fromkeys(members) if name in known)
             for group, members in description.groups.items()
         }
-        labels = [(name, parameter.label) for name, parameter in description.parameters.items()]
+        labels = [(name, parameter.label) for name, parameter in shared.items()]
         labels += [(name, "formula") for name in description.formulas]
         labels += [(family.title, family.label) for family in description.per_channel]
         return Outline(
@@ -206,37 +278,38 @@ class Places(RegionChannels):
             backgrounds=tuple(dict.fromkeys(p.name for p in present if not p.is_signal)),
             cells=cells[:, self.region_of[kept]].tobytes(),
             parameters=parameters,
-            kinds=kinds,
-            theta=theta,
+            kinds=tuple(self.kinds[x].tolist()),
+            theta=tuple((x - 1).tolist()),
             groups=tuple((own | groups | own).items()),
             labels=tuple(dict.fromkeys(labels)),
-            floating=floating,
+            pois=pois or ("s",),
+            poi_x=tuple(self.x[name] for name in pois) or (0,),
         )
 
-    def _listed_parameters(self) -> tuple[tuple[str, ...], tuple[int, ...], tuple[int, ...], bool]:
-        """Their names, kinds and places in θ, and whether any is free and may not be frozen."""
 
-        def local(layer: Regions, channel: Regions) -> np.ndarray:
-            return self.shared + layer * len(self.kept) + np.searchsorted(self.kept, channel)
+def block_of(effect: LogNormal | NormSys | Morphing) -> str:
+    if isinstance(effect, Morphing):
+        return "log_shapes" if effect.logarithmic else "shapes"
+    return "scales" if isinstance(effect, LogNormal) else "polynomials"
 
-        names = list(self.description.parameters)
-        given = [parameter.constraint for parameter in self.description.parameters.values()]
-        kinds = [constraint.kind for constraint in given]
-        theta = [local(*self.apart[x]) if x in self.apart else self.theta[x] for x in names]
-        for i, family in enumerate(self.description.per_channel):
-            names += family.names
-            given.append(family.constraint)
-            kinds += [family.constraint.kind] * len(family.names)
-            if i in self.layer:
-                theta += local(self.layer[i], family.channels).tolist()
-            else:
-                theta += range(self.first_theta[i], self.first_theta[i] + len(family.names))
-        floating = any(
-            constraint.kind == constraints.FREE
-            and (checks.traced(constraint.fixed) or not np.all(constraint.fixed))
-            for constraint in given
-        )
-        return tuple(names), tuple(map(int, kinds)), tuple(map(int, theta)), floating
+
+def is_number(where: object) -> bool:
+    """Whether a `Factor`'s `where` is among the model's numbers, and not part of its structure."""
+    return checks.traced(where) or np.asarray(where).dtype != bool
+
+
+def _in_turn(shapes: Sequence[tuple[int, ...]]) -> list[np.ndarray]:
+    """The places of arrays of these shapes in one flat array."""
+    ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes)])
+    return [np.arange(*ends[i : i + 2]).reshape(shape) for i, shape in enumerate(shapes)]
+
+
+def _hashable(x: object) -> Hashable:
+    if isinstance(x, np.ndarray):
+        return x.shape, x.astype(int).tobytes()
+    if isinstance(x, Mapping):
+        x = list(x.items())
+    return tuple(map(_hashable, x)) if isinstance(x, list | tuple) else x
 
 
 def _pools(family: ChannelParameters) -> bool:
@@ -253,275 +326,3 @@ def _only_region(effects: Sequence[SharedEffect]) -> int | None:
         regions.update((int(np.min(effect.regions)), int(np.max(effect.regions))))
     factors = [effect.process for effect in effects if isinstance(effect, Factor)]
     return regions.pop() if len(regions) == 1 and len(set(factors)) == len(factors) else None
-
-
-def _constraints(places: Places) -> Constraint:
-    """With fields [N], in the order of θ."""
-    description = places.description
-    shared: list[tuple[Index, Constraint]] = []
-    local: list[tuple[Index, Constraint]] = []
-    for name, (_, constraint) in description.parameters.items():
-        if name in places.apart:
-            local.append((places.apart[name], constraint))
-        else:
-            shared.append(((places.theta[name],), constraint))
-    for i, family in enumerate(description.per_channel):
-        if i in places.layer:
-            local.append(((places.layer[i], family.channels), family.constraint))
-        else:
-            theta = places.first_theta[i] + np.arange(len(family.channels))
-            shared.append(((theta,), family.constraint))
-    fields, layers = [], (places.layers, len(places.region_of))
-    for field, default in enumerate(PADDING):
-        dense = _scatter((places.shared,), [(i, given[field]) for i, given in shared], default)
-        own = _scatter(layers, [(i, given[field]) for i, given in local], default)
-        own = own if description.kept is None else own[:, places.kept]
-        fields.append(namespace(dense, own).concatenate([dense, own.ravel()]))
-    return Constraint(*fields)
-
-
-def _correlation(places: Places) -> AnyArray | None:
-    """Between all of the shared parameters, if any are correlated."""
-    if not places.first_theta:
-        return None
-    identity, entries = np.eye(places.shared), []
-    for i, first in places.first_theta.items():
-        family = places.description.per_channel[i]
-        theta = first + np.arange(len(family.channels))
-        identity[theta, theta] = 0.0
-        entries.append(((theta[:, None], theta[None, :]), family.correlation))
-    return identity + _scatter(identity.shape, entries, None)  # type: ignore[arg-type]
-
-
-class _Blocks:
-    """Sorts a description's values into the blocks of `Yields`."""
-
-    def __init__(self, places: Places) -> None:
-        self.places, self.room, description = places, places.room, places.description
-        self.cells = places.rows, len(places.region_of)
-        self.regions = places.rows, len(places.sizes)
-        self.live = np.unique(places.region_of[places.kept])
-        self._entries: dict[str, list[tuple[Index, Values]]] = defaultdict(list)
-        self._terms: dict[str, dict[tuple[int, float], int]] = defaultdict(dict)
-        self._factors = np.zeros(self.cells, int)
-
-        for process in description.processes:
-            cells = places.cells(process.name, places.channels(process.regions))
-            self._put("base", cells, process.yields)
-            self._put("is_signal", cells, process.is_signal)
-            if process.floor is not None:
-                self._put("floor", cells, process.floor)
-                row = places.row(process.name, process.regions)
-                self._put("total", (row, process.regions), process.total)
-        for effect in description.effects:
-            (self._add_apart if effect.parameter in places.apart else self._add_shared)(effect)
-        for i, family in enumerate(description.per_channel):
-            self._add_per_channel(i, family)
-
-    def _put(self, name: str, index: Index, value: Values) -> None:
-        self._entries[name].append((index, value))
-
-    def _term(self, block: str, theta: int, steepness: float = 1.0) -> int:
-        terms = self._terms[block]
-        return terms.setdefault((theta, steepness), len(terms))
-
-    def _put_sides(self, block: str, index: Index, up: Values, down: Values | None) -> None:
-        self._put(f"{block} odd", index, up if down is None else (up - down) / 2)
-        if down is not None:
-            self._put(f"{block} even", index, (up + down) / 2)
-
-    def _add_shared(self, effect: SharedEffect) -> None:
-        places, theta = self.places, self.places.theta[effect.parameter]
-        if isinstance(effect, LogNormal | NormSys):
-            where = places.row(effect.process, effect.regions), effect.regions
-        else:
-            where = places.cells(effect.process, places.channels(effect.regions))
-        match effect:
-            case LogNormal():
-                index = self._term("scales", theta, 2.0), *where
-                self._put_sides("scales", index, effect.log_up, effect.log_down)
-            case NormSys():
-                index = self._term("polynomials", theta), *where
-                self._put("polynomial up", index, effect.up)
-                self._put("polynomial down", index, effect.down)
-            case Morphing():
-                block = "log_shapes" if effect.logarithmic else "shapes"
-                index = self._term(block, theta, 1 / effect.width), *where
-                self._put_sides(block, index, effect.up, effect.down)
-            case Factor() if checks.traced(effect.where):
-                self._put_factor(where, jnp.where(effect.where, theta, -1))
-            case Factor():
-                applies = np.broadcast_to(effect.where, np.shape(where[1]))
-                self._put_factor(tuple(np.asarray(x)[applies] for x in where), theta)
-
-    def _put_factor(self, cells: Index, theta: Values) -> None:
-        self._put("factors", (self._factors[cells], *cells), theta)
-        self._factors[cells] += 1
-
-    def _add_apart(self, effect: SharedEffect) -> None:
-        layer, channel = self.places.apart[effect.parameter]
-        index = layer, self.places.row(effect.process, effect.regions), channel
-        if isinstance(effect, LogNormal):
-            self._put("local_logs", index, effect.log_up)
-        else:
-            self._put("local_factors", index, 1.0)
-
-    def _add_per_channel(self, i: int, family: ChannelParameters) -> None:
-        places, member = self.places, np.zeros(self.cells[1], int)
-        member[family.channels] = np.arange(len(family.channels))
-        for kind, process, channels, values in family.effects:
-            cells = places.cells(process, channels)
-            if kind == "pooled":
-                self._put("pooled", cells, values)
-            elif i in places.layer:
-                layers = places.layer[i][member[channels]]
-                self._put(_LOCAL_BLOCKS[kind], (layers, *cells), values)
-            else:
-                block = "log_shapes" if kind == "log" else "shapes"
-                thetas = (places.first_theta[i] + member[channels]).tolist()
-                terms = np.array([self._term(block, theta) for theta in thetas])
-                self._put_sides(block, (terms, *cells), values, None)
-
-    def _array(
-        self, name: str, shape: tuple[int, ...], keep: np.ndarray, fill: float | None = None
-    ) -> AnyArray | None:
-        """With only `keep` of the last axis. None if no model in the room has such entries."""
-        if not self.room.size(name, bool(self._entries.get(name))):
-            return None
-        full = _scatter(shape, self._entries[name], fill)
-        return full if len(keep) == shape[-1] else full[..., keep]
-
-    def _blend(self, name: str, shape: tuple[int, ...], keep: np.ndarray) -> Blend | None:
-        terms = list(self._terms[name])
-        size = len(terms) if self.places.first_theta and name != "scales" else bucket(len(terms))
-        terms += [(0, 1.0)] * (self.room.size(name, size) - len(terms))
-        if not terms:
-            return None
-        odd, even = (
-            self._array(f"{name} {x}", (len(terms), *shape), keep) for x in ("odd", "even")
-        )
-        theta, steepness = (np.array(x) for x in zip(*terms, strict=True))
-        return Blend(theta, steepness, odd, even)  # type: ignore[arg-type]
-
-    def _morphing(self, channels: np.ndarray) -> dict[str, object]:
-        """The blocks that `Yields.morph` needs, for these channels."""
-        blocks: dict[str, object] = {
-            name: self._array(name, self.cells, channels) for name in ("base", "is_signal")
-        }
-        for name in ("shapes", "log_shapes"):
-            blocks[name] = self._blend(name, self.cells, channels)
-        if (floor := self._array("floor", self.cells, channels, -np.inf)) is not None:
-            blocks["templates"] = Templates(floor, self._array("total", self.regions, self.live))  # type: ignore[arg-type]
-        if not np.array_equal(self.places.region_of[channels], self.live):
-            blocks["regions"] = 1.0 * (self.live[:, None] == self.places.region_of[channels])
-        return blocks
-
-    def _dropped(self) -> Yields | None:
-        """The channels that are not kept, but count in the total of a template that is."""
-        region_of, kept = self.places.region_of, self.places.kept
-        restored = [p.regions for p in self.places.description.processes if p.total]
-        partial = np.intersect1d(self.live, np.hstack([[], *restored]))
-        channels = np.setdiff1d(np.flatnonzero(np.isin(region_of, partial)), kept)
-        if not len(channels):
-            return None
-        dropped = Yields(**self._morphing(channels))  # type: ignore[arg-type]
-        assert dropped.templates is not None
-        floor, total = dropped.templates
-        return dropped._replace(templates=Templates(floor, 0 * total))
-
-    def yields(self) -> Yields:
-        places, kept = self.places, self.places.kept
-        blocks = self._morphing(kept)
-        blocks["dropped"] = self._dropped()
-        blocks["scales"] = self._blend("scales", self.regions, self.live)
-        blocks["pooled"] = self._array("pooled", self.cells, kept)
-        for name in _LOCAL_BLOCKS.values():
-            blocks[name] = self._array(name, (places.layers, *self.cells), kept)
-        blocks["formulas"] = formulas = tuple(
-            FormulaCall(function, tuple(places.theta[name] for name in arguments))
-            for function, arguments, *_ in places.description.formulas.values()
-        )
-        count = self.room.size("factors of a cell", self._factors[:, kept].max())
-        if count:
-            shape = max(count, self._factors.max()), *self.cells
-            index = self._array("factors", shape, kept, -1)[:count]  # type: ignore[index]
-            none = places.shared + len(formulas)
-            blocks["factors"] = namespace(index).where(index < 0, none, index)
-        thetas = [theta for theta, _ in self._terms["polynomials"]]
-        if count := self.room.size("polynomials", bucket(len(thetas), 2)):
-            up, down = (
-                self._array(f"polynomial {side}", (count, *self.regions), self.live, 1.0)
-                for side in ("up", "down")
-            )
-            index = np.array(thetas + [0] * (count - len(thetas)))
-            blocks["polynomials"] = _polynomials(index, np.asarray(up), np.asarray(down))
-        return Yields(**blocks)  # type: ignore[arg-type]
-
-
-def _filled(shape: tuple[int, ...], fill: Values) -> np.ndarray:
-    if math.prod(shape) > _MOST_ENTRIES:
-        raise ValueError(
-            f"the model needs a table of {' × '.join(f'{size:,}' for size in shape)} effects, by"
-            f" nuisance, process and channel; the limit is {_MOST_ENTRIES:,}, so merge processes"
-        )
-    return np.full(shape, fill)
-
-
-def _scatter(
-    shape: tuple[int, ...], entries: Sequence[tuple[Index, Values]], fill: Values | None
-) -> AnyArray:
-    """An array of `fill`'s type that holds the entries. Without a fill, they add up from zero."""
-    out = _filled(shape, 0.0 if fill is None else fill)
-    places, values = [], []
-    for index, value in entries:
-        if not isinstance(value, jax.Array):
-            out[index] = out[index] + value if fill is None else value
-        else:
-            place = np.ravel_multi_index(np.broadcast_arrays(*index), shape)
-            places.append(np.ravel(place))
-            values.append(jnp.broadcast_to(value, np.shape(place)).ravel().astype(out.dtype))
-    if not places:
-        return out
-    # One scatter for all the traced entries keeps the program small.
-    at, update = jnp.asarray(out.ravel()).at[np.concatenate(places)], jnp.concatenate(values)
-    return (at.add(update) if fill is None else at.set(update, unique_indices=True)).reshape(shape)
-
-
-def _polynomials(theta: np.ndarray, up: np.ndarray, down: np.ndarray) -> Polynomials:
-    coefficients = _filled((6, *up.shape), 0.0)
-    used = (up != 1) | (down != 1)
-    high, low = (
-        np.stack([x - 1, x * np.log(x), x * np.log(x) ** 2]) for x in (up[used], down[used])
-    )
-    odd, even = np.tensordot(_ODD, (high - low) / 2, 1), np.tensordot(_EVEN, (high + low) / 2, 1)
-    coefficients[0::2, used], coefficients[1::2, used] = odd, even
-    return Polynomials(theta, np.log(up), np.log(down), coefficients)  # type: ignore[arg-type]
-
-
-def with_totals(joint: Joint) -> Joint:
-    """With the nominal totals and their spread worked out from its yields and parameters."""
-    p, xp = joint.parameters, namespace(joint)
-    step = xp.where(p.poisson, p.width * xp.sqrt(abs(p.auxiliary) + 1), p.width)
-    step = xp.where(p.fixed | p.free, 0.0, step)
-    # A huge model has memory for fewer probes, and many channels over which their noise evens out.
-    count = min(_PROBES, _MOST_ENTRIES // max(x.size for x in jax.tree.leaves(joint)))
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, joint.size))
-    probes = xp.clip(p.start[None, :] + signs * step[None, :], p.lower[None, :], p.upper[None, :])
-    # Formulas are JAX functions. Known values must stay known, even inside a caller's `jit`.
-    eager = jax.ensure_compile_time_eval() if xp is np else contextlib.nullcontext()
-    with eager, np.errstate(all="ignore"):
-        nominal, moved = joint.parts(p.nominal), joint.parts(probes)
-        xp = namespace(nominal)
-        shifts = xp.stack([moved.signal, moved.background], 1) - xp.stack(nominal[:2])[None]
-        if joint.yields.formulas:
-            # A probe may stand on a bound where a formula has a pole, which no fit will reach.
-            shifts = xp.where(xp.isfinite(shifts), shifts, 0.0)
-        spread = xp.sqrt(xp.mean(constant(shifts) ** 2, axis=0))
-    return replace(joint, signal=nominal.signal, background=nominal.background, spread=spread)
-
-
-def spoiled(joint: Joint, bad: AnyArray | bool) -> Joint:
-    """With a NaN background if traced values that went into it are `bad`, for `BAD_INPUT`."""
-    if not checks.traced(bad):
-        return joint
-    return replace(joint, background=namespace(bad).where(bad, np.nan, joint.background))

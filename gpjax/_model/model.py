@@ -1,38 +1,45 @@
 """The model that the user builds: independent channels, or channels with shared uncertainties."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
 from gpjax._likelihood.channels import Channels
 from gpjax._likelihood.joint.joint import Joint
+from gpjax._likelihood.joint.yields import Yields
 from gpjax._likelihood.layout import width_for
 from gpjax._likelihood.priors import PRIORS
-from gpjax._model import checks, editing, freezing, histograms, independent
+from gpjax._model import assembly, checks, constraints, freezing, histograms, independent
 from gpjax._model import correlation as correlations
 from gpjax._model.checks import Numbers
 from gpjax._model.constraints import Room
+from gpjax._model.content import Content
 from gpjax._model.description import Description, Parameter, check_size
-from gpjax._model.layout import lay_out, outline_of, spoiled
-from gpjax._model.names import ModelIndex, Outline, abridged
+from gpjax._model.names import ModelIndex, Outline, abridged, channels_matching
 from gpjax._model.nuisance import Nuisance
 from gpjax._model.processes import Processes
-from gpjax._model.tree import Tree, channel_count, read_only
+from gpjax._model.tree import Tree, channel_count, read_only, remembered
 from gpjax._numerics.arrays import AnyArray, in_float64, namespace, renewed
 from gpjax._numerics.settings import own_settings
 
 ARRAYS = ("signal", "background", "background_sigma", "signal_sigma")
-_STATIC = ("prior", "names", "max_count", "_width", "_smeared", "_binning")
-# A model's arrays come back from a 32-bit `jit` or `device_put` rounded by less than this.
-_FLOAT32 = 1e-6
 
 # One for each arrangement of channels. Models that are laid out in the same share compiled code.
 Rooms = dict[Hashable, Room]
-T = TypeVar("T")
+
+
+class TableNeeds(NamedTuple):
+    """What the tables of independent channels need, as known when the model was built.
+
+    It is static, for when the arrays are traced later on, as arguments of the user's own `jit`.
+    `smeared` is False if `signal_sigma` was known to be zero.
+    """
+
+    width: int | None
+    smeared: bool
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -68,12 +75,10 @@ class Model(Tree):
     names: tuple[str, ...] | None
     max_count: int | None
     correlation: AnyArray | None
-    _binning: ClassVar[histograms.Binning | None] = None
-    _settled: ClassVar[bool] = False
-    # The same model with names that its four arrays have lost: a file's, or frozen parameters'.
-    _named: ClassVar["SharedModel | None"] = None
     _leaves: ClassVar[tuple[str, ...]] = (*ARRAYS, "correlation")
-    _static: ClassVar[tuple[str, ...]] = _STATIC
+    _static: ClassVar[tuple[str, ...]] = ("prior", "names", "max_count", "_tables", "_binning")
+    _tables: ClassVar[TableNeeds]
+    _binning: ClassVar[histograms.Binning | None]
 
     def __init__(
         self,
@@ -110,15 +115,11 @@ class Model(Tree):
         checks.failures(checks.model_faults(arrays, prior), names)
         if correlation is not None:
             correlation = correlations.checked(correlation, prior, size)
-        vars(self).update(
-            arrays, prior=prior, names=names, max_count=max_count, correlation=correlation
-        )
-        # Kept for when the arrays are traced later on, as arguments of the user's own jit.
         smear = arrays["signal_sigma"]
-        vars(self).update(
-            _width=own_width(self), _smeared=checks.traced(smear) or bool(smear.any())
-        )
-        self._settle()
+        static = {"prior": prior, "names": names, "max_count": max_count, "_binning": None}
+        needs = TableNeeds(None, checks.traced(smear) or bool(smear.any()))
+        vars(self).update(arrays, correlation=correlation, _tables=needs, **static)
+        vars(self).update(_tables=needs._replace(width=own_width(self)))
 
     @classmethod
     def from_histograms(
@@ -135,8 +136,7 @@ class Model(Tree):
             A model whose calls also take a histogram as `observed`.
         """
         model = cls(**histograms.model_arguments(signal, background, options))
-        vars(model).update(_binning=histograms.binning(signal))
-        return model
+        return model._replace(_binning=histograms.binning(signal))
 
     @staticmethod
     def from_processes(
@@ -167,12 +167,7 @@ class Model(Tree):
         bad = checks.failures(renewed(content).faults(), names)
         with own_settings():
             description = in_float64(content).describe(names)
-        if description.formulas:
-            # Its totals are no plain sums of the user's values.
-            model = shared_model(description, bad=bad)
-        else:
-            model = SharedModel(content, outline_of(description))
-        vars(model).update(_names=model._names._replace(channels=names))
+        model = described(description, bad=bad, names=names)
         model._check()
         if content.signals:
             advice = "; for a control region give signal={}"
@@ -181,7 +176,7 @@ class Model(Tree):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        """Every scalar parameter but s.
+        """Every scalar parameter but those of interest.
 
         Returns:
             A `Parameter` for each: the shared ones, and then each channel's own.
@@ -189,8 +184,20 @@ class Model(Tree):
         >>> gpjax.Model(1, [6.7, 5.0], [2.0, 1.7], names=["ee", "mumu"]).parameters[1].name
         'background[mumu]'
         """
-        with own_settings():
-            return freezing.listed(self._joint().parameters, self._outline)
+        outline = self._outline
+        return self._listed(outline.parameters, [1 + theta for theta in outline.theta])
+
+    @property
+    def pois(self) -> tuple[Parameter, ...]:
+        """The parameters of interest.
+
+        Returns:
+            A `Parameter` for each. Unless the model is parametrised, that is s alone.
+
+        >>> gpjax.Model(1, 6.7).with_ranges({"s": (0, 20)}).pois
+        (Parameter(name='s', nominal=1.0, sigma=None, lower=0.0, upper=20.0, frozen=False),)
+        """
+        return self._listed(self._outline.pois, self._outline.poi_x)
 
     @property
     def groups(self) -> dict[str, tuple[str, ...]]:
@@ -199,7 +206,7 @@ class Model(Tree):
         Returns:
             A dict from each group's name to the names of its members.
         """
-        return dict(self._outline.groups)
+        return self._content().groups()
 
     def freeze(self, *which: freezing.Which) -> "Model":
         """Hold some parameters at one value, for every method.
@@ -207,7 +214,8 @@ class Model(Tree):
         Arguments:
             *which: Each is a parameter's name, a group or a shell pattern, tried in that order,
                 or a dict from those to values, which may be traced. Without a value a parameter
-                is held at its `nominal`, unless it is frozen already.
+                is held at its `nominal`, unless it is frozen already. A parameter of interest
+                goes by its name, such as "s".
 
         Returns:
             A new model, with the same channels and parameters.
@@ -216,55 +224,122 @@ class Model(Tree):
         >>> model.background, model.background_sigma
         (array([8.7, 5. ]), array([0. , 1.7]))
         """
-        with own_settings():
-            values = in_float64(freezing.chosen(which, self._outline))
-            return self._frozen(values) if values else self
+        if not which:
+            return self
+        with own_settings(), np.errstate(all="ignore"):
+            return self._edited(freezing.frozen(self._content(), which))
 
-    def _frozen(self, values: Mapping[str, AnyArray | None]) -> "Model":
-        """Independent channels stay so: a frozen parameter leaves its yield without an error."""
-        joint = self._joint()
-        origin = Origin(self._description(), joint)
-        named = SharedModel(joint, self._outline, origin)._frozen(values)
-        sigmas = in_float64({"background": self.background_sigma, "signal": self.signal_sigma})
-        for family in origin.description.per_channel:
-            held = np.zeros(len(self.signal), bool)
-            held[family.channels] = [name in values for name in family.names]
-            sigmas[family.title] = namespace(sigmas).where(held, 0.0, sigmas[family.title])
-        arrays = named.signal, named.background, sigmas["background"], sigmas["signal"]
-        model = derived_model([self], arrays, self.names, in_float64(self.correlation))
-        vars(model).update(_named=named, _binning=self._binning)
-        if self._shared:
-            # It needs no tables, and every choice of parameters is to share compiled code.
-            vars(model).update({name: vars(self)[name] for name in _STATIC if name in vars(self)})
-        return model
+    def with_ranges(self, ranges: freezing.Ranges) -> "Model":
+        """Give some parameters new bounds. A start value outside them moves to the nearer end.
+
+        Arguments:
+            ranges: A dict from names, as `freeze` takes them, to (lower, upper). None keeps an end.
+
+        Returns:
+            A new model, with the same channels and parameters.
+
+        >>> model = gpjax.Model(1, 6.7, 2.0).with_ranges({"background[0]": (-1, None)})
+        >>> model.parameters[0].lower, model.parameters[0].upper
+        (-1.0, inf)
+        """
+        with own_settings(), np.errstate(all="ignore"):
+            content, of_nuisances = freezing.ranged(self._content(), ranges)
+            return self._edited(content, independent=not of_nuisances)
+
+    def mask(self, *channels: str) -> "Model":
+        """Leave some channels out of every fit. The model still predicts their yields.
+
+        Arguments:
+            *channels: Names or shell patterns, as `select` takes them.
+
+        Returns:
+            A new model, with the same channels and parameters. Their counts have no effect on it.
+
+        >>> model = gpjax.Model([3, 0], [6.7, 50], names=["sr", "cr"]).mask("sr")
+        >>> model.background
+        array([ 6.7, 50. ])
+        """
+        if not channels:
+            raise ValueError("mask got no channel; give the names or patterns of those to ignore")
+        content = self._content()
+        places, everywhere = content.places, content.arrays["base"].shape[-1]
+        chosen = np.zeros((*content.batch, everywhere), bool)
+        chosen[..., places.kept[channels_matching(channels, self._outline)]] = True
+        with own_settings():
+            masked = chosen | (content.arrays.get("masked", 0.0) > 0.5)
+            if not checks.traced(masked) and masked[..., places.kept].all(axis=-1).any():
+                raise ValueError("that would mask every channel; leave at least one to fit")
+            return self._edited(content.updated(masked=masked))
+
+    def _edited(self, content: Content, independent: bool = True) -> "Model":
+        """The model with the same channels, and this content."""
+        static = {name: getattr(self, name) for name in ("names", "_binning")}
+        model = DescribedModel._of(_numbers=content, **static)
+        if content.batch:
+            return model._like(self, resized=False) if independent else model
+        model._check()
+        return model._like(self) if independent else model
+
+    def _listed(self, names: Sequence[str], x: Sequence[int]) -> tuple[Parameter, ...]:
+        with own_settings():
+            return freezing.listed(self._content(), names, x)
+
+    # From here on, traced values need JAX's 64-bit mode to be on.
+
+    def _description(self) -> Description:
+        return independent.describe(self._channels(), self.names, in_float64(self.correlation))
+
+    @remembered
+    def _content(self) -> Content:
+        """In float64, and in NumPy where the values are known."""
+        with own_settings():
+            if np.ndim(self.signal) == 1:
+                return Content.of(self._description(), Room())
+        raise ValueError("this is a stack of models; edit each before stacking, or use jax.vmap")
+
+    @remembered
+    def _yields(self) -> Yields:
+        return assembly.yields_of(self._content())
+
+    @remembered
+    def _joint(self) -> Joint:
+        return assembly.joint_of(self._content(), self._yields())
+
+    def _channels(self) -> Channels:
+        """Independent channels. One that is masked expects nothing."""
+        arrays = in_float64([getattr(self, name) for name in ARRAYS])
+        smear, masked = arrays[-1], self._masked
+        smeared = self._tables.smeared or (not checks.traced(smear) and bool(smear.any()))
+        arrays = arrays if masked is None else [x * ~masked for x in arrays]
+        return Channels(*arrays, prior=self.prior, smeared=smeared)  # type: ignore[misc]
 
     @property
     def _outline(self) -> Outline:
-        if self._named is not None:
-            return self._named._outline
-        with own_settings():
-            return self._remembered("_outlined", lambda: outline_of(self._description()))
+        return self._content().places.outline
 
     def _index(self) -> ModelIndex:
         return ModelIndex.of(self._outline)
 
-    def _description(self) -> Description:
-        """Traced values need JAX's 64-bit mode to be on."""
-        if self._named is not None:
-            return self._named._description()
-        return independent.describe(self._channels(), self.names, in_float64(self.correlation))
-
     def _held(self) -> dict[str, float]:
         """The value of each frozen parameter, in a model that is not traced."""
-        p, outline = self._joint().parameters, self._outline
-        places = zip(outline.parameters, outline.theta, strict=True)
-        return {name: float(p.start[place]) for name, place in places if p.fixed[place]}
+        given, x = self._content().constraint(), freezing.places_by_name(self._outline)
+        start = given.nominal + given.lift
+        return {name: float(start[i]) for name, i in x.items() if given.fixed[i]}
+
+    @property
+    def _steady(self) -> bool:
+        arrays = (x for x in jax.tree.leaves(self) if isinstance(x, np.ndarray))
+        return super()._steady and not any(x.flags.writeable for x in arrays)
 
     @property
     def _has_signal(self) -> bool:
-        """False only where that is known."""
-        signal = checks.known(self.signal)
-        return signal is None or bool((signal > 0).any())
+        """In a channel that is not masked. False only where that is known."""
+        signal = checks.known(self._counted_signal())
+        return self._parametrised or signal is None or bool((signal > 0).any())
+
+    def _counted_signal(self) -> AnyArray:
+        signal, masked = renewed(self.signal), self._masked
+        return signal if masked is None else signal * ~masked
 
     @property
     def _shared(self) -> bool:
@@ -272,229 +347,257 @@ class Model(Tree):
         return self.correlation is not None
 
     @property
+    def _parametrised(self) -> bool:
+        return False
+
+    @property
+    def _masked(self) -> AnyArray | None:
+        """[channels]: those that fits ignore."""
+        return None
+
+    @property
     def _free(self) -> tuple[str, ...]:
-        """The names of the factors that have no prior, and are not frozen."""
+        """The names of the factors that have no prior, and are known not to be frozen."""
         return ()
-
-    def _channels(self) -> Channels:
-        arrays = in_float64([getattr(self, name) for name in ARRAYS])
-        smear = arrays[-1]
-        smeared = vars(self)["_smeared"] or (not checks.traced(smear) and bool(smear.any()))
-        return Channels(*arrays, prior=self.prior, smeared=smeared)  # type: ignore[misc]
-
-    def _joint(self) -> Joint:
-        """In NumPy where the values are known. Traced ones need JAX's 64-bit mode to be on."""
-        return self._remembered("_built", self._build)
-
-    def _remembered(self, key: str, make: Callable[[], T]) -> T:
-        if not self._settled:
-            return make()
-        if key not in vars(self):
-            vars(self)[key] = make()
-        return vars(self)[key]
 
     def _faults(self, needs_signal: bool = True) -> Iterator[checks.Fault]:
         """The checks that the model's values have yet to pass."""
-        if not self._settled:
-            yield from self._find_faults()
-        if needs_signal:
+        yield from self._own_faults()
+        if needs_signal and not self._parametrised:
             advice = "; gpjax.combine can join this model to one that has"
-            yield from checks.signal_faults(renewed(self.signal), advice)
+            advice = advice if self._masked is None else ", and must not be masked"
+            yield from checks.signal_faults(self._counted_signal(), advice)
+
+    def _marginal_faults(self) -> Iterator[checks.Fault]:
+        """What only the marginal likelihood cannot take."""
+        return iter(())
+
+    @remembered
+    def _own_faults(self) -> list[checks.Fault]:
+        with np.errstate(all="ignore"):
+            return [x for x in self._find_faults() if checks.traced(x.mask) or x.mask.any()]
 
     def _check(self) -> None:
-        checks.failures(self._find_faults(), self.names)
-        self._settle()
-
-    def _settle(self) -> None:
-        """Known values that have passed their checks cannot change, so they need no more work."""
-        vars(self).update(_settled=not any(map(checks.traced, jax.tree.leaves(self))))
-
-    def _build(self) -> Joint:
-        return lay_out(self._description())[0] if self._named is None else self._named._joint()
+        checks.failures(iter(self._own_faults()), self.names)
 
     def _find_faults(self) -> Iterator[checks.Fault]:
-        yield from checks.model_faults({name: getattr(self, name) for name in ARRAYS}, self.prior)
+        arrays = {name: getattr(self, name) for name in ARRAYS}
+        yield from checks.model_faults(_seen(arrays), self.prior)
         if self.correlation is not None:
             yield from correlations.faults(self.correlation)
 
     def __repr__(self) -> str:
-        shown = [*ARRAYS, "prior", "names", "max_count"] + ["correlation"] * self._shared
-        listed = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
-        return f"{type(self).__qualname__}({listed})"
+        return _as_arrays(self, type(self).__qualname__)
 
 
-@dataclass(frozen=True)
-class Origin:
-    """The description that `joint` was laid out from, before the parameters `frozen` were held.
+class DescribedModel(Model):
+    """Any model that was read, built from processes or edited. Its leaves are a `Content`.
 
-    It travels in a model's static data so that `select` and `combine` can find it, but takes no
-    part in comparisons: models that differ in their values alone must share compiled code. JAX may
-    therefore pair it with other arrays, and it counts only while it `describes` the model's own.
+    Its errors are in its nuisances, so it has no `background_sigma` and no `prior`, unless it is
+    one of independent channels that an edit has left so.
     """
 
-    description: Description = field(compare=False, repr=False, default=Description((), ()))
-    joint: Joint | None = field(compare=False, repr=False, default=None)
-    rooms: Rooms | None = field(compare=False, repr=False, default=None)
-    frozen: frozenset[str] = field(compare=False, repr=False, default=frozenset())
+    _leaves = ("_numbers",)
+    _numbers: Content
 
-    def describes(self, joint: Joint) -> bool:
-        def same(x: AnyArray, y: AnyArray) -> bool:
-            if x is y or checks.traced(x) or checks.traced(y) or np.shape(x) != np.shape(y):
-                return x is y
-            return np.allclose(x, y, rtol=_FLOAT32, atol=np.finfo(np.float32).tiny)
+    def __new__(cls, **fields: Any) -> Any:
+        """For `dataclasses.replace`, which passes the arguments of `Model`."""
+        return Model(**fields)
 
-        own = jax.tree.leaves(self.joint)
-        return bool(own) and all(map(same, own, jax.tree.leaves(joint)))
+    def __reduce__(self) -> tuple[Any, ...]:
+        static = tuple(getattr(self, name) for name in self._static)
+        return type(self).tree_unflatten, (static, [self._numbers])
 
-    @cached_property
-    def traced(self) -> bool:
-        return any(map(checks.traced, jax.tree.leaves(self.joint)))
+    def _like(self, source: Model, resized: bool = True) -> "DescribedModel":
+        """As independent channels, if `source` is, and with tables that hold both."""
+        if source.prior is None:
+            return self
+        model = self._replace(
+            prior=source.prior, max_count=source.max_count, _tables=source._tables
+        )
+        width = own_width(model) if resized and not model._shared else None
+        if width is None or width <= (source._tables.width or 0):
+            return model
+        return model._replace(_tables=source._tables._replace(width=width))
 
+    @remembered
+    def _arrays(self) -> dict[str, Any]:
+        """Those of `Model`, with None for what the model has not."""
+        content = self._content()
+        if content.batch:
+            each = (jax.tree.map(lambda x, i=i: x[i], self) for i in range(content.batch[0]))
+            found = [model._arrays() for model in each]
+            return jax.tree.map(lambda *x: namespace(x).stack(x), *found)
+        totals = assembly.totals_of(content, self._yields())
+        errors = [None] * 3 if self.prior is None else _errors(content, *totals)
+        arrays = dict(zip(Model._leaves, (*totals, *errors), strict=True))
+        return jax.tree.map(read_only, arrays)
 
-class SharedModel(Model):
-    """Its errors are in its nuisances, so it has no `background_sigma` and no `prior`.
+    def _shown(self, name: str) -> Any:
+        if self.prior is None and name not in ARRAYS[:2]:
+            return None
+        x = self._arrays()[name]
+        # Under a 32-bit transform the caller computes on with it.
+        return x.astype(jax.dtypes.canonicalize_dtype(float)) if checks.traced(x) else x
 
-    Its leaves are the arguments of `from_processes`, or else the few arrays of a `Joint`.
-    """
+    signal = property(lambda self: self._shown("signal"))  # type: ignore[assignment]
+    background = property(lambda self: self._shown("background"))  # type: ignore[assignment]
+    background_sigma = property(lambda self: self._shown("background_sigma"))  # type: ignore[assignment]
+    signal_sigma = property(lambda self: self._shown("signal_sigma"))  # type: ignore[assignment]
+    correlation = property(lambda self: self._shown("correlation"))  # type: ignore[assignment]
 
-    background_sigma = signal_sigma = prior = None  # type: ignore[assignment]
-    correlation = max_count = None
-    _shared = True
-    _leaves, _static = ("_content",), ("_names", "_origin")
-    _content: Processes | Joint
-    _names: Outline
-    _origin: Origin
+    @remembered
+    def _content(self) -> Content:
+        with own_settings():
+            return in_float64(self._numbers)
 
-    def __init__(
-        self, content: Processes | Joint, outline: Outline, origin: Origin | None = None
-    ) -> None:
-        vars(self).update(_content=content, _names=outline, _origin=origin or Origin())
-
-    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
-        leaves, (names, origin) = super().tree_flatten_with_keys()
-        # Static data outlives a trace, so it must hold no tracer.
-        return leaves, (names, Origin() if origin.traced else origin)
-
-    @property
-    def signal(self) -> AnyArray:  # type: ignore[override]
-        return read_only(self._content.signal)
-
-    @property
-    def background(self) -> AnyArray:  # type: ignore[override]
-        return read_only(self._content.background)
-
-    @property
-    def names(self) -> tuple[str, ...] | None:  # type: ignore[override]
-        return self._names.channels
+    def _description(self) -> Description:
+        return self._content().description()
 
     @property
     def _outline(self) -> Outline:
-        return self._names
+        return self._numbers.places.outline
 
     @property
+    def _steady(self) -> bool:
+        return super(Model, self)._steady
+
+    @property
+    def _shared(self) -> bool:
+        return self.prior is None or "correlation" in self._numbers.arrays
+
+    @property
+    def _parametrised(self) -> bool:
+        return self._numbers.places.description.pois is not None
+
+    @property
+    def _masked(self) -> AnyArray | None:
+        return assembly.masked_of(self._numbers)
+
+    def _floating(self) -> tuple[np.ndarray, AnyArray]:
+        """Which of `parameters` have no prior, and whether each of those is not frozen."""
+        outline, fixed = self._outline, self._numbers.arrays["fixed"]
+        free = np.flatnonzero(np.array(outline.kinds) == constraints.FREE)
+        return free, ~(in_float64(fixed)[..., 1 + np.array(outline.theta, int)[free]] > 0.5)
+
+    @property
+    @remembered
     def _free(self) -> tuple[str, ...]:
-        outline, content = self._names, self._content
-        if not outline.floating:
+        if checks.traced(self._numbers.arrays["fixed"]):
             return ()
-        if isinstance(content, Processes) or checks.traced(content.parameters.free):
-            return outline.free
-        free = np.asarray(content.parameters.free)[list(outline.theta)]
-        return tuple(outline.parameters[i] for i in np.flatnonzero(free))
+        free, floats = self._floating()
+        floats = floats.any(axis=tuple(range(floats.ndim - 1)))
+        return tuple(self._outline.parameters[i] for i in free[floats])
 
-    def _valid_origin(self) -> Origin | None:
-        if isinstance(self._content, Processes):
-            return Origin(self._description(), self._joint())
-        return self._origin if self._origin.describes(self._content) else None
-
-    def _description(self) -> Description:
-        if isinstance(self._content, Processes):
-            return in_float64(self._content).describe(self.names)
-        if (origin := self._valid_origin()) is None:
-            raise ValueError(
-                "this model's arrays are traced or were changed, so it cannot be taken apart; call"
-                " select and combine first, and pass their result to jax.jit or jax.vmap"
-            )
-        places = zip(self._names.parameters, self._names.theta, strict=True)
-        start = (origin.joint or self._content).parameters.start
-        held = {name: start[place] for name, place in places if name in origin.frozen}
-        return editing.frozen(origin.description, held)
-
-    def _frozen(self, values: Mapping[str, AnyArray | None]) -> "SharedModel":
-        joint, outline = freezing.frozen(self._joint(), self._names, values)
-        joint = spoiled(joint, checks.failures(self._faults(needs_signal=False), self.names))
-        origin = self._valid_origin()
-        if origin is not None:
-            origin = replace(origin, joint=joint, frozen=origin.frozen.union(values))
-        model = SharedModel(joint, outline, origin)
-        model._check()
-        return model
-
-    def _build(self) -> Joint:
-        if isinstance(self._content, Processes):
-            return lay_out(self._description())[0]
-        return in_float64(self._content)
+    def _marginal_faults(self) -> Iterator[checks.Fault]:
+        if constraints.FREE in self._outline.kinds:
+            floats, hint = self._floating()[1].any(), "it has no prior; use the profile statistic"
+            yield checks.Fault("a free factor", floats, floats, hint, per_channel=False)
+        if not self._shared:
+            yield from super()._find_faults()
 
     def _find_faults(self) -> Iterator[checks.Fault]:
         # A file may give a channel a negative signal, from interference or from event weights.
-        signal, background = (namespace(x).abs(x) for x in (self.signal, self.background))
-        if isinstance(self._content, Processes):
-            yield from renewed(self._content).faults()
+        signal, background = (abs(self._arrays()[name]) for name in ARRAYS[:2])
         totals = {"signal": signal, "background": background, "background_sigma": 0 * background}
         yield from checks.model_faults(totals, "truncated_normal")
-        if isinstance(self._content, Joint):
-            spread = self._content.spread.sum(axis=0)
+        nominal = self._content().arrays["nominal"].sum()
+        yield checks.Fault("a parameter", nominal, nominal != nominal, "it must be finite", False)
+        if self._steady:
+            spread = self._joint().spread.sum(axis=0)
             hint = "a nuisance's effect there is so large that it overflows"
             yield checks.Fault("the uncertainty", spread, ~(spread < np.inf), hint)
 
     def __repr__(self) -> str:
-        outline = self._names
-        lists = {
-            "channels": outline.channels or (),
-            "signal": outline.signals,
-            "background": outline.backgrounds,
-            "nuisances": [f"{name} ({kind})" for name, kind in outline.labels],
-        }
-        if self._settled and isinstance(self._content, Joint):
+        outline, lists = self._outline, dict[str, Sequence[str]]()
+        if self.prior is not None:
+            title = _as_arrays(self, "Model")
+        else:
+            size = f"{outline.size} channel{'s' * (outline.size != 1)}"
+            title = f"Model of {size} with shared uncertainties"
+            lists = {
+                "channels": self.names or (),
+                "signal": outline.signals,
+                "background": outline.backgrounds,
+                "measures": outline.pois if self._parametrised else (),
+                "nuisances": [f"{name} ({kind})" for name, kind in outline.labels],
+            }
+        if self._steady and np.ndim(self._numbers.arrays["fixed"]) == 1:
             lists["frozen"] = [f"{name} = {value:g}" for name, value in self._held().items()]
-        size = outline.size
-        lines = [f"Model of {size} channel{'s' * (size != 1)} with shared uncertainties"]
-        lines += [
-            f"  {title + ':':<12}{abridged(names)}" for title, names in lists.items() if names
-        ]
-        return "\n".join(lines)
+            if (masked := self._masked) is not None:
+                lists["masked"] = [outline.channels[i] for i in np.flatnonzero(masked)]
+        lines = [f"  {key + ':':<12}{abridged(names)}" for key, names in lists.items() if names]
+        return "\n".join([title, *lines])
 
 
-def shared_model(
-    description: Description, rooms: Rooms | None = None, bad: AnyArray | bool = False
-) -> SharedModel:
+def _as_arrays(model: Model, title: str) -> str:
+    shown = [*ARRAYS, "prior", "names", "max_count"] + ["correlation"] * model._shared
+    return f"{title}({', '.join(f'{name}={getattr(model, name)!r}' for name in shown)})"
+
+
+def _seen(arrays: dict[str, AnyArray]) -> dict[str, AnyArray]:
+    """In NumPy where they are known, so that their checks are known too."""
+    return {name: x if checks.traced(x) else np.asarray(x).view() for name, x in arrays.items()}
+
+
+@assembly.staged
+def _errors(content: Content, signal: AnyArray, background: AnyArray) -> list[AnyArray | None]:
+    description = content.description()
+    matrices = (f.correlation for f in description.per_channel if f.correlation is not None)
+    return [*independent.errors(description, signal, background), next(matrices, None)]
+
+
+def described(
+    description: Description,
+    rooms: Rooms | None = None,
+    bad: AnyArray | bool = False,
+    **static: Any,
+) -> DescribedModel:
     """Laid out, but not checked."""
     kept = None if description.kept is None else description.kept.tobytes()
     sizes = tuple(len(region.channels) for region in description.regions)
     with own_settings():
         room = Room() if rooms is None else rooms.setdefault((sizes, kept), Room())
-        joint, outline = lay_out(description, room)
-        joint = spoiled(joint, bad)
-    return SharedModel(joint, outline, Origin(description, joint, rooms))
+        content = Content.of(description, room).spoiled("base", bad)
+    return DescribedModel._of(
+        **{"names": content.places.outline.channels} | static, _numbers=content
+    )
 
 
 def from_description(
-    description: Description, rooms: Rooms | None = None, bad: AnyArray | bool = False
+    description: Description,
+    rooms: Rooms | None = None,
+    bad: AnyArray | bool = False,
+    like: Model | None = None,
+    **static: Any,
 ) -> Model:
-    """The checked model. Without parameters it is one of independent channels, which are quicker.
+    """The checked model, padded to the largest that `rooms` has seen with the same channels.
 
-    It is padded to the largest that `rooms` has seen with the same channels.
+    It is one of independent channels, which are quicker, if it has no parameters, or if it is
+    `like` one that is.
     """
     size = sum(len(region.channels) for region in description.regions)
     size = size if description.kept is None else int(description.kept.sum())
-    if description.parameters or description.per_channel:
+    if (like is None or like._shared) and (description.parameters or description.per_channel):
         check_size(size)
-    model = shared_model(description, rooms, bad)
+    model = described(description, rooms, bad, **static)
     model._check()
-    if not model._settled or model._joint().size or (model.signal < 0).any():
+    if like is not None and like.prior is not None:
+        return model._like(like)
+    if not model._steady or model._numbers.places.size or description.formulas:
         return model
-    plain = independent_model(model.signal, model.background, names=model.names)
-    vars(plain).update(_named=model)
-    return plain
+    if (model.signal < 0).any() or (model.background < 0).any():
+        return model
+    return model._like(independent_model(model.signal, model.background))
+
+
+def padded(model: Model, rooms: Rooms) -> Model:
+    """The same model with the shapes of the largest that `rooms` has seen, to share its code."""
+    if model.prior is not None:
+        return model
+    with own_settings():
+        description = model._description()
+    return described(description, rooms, names=model.names, _binning=model._binning)
 
 
 def independent_model(
@@ -529,12 +632,11 @@ def derived_model(
     most = None if None in counts else max(count or 0 for count in counts)
     model = object.__new__(Model)
     model._fill(arrays, sources[0].prior, names, most, correlation)
-    widths = [vars(source)["_width"] for source in sources]
-    if vars(model)["_width"] is None and None not in widths:
-        vars(model).update(_width=max(widths))
-    if not any(source._channels().smeared for source in sources):
-        vars(model).update(_smeared=False)
-    return model
+    widths, width = [source._tables.width for source in sources], model._tables.width
+    if width is None and None not in widths:
+        width = max(x or 0 for x in widths)
+    smeared = model._tables.smeared and any(source._channels().smeared for source in sources)
+    return model._replace(_tables=TableNeeds(width, smeared))
 
 
 def channel_names(names: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
@@ -552,7 +654,7 @@ def own_width(model: Model, s: float = 0.0, observed: np.ndarray | None = None) 
         return max(model.max_count + 1, 4)
     signal, b, sigma, smear = (checks.known(getattr(model, name)) for name in ARRAYS)
     if b is None or sigma is None:
-        return vars(model).get("_width")
+        return model._tables.width
     if signal is not None and smear is not None:
         if s > 0:
             b, sigma = b + s * signal, np.hypot(sigma, s * smear)

@@ -8,8 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpjax._model.constraints import FREE
-
 # A longer list of names is cut short.
 _LISTED = 12
 
@@ -21,10 +19,10 @@ class Outline(NamedTuple):
     processes    their names. `cells` is [P, C] of int32: a place among those names, or -1
     parameters   their names; `kinds` has each one's kind of constraint, `theta` its place in θ
     labels       each nuisance's name and type, for printing
-    floating     whether any free factor is not frozen
+    pois         the names of the parameters of interest; `poi_x` has their places in x = (s, θ)
     """
 
-    channels: tuple[str, ...] | None
+    channels: tuple[str, ...]
     regions: tuple[tuple[str, int, int], ...]
     processes: tuple[str, ...]
     signals: tuple[str, ...]
@@ -35,17 +33,12 @@ class Outline(NamedTuple):
     theta: tuple[int, ...]
     groups: tuple[tuple[str, tuple[str, ...]], ...]
     labels: tuple[tuple[str, str], ...]
-    floating: bool
+    pois: tuple[str, ...]
+    poi_x: tuple[int, ...]
 
     @property
     def size(self) -> int:
         return self.regions[-1][2]
-
-    @property
-    def free(self) -> tuple[str, ...]:
-        """The names of the parameters without a constraint, frozen or not."""
-        pairs = zip(self.parameters, self.kinds, strict=True)
-        return tuple(name for name, kind in pairs if kind == FREE)
 
 
 class ModelIndex(NamedTuple):
@@ -62,7 +55,7 @@ class ModelIndex(NamedTuple):
     processes: dict[str, np.ndarray]
     signals: tuple[str, ...]
     regions: tuple[tuple[str, slice], ...]
-    pois: tuple[str, ...] = ("s",)
+    pois: tuple[str, ...]
 
     @classmethod
     def of(cls, outline: Outline) -> "ModelIndex":
@@ -73,6 +66,7 @@ class ModelIndex(NamedTuple):
             {name: cells == place for place, name in enumerate(outline.processes)},
             outline.signals,
             tuple((name, slice(first, stop)) for name, first, stop in outline.regions),
+            outline.pois,
         )
 
 
@@ -99,6 +93,8 @@ def matches(
         return [word]
     if word in groups:
         return list(groups[word])
+    if what == "parameter" and (found := _as_in_combine(word, names, groups)) is not None:
+        return found
     if found := [name for name in names if name.startswith(f"{word}[") and name.endswith("]")]:
         return found
     # A shell reads brackets as a choice of characters, but here they are often part of the name.
@@ -110,6 +106,34 @@ def matches(
         if found:
             return found
     raise ValueError(f"no {what} matches {word!r:.80}; {_near(word, [*names, *groups])}")
+
+
+def channels_matching(words: Iterable[str], outline: Outline) -> np.ndarray:
+    """The places of the channels that any word stands for. A histogram stands for its bins."""
+    names = outline.channels
+    regions = {name: names[first:stop] for name, first, stop in outline.regions}
+    wanted = {name for word in words for name in matches(word, names, regions, "channel")}
+    return np.flatnonzero([name in wanted for name in names])
+
+
+def _as_in_combine(
+    word: str, names: Sequence[str], groups: Mapping[str, Sequence[str]]
+) -> list[str] | None:
+    """Combine's `var{…}` must fit a whole name, and its `rgx{…}` that of a constrained parameter.
+
+    Where `rgx{…}` fits only free factors, those are what is meant.
+    """
+    constrained = list(groups.get("constrained", ()))
+    if word == "allConstrainedNuisances":
+        return constrained
+    if not (parts := re.fullmatch(r"(rgx|var)\{(.*)\}", word, re.S)):
+        return None
+    try:
+        fits = re.compile(parts[2]).fullmatch
+    except (re.error, OverflowError, RecursionError) as error:
+        raise ValueError(f"{word!r:.80} is no regular expression: {error}") from None
+    first = list(filter(fits, constrained)) if parts[1] == "rgx" else []
+    return first or list(filter(fits, names)) or None
 
 
 def _near(word: str, names: Iterable[str]) -> str:

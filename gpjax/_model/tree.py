@@ -1,12 +1,16 @@
 """What models and nuisances share: they are pytrees of arrays with one entry per channel."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 
 from gpjax._model import checks
 from gpjax._numerics.arrays import AnyArray, namespace
+
+M, T = TypeVar("M", bound="Tree"), TypeVar("T")
 
 
 class Tree:
@@ -29,6 +33,35 @@ class Tree:
         tree = object.__new__(cls)
         vars(tree).update(zip(cls._leaves + cls._static, (*leaves, *static), strict=True))
         return tree
+
+    @classmethod
+    def _of(cls, **attributes: Any) -> Self:
+        """With no checks. Attributes that are not given are None."""
+        static, leaves = (tuple(map(attributes.get, x)) for x in (cls._static, cls._leaves))
+        return cls.tree_unflatten(static, leaves)
+
+    @property
+    def _steady(self) -> bool:
+        return not any(map(checks.traced, jax.tree.leaves(self)))
+
+    def _replace(self, **changes: Any) -> Self:
+        return self._of(**vars(self) | changes)
+
+
+def remembered(method: Callable[[M], T]) -> Callable[[M], T]:
+    """Keeps a method's result while its tree lives, if no leaf of that is traced or can change."""
+    results = WeakKeyDictionary[M, T]()
+
+    @functools.wraps(method)
+    def recall(tree: M) -> T:
+        if tree in results:
+            return results[tree]
+        result = method(tree)
+        if tree._steady:
+            results[tree] = result
+        return result
+
+    return recall
 
 
 def read_only(x: AnyArray, shape: int | None = None) -> AnyArray:

@@ -1,6 +1,5 @@
 """Choose the shape of a model's tables, from whichever of its values are not traced."""
 
-import copy
 from typing import NamedTuple
 
 import jax
@@ -35,16 +34,14 @@ def width(model: Model, observed: AnyArray | None) -> int:
             "this model's background is traced, so its tables cannot be sized; pass"
             " Model(..., max_count=N), with N well above any count that it can give"
         )
-    return max(own, vars(model)["_width"] or 0)
+    return max(own, model._tables.width or 0)
 
 
 def widened(model: Model, observed: AnyArray | None) -> Model | None:
     """The model with the next wider tables, or None if it can have none."""
     if model._shared or model.max_count is not None or width(model, observed) >= TOO_WIDE:
         return None
-    wider = copy.copy(model)
-    vars(wider)["_width"] = bucket(width(model, observed) + 1)
-    return wider
+    return model._replace(_tables=model._tables._replace(width=bucket(width(model, observed) + 1)))
 
 
 def sized(model: Model, observed: AnyArray | None, reorder: bool) -> Sized:
@@ -79,7 +76,7 @@ def likelihood_layout(model: Model, observed: AnyArray) -> Layout:
     """A likelihood needs no table, except that a convolution sums up to the count."""
     channels, counts = model._channels(), known(observed)
     if not channels.convolved:
-        needed = vars(model)["_width"] or 1
+        needed = model._tables.width or 1
     elif counts is not None:
         needed = bucket(counts.max(initial=0) + 1)
     else:

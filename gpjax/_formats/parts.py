@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from gpjax._formats import members
 from gpjax._formats.datacard.card import parse_card
 from gpjax._formats.datacard.parameters import Definition, Neighbours, definitions
 from gpjax._formats.notes import located
-from gpjax._formats.read import Readable, load, read_alike
+from gpjax._formats.read import read_alike
+from gpjax._formats.sources import Readable, load
 from gpjax._formats.table.text import decode
 from gpjax._formats.workspace.patches import PatchLike
 from gpjax._model import checks
@@ -51,6 +53,8 @@ def read_parts(parts: Mapping[str, object], separate: object) -> dict[str, objec
         part = FilePart(part) if isinstance(part, str | os.PathLike | Mapping) else part
         if isinstance(part, FilePart):
             source = load(part.source)
+            if source.kind == "archive" and part.patch is None:
+                source = members.pick(source).source
             if source.kind == "datacard":
                 cards[label] = part._replace(source=source)
             else:

@@ -1,60 +1,44 @@
 """One way in for tables, datacards and workspaces, which are told apart by their content."""
 
 import os
-import re
-from collections.abc import Mapping
-from typing import NamedTuple
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
-from gpjax._formats import json_text
+from gpjax._formats import members
 from gpjax._formats.datacard.card import parse_card, read_card
-from gpjax._formats.datacard.header import KEYWORDS
 from gpjax._formats.datacard.parameters import Neighbours
 from gpjax._formats.notes import located, warn_of
+from gpjax._formats.sources import Readable, Source, load
 from gpjax._formats.table.rows import table_from
 from gpjax._formats.table.text import decode
-from gpjax._formats.workspace import document, patches
+from gpjax._formats.workspace import parsed, patches
 from gpjax._formats.workspace.workspace import read_workspace
 from gpjax._model import checks
 from gpjax._model.model import Model, Rooms, from_description
-
-MAX_CARD_BYTES = 50_000_000
-_KEYWORD = re.compile(rf"(?:\A|[\r\n])[^\S\r\n]*({'|'.join(KEYWORDS)}|Observation)[^\S\r\n]")
-# A card has at least this many different keywords: bin, process and rate.
-_LEAST_KEYWORDS = 3
-# Enough of a file to see how it starts, in whole characters of UTF-16 and UTF-32.
-_HEAD = 4096
-
-
-class Source(NamedTuple):
-    """A file that has been read once, as a pipe must be. `kind` is its format."""
-
-    kind: str
-    data: bytes
-    path: str
-
-
-Readable = str | os.PathLike[str] | Mapping[str, object] | Source
 
 
 def read(
     path: Readable,
     *,
-    patch: patches.PatchLike | None = None,
+    patch: patches.PatchLike | patches.PointKey | None = None,
     mass: float | None = None,
     measurement: str | None = None,
+    member: str | None = None,
 ) -> tuple[Model, np.ndarray | None]:
     """A model and its observed counts, from a table, a Combine datacard or a pyhf workspace.
 
     A file without a signal opens too, for `combine` or for a fit at s = 0.
 
     Arguments:
-        path: The file, whose content tells its format, or a workspace as a dict.
+        path: The file, whose content tells its format, or a workspace as a dict. It may be packed
+            by gzip, or be in a tar or zip archive.
         patch: For a workspace: a JSON patch or its file, or a pair of a patchset or its file and
-            a point's name or values.
+            a point's name or values. For an archive that holds a patchset: the name or the values.
         mass: For a datacard: the value of `$MASS`, and of `MH` in a formula.
         measurement: For a workspace: the name of the measurement. The default is the first.
+        member: For an archive of several likelihoods: the path of one, or a part of that path.
 
     Returns:
         The model, and the observed counts, which are None if the file has none.
@@ -63,16 +47,17 @@ def read(
     >>> model.names, observed
     (('ee', 'mumu', 'control'), array([ 4,  7, 52]))
     """
-    return read_alike({}, path, patch=patch, mass=mass, measurement=measurement)
+    return read_alike({}, path, patch=patch, mass=mass, measurement=measurement, member=member)
 
 
 def read_alike(
     rooms: Rooms,
     path: Readable,
     *,
-    patch: patches.PatchLike | None = None,
+    patch: patches.PatchLike | patches.PointKey | None = None,
     mass: float | None = None,
     measurement: str | None = None,
+    member: str | None = None,
     neighbours: Neighbours | None = None,
 ) -> tuple[Model, np.ndarray | None]:
     """`read`, with the model padded to the largest that `rooms` has seen with the same channels.
@@ -81,6 +66,10 @@ def read_alike(
     A card in a combination has `neighbours`.
     """
     source = load(path)
+    if source.kind == "archive":
+        source, patch = _unpacked(source, member, patch)
+    elif member is not None:
+        raise ValueError(f"{source.path}: this is a {source.kind}; only an archive has members")
     for name, value, kind in (
         ("patch", patch, "workspace"),
         ("measurement", measurement, "workspace"),
@@ -93,25 +82,45 @@ def read_alike(
     if source.kind == "table":
         return table_from(source.data, source.path)
 
-    chosen = None if patch is None else patches.chosen(patch)
+    chosen = None if patch is None else patches.chosen(patch)  # type: ignore[arg-type]
     where, notes = source.path, list[str]()
-    with located(where):
-        text = decode(source.data, notes)
-        if source.kind == "workspace":
-            content = json_text.parse(text)
-        if chosen is not None:
-            content, where = patches.apply(chosen, content), f"{where}, once patched"
+    if source.kind == "workspace":
+        with located(where):
+            original = parsed.kept(source.data) if chosen else parsed.ParsedWorkspace(source.data)
+            content, notes = original.content, [*original.notes]
+            if chosen is not None:
+                content, where = patches.apply(chosen, original), f"{where}, once patched"
     with located(where):
         if source.kind == "datacard":
-            card, folder = parse_card(text, notes), os.path.dirname(source.path)
+            card = parse_card(decode(source.data, notes), notes)
+            folder = os.path.dirname(source.path) if source.beside is None else source.beside
             description, observed = read_card(
                 card, folder, _mass_text(mass), neighbours or Neighbours(), notes
             )
         else:
-            description, observed = read_workspace(content, measurement, notes)
+            description, observed = read_workspace(content, original, measurement, notes)
         model = from_description(description, rooms)
     warn_of(where, notes)
     return model, None if observed is None else _counts(observed)
+
+
+def _unpacked(archive: Source, member: str | None, patch: Any) -> tuple[Source, Any]:
+    """The model's file and its patch, which is a point of the archive's or else the user's own."""
+    words = patch if isinstance(patch, list | tuple) and patch else [patch]
+    is_point = all(isinstance(x, Real) for x in words) or (
+        isinstance(patch, str)
+        and (
+            not os.path.exists(patch)
+            or any(x.patchset and x.patchset.matching(patch) for x in members.members(archive))
+        )
+    )
+    name, source, patchset = members.pick(archive, member, patch if is_point else None)
+    if is_point and patchset is None:
+        raise ValueError(
+            f"{archive.path}: {name} has no patchset, so it has no point {patch!r:.80}, and no"
+            " file has that name"
+        )
+    return source, (patchset, patch) if is_point else patch
 
 
 def _counts(observed: np.ndarray) -> np.ndarray:
@@ -120,51 +129,6 @@ def _counts(observed: np.ndarray) -> np.ndarray:
     if np.allclose(observed, whole, rtol=1e-9, atol=0) and (whole < 2**53).all():
         return whole.astype(int)
     return observed
-
-
-def load(path: Readable) -> Source:
-    if isinstance(path, Source):
-        return path
-    if not isinstance(path, Mapping | str | bytes | os.PathLike):
-        raise ValueError(f"path is {path!r:.80}; give a file's path, or a workspace as a dict")
-    name = "workspace" if isinstance(path, Mapping) else os.fsdecode(path)
-    with located(name):
-        if isinstance(path, Mapping):
-            return Source("workspace", document.dump(dict(path)).encode(), name)
-        data = _contents(name)
-        return Source(_kind(data), data, name)
-
-
-def _contents(path: str) -> bytes:
-    with open(path, "rb") as file:
-        head = file.read(_HEAD)
-        is_json = re.match(rb"[\s\0\xef\xbb\xbf\xfe\xff]*\{", head)
-        limit, kind = (patches.MAX_BYTES, "workspace") if is_json else (MAX_CARD_BYTES, "datacard")
-        too_large = os.fstat(file.fileno()).st_size > limit
-        data = head if too_large else head + file.read(limit + 1 - len(head))
-    if too_large or len(data) > limit:
-        raise ValueError(f"the file is over the limit of {limit // 10**6:,} MB for a {kind}")
-    return data
-
-
-def _kind(data: bytes) -> str:
-    """Whatever is neither a card nor a workspace is left to the reader of tables."""
-    if data.startswith(b"root\0"):
-        raise ValueError("this is a ROOT file; give the datacard that points to it")
-    text = decode(data, [])
-    if re.match(r"\s*[{\[]", text):
-        if re.search(r'"channels"\s*:\s*\[\s*\{', text):
-            return "workspace"
-        if re.search(r'"op"\s*:', text) and re.search(r'"path"\s*:', text):
-            raise ValueError("this is a patch; give its workspace, and this file as the patch")
-        if re.search(r'"poi"\s*:|"modifiers"\s*:', text):
-            return "workspace"
-    seen = set()
-    for match in _KEYWORD.finditer(text):
-        seen.add(match[1])
-        if len(seen) >= _LEAST_KEYWORDS:
-            return "datacard"
-    return "table"
 
 
 def _mass_text(mass: float | None) -> str | None:

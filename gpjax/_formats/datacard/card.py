@@ -9,7 +9,7 @@ import numpy as np
 from gpjax._formats.datacard import edits, nuisances
 from gpjax._formats.datacard.columns import Columns, counting_processes, observed, read_columns
 from gpjax._formats.datacard.header import Header, read_header
-from gpjax._formats.datacard.histograms import Histograms
+from gpjax._formats.datacard.histograms import Folder, Histograms
 from gpjax._formats.datacard.nuisances import (
     LOG_NORMALS,
     SHAPES,
@@ -47,7 +47,7 @@ class Card(NamedTuple):
 
 
 def read_card(
-    card: Card, folder: str, mass: str | None, neighbours: Neighbours, notes: list[str]
+    card: Card, folder: Folder, mass: str | None, neighbours: Neighbours, notes: list[str]
 ) -> tuple[Description, np.ndarray | None]:
     """`folder` is the card's, where its histograms may be. This uses the card up."""
     header, block = card

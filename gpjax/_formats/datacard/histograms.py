@@ -1,6 +1,9 @@
 """Finds and reads the histograms that a card's `shapes` lines point to."""
 
+import io
 import os
+import posixpath
+from collections.abc import Mapping
 from contextlib import ExitStack
 from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
@@ -16,6 +19,8 @@ if TYPE_CHECKING:
     from uproot import ReadOnlyDirectory
 
 DATA = "data_obs"
+# The card's folder, or the files of its archive by their paths from there.
+Folder = str | Mapping[str, bytes]
 _DATA_FRAMES = (".csv", ".json", ".html", ".pkl", ".xlsx", ".h5", ".parquet")
 
 
@@ -41,7 +46,7 @@ class Histogram(NamedTuple):
 class Histograms(ExitStack):
     """Keeps each ROOT file open until it exits."""
 
-    def __init__(self, header: Header, folder: str, mass: str | None, notes: list[str]) -> None:
+    def __init__(self, header: Header, folder: Folder, mass: str | None, notes: list[str]) -> None:
         super().__init__()
         self._header, self._folder, self._mass, self._notes = header, folder, mass, notes
         self._files: dict[str, ReadOnlyDirectory] = {}
@@ -118,13 +123,18 @@ class Histograms(ExitStack):
     def _open(self, line: Line, path: str) -> "ReadOnlyDirectory | None":
         """None if there is no such file."""
         if path not in self._files:
-            place = next(filter(os.path.isfile, (path, os.path.join(self._folder, path))), None)
+            place: str | bytes | None
+            if isinstance(self._folder, str):
+                place = next(filter(os.path.isfile, (path, os.path.join(self._folder, path))), None)
+            else:
+                place = self._folder.get(posixpath.normpath(path))
             if place is None:
                 return None
             uproot = import_uproot()
             try:
                 # Given a name, uproot would also take it for an address or for an object's path.
-                file = self.enter_context(open(place, "rb"))  # noqa: SIM115
+                file = open(place, "rb") if isinstance(place, str) else io.BytesIO(place)  # noqa: SIM115
+                self.enter_context(file)
                 self._files[path] = self.enter_context(uproot.open(file, use_threads=False))
             except Exception as error:
                 raise line.error(f"{path} cannot be read as a ROOT file: {_why(error)}") from None

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 # Squares and ratios of numbers under this stay finite.
-_LARGEST = 1e100
+LARGEST = 1e100
 
 
 class Node(NamedTuple):
@@ -41,6 +41,9 @@ class Node(NamedTuple):
             raise self.wrong("a list" if empty else "a list that is not empty")
         return [Node(value, f"{self.place}/{i}") for i, value in enumerate(self.value)]
 
+    def item(self, place: int) -> "Node":
+        return Node(self.value[place], f"{self.place}/{place}")
+
     def named(
         self, required: Collection[str], optional: Collection[str] = (), empty: bool = False
     ) -> dict[str, dict[str, "Node"]]:
@@ -60,14 +63,14 @@ class Node(NamedTuple):
         return self.value
 
     def number(self) -> float:
-        if type(self.value) not in (int, float) or not abs(self.value) < _LARGEST:
+        if type(self.value) not in (int, float) or not abs(self.value) < LARGEST:
             raise self.wrong("a finite number")
         return float(self.value)
 
     def numbers(self, size: int | None = None, each: str = "bin") -> np.ndarray:
         values = self.value
         plain = isinstance(values, list) and all(type(x) is float for x in values)
-        if not (plain and values and sum(map(abs, values)) < _LARGEST):
+        if not (plain and values and sum(map(abs, values)) < LARGEST):
             values = [item.number() for item in self.items()]
         if size is not None and len(values) != size:
             raise self.error(f"there are {len(values)} numbers; give {size}, one for each {each}")

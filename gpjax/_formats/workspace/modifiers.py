@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gpjax._formats.workspace.document import Node
+from gpjax._formats.workspace.systematics import KINDS, Sample
 from gpjax._model import constraints
 from gpjax._model.constraints import Constraint
 from gpjax._model.description import (
     ChannelEffect,
     ChannelParameters,
     Factor,
-    Morphing,
-    NormSys,
     SharedEffect,
     SharedParameter,
 )
@@ -29,24 +28,12 @@ SETTINGS = {
     "normfactor": (),
     "shapefactor": (),
 }
-_SYSTEMATICS = {"normsys", "histosys"}
+_SYSTEMATICS = set(KINDS)
 _FREE = Constraint(constraints.FREE, nominal=1.0, lower=0.0, upper=10.0)
-# Stands for a normsys factor of zero, which has no logarithm. The interpolation is at its limit.
-_TINY_FACTOR = 1e-30
-
-
-class Sample(NamedTuple):
-    """One process in one of the file's channels. `bins` are its places among all the bins."""
-
-    name: str
-    channel: str
-    region: int
-    bins: np.ndarray
-    nominal: np.ndarray
 
 
 class Use(NamedTuple):
-    """One modifier on one sample."""
+    """One modifier on one sample. Of a `normsys` or a `histosys`, only the first use is kept."""
 
     kind: str
     node: Node
@@ -85,9 +72,12 @@ class Modifiers:
         for key in settings.keys() - {"name", "inits", "bounds", "fixed", *SETTINGS[kind]}:
             raise settings[key].error(f"a {kind} takes no {key}")
         if kind not in ("shapesys", "staterror", "shapefactor"):
-            (constraint,) = _components(_configured(_default(uses[0], settings), settings, 1), 1)
+            constraint = _default(uses[0], settings)
+            if settings:
+                (constraint,) = _components(_configured(constraint, settings, 1), 1)
             self.parameters[name] = SharedParameter(kind, constraint)
-            self.effects += filter(None, (_effect(name, use) for use in uses))
+            if kind not in _SYSTEMATICS:
+                self.effects += [Factor(name, use.sample.name, use.sample.region) for use in uses]
         elif kind == "shapefactor" and len({use.sample.channel for use in uses}) > 1:
             self._add_tied_bins(name, uses, settings)
         else:
@@ -147,22 +137,6 @@ def _default(use: Use, settings: dict[str, Node]) -> Constraint:
     if "auxdata" not in settings or "sigmas" not in settings:
         raise use.node.error("lumi needs auxdata and sigmas among the measurement's parameters")
     return Constraint(nominal=settings["auxdata"].numbers(1, "component"), lower=0.0)
-
-
-def _effect(name: str, use: Use) -> SharedEffect | None:
-    """None if the modifier leaves the sample as it is."""
-    process, _, region, _, nominal = use.sample
-    if use.kind == "normsys":
-        sides = use.data.fields(("hi", "lo"))
-        for side in (side for side in sides.values() if side.number() < 0):
-            raise side.wrong("a factor that is not negative")
-        high, low = (max(float(sides[key].value), _TINY_FACTOR) for key in ("hi", "lo"))
-        return None if high == low == 1 else NormSys(name, process, region, high, low)
-    if use.kind == "histosys":
-        sides = use.data.fields(("hi_data", "lo_data"))
-        up, down = (sides[key].numbers(len(nominal)) - nominal for key in ("hi_data", "lo_data"))
-        return Morphing(name, process, region, up, down) if up.any() or down.any() else None
-    return Factor(name, process, region)
 
 
 def _totals(uses: list[Use]) -> np.ndarray:

@@ -4,9 +4,11 @@ from collections import defaultdict
 
 import numpy as np
 
-from gpjax._formats.workspace import modifiers
+from gpjax._formats.workspace import modifiers, systematics
 from gpjax._formats.workspace.document import Node
-from gpjax._formats.workspace.modifiers import Modifiers, Sample, Use
+from gpjax._formats.workspace.modifiers import Modifiers, Use
+from gpjax._formats.workspace.parsed import ParsedWorkspace
+from gpjax._formats.workspace.systematics import Sample, SampleModifiers
 from gpjax._model.description import Description, Process, Region, check_size
 from gpjax._model.names import abridged
 
@@ -17,8 +19,9 @@ _SETTINGS = ("inits", "bounds", "auxdata", "sigmas", "factors", "fixed")
 
 
 def read_workspace(
-    content: object, measurement: str | None, notes: list[str]
+    content: object, original: ParsedWorkspace, measurement: str | None, notes: list[str]
 ) -> tuple[Description, np.ndarray]:
+    """`content` is that of the `original`, or what a patch has made of it."""
     top = Node(content).fields(("channels", "observations", "measurements", "version"))
     if top["version"].value != _VERSION:
         raise top["version"].wrong(f'"{_VERSION}"')
@@ -32,18 +35,24 @@ def read_workspace(
     check_size(sum(sizes))
 
     poi = config["poi"].text()
-    processes, uses = _samples(channels, sizes, poi, notes)
+    samples, listed, uses = _samples(channels, sizes, original, notes)
+    processes = [
+        Process(sample.name, sample.region, sample.nominal, (poi, "normfactor") in own.places)
+        for sample, own in zip(samples, listed, strict=True)
+    ]
     _check_poi(config["poi"], uses.pop(poi, []), settings.get(poi, {}), notes)
     spare = {poi: modifiers.as_a_factor(settings.get(poi, {}))} if poi else {}
     found = Modifiers(notes)
     for name, group in uses.items():
         found.add(name, group, settings.get(name, {}))
     regions = list(map(Region.histogram, channels, sizes))
+    note_negative_totals(regions, processes, notes)
+    order = {name: place for place, name in enumerate(uses)}
     description = Description(
         regions,
         processes,
         found.parameters,
-        found.effects,
+        [*found.effects, *systematics.effects(samples, listed, order)],
         found.per_channel,
         strength_name=poi or None,
         spare=spare,
@@ -61,47 +70,61 @@ def _measurement(node: Node, wanted: str | None) -> Node:
 
 
 def _samples(
-    channels: dict[str, dict[str, Fields]], sizes: list[int], poi: str, notes: list[str]
-) -> tuple[list[Process], dict[str, list[Use]]]:
-    """The samples as processes, and the uses of each modifier's name."""
+    channels: dict[str, dict[str, Fields]],
+    sizes: list[int],
+    original: ParsedWorkspace,
+    notes: list[str],
+) -> tuple[list[Sample], list[SampleModifiers], dict[str, list[Use]]]:
+    """The samples, each one's modifiers, and the uses of each modifier's name."""
     uses: dict[str, list[Use]] = defaultdict(list)
-    processes, negative, ends = [], [], np.cumsum(sizes)
-    for region, (channel, samples) in enumerate(channels.items()):
+    samples, listed, ends, seen = [], [], np.cumsum(sizes), set[tuple[str, str]]()
+    for region, (channel, given) in enumerate(channels.items()):
         size = sizes[region]
-        bins, background = np.arange(ends[region] - size, ends[region]), np.zeros(size)
-        for name, fields in samples.items():
-            sample = Sample(name, channel, region, bins, fields["data"].numbers(size))
-            own = _modifiers(fields["modifiers"], sample, notes)
-            for (modifier, _), use in own.items():
-                uses[modifier].append(use)
-            is_signal = (poi, "normfactor") in own
-            processes.append(Process(name, region, sample.nominal, is_signal))
-            background += 0.0 if is_signal else sample.nominal
-        names = Region.histogram(channel, size).channels
-        negative += [names[i] for i in np.flatnonzero(background < 0)]
-    if negative:
+        bins = np.arange(ends[region] - size, ends[region])
+        for name, fields in given.items():
+            samples.append(Sample(name, channel, region, bins, fields["data"].numbers(size)))
+            listed.append(original.modifiers(fields["modifiers"], size))
+            places = listed[-1].places
+            if len(places) < len(fields["modifiers"].value):
+                _note_repeats(fields["modifiers"], notes)
+            for key in sorted(places.keys() - seen, key=places.__getitem__):
+                uses[key[0]].append(_use(fields["modifiers"].item(places[key]), samples[-1]))
+                if key[1] in systematics.KINDS:
+                    seen.add(key)
+    return samples, listed, dict(uses)
+
+
+def _use(item: Node, sample: Sample) -> Use:
+    fields = item.fields(("name", "type", "data"))
+    kind = fields["type"].value
+    if kind not in modifiers.SETTINGS:
+        raise fields["type"].wrong(f"one of {', '.join(modifiers.SETTINGS)}")
+    if kind in ("lumi", "normfactor", "shapefactor") and fields["data"].value is not None:
+        raise fields["data"].wrong(f"null for a {kind}")
+    return Use(kind, item, fields["data"], sample)
+
+
+def _note_repeats(node: Node, notes: list[str]) -> None:
+    earlier: dict[tuple[str, str], object] = {}
+    for item in node.items():
+        name, kind, data = (item.value.get(key) for key in ("name", "type", "data"))
+        if earlier.get((name, kind), data) != data:
+            notes.append(
+                f"{item.place}: the sample has {name!r} twice; as in pyhf, the last counts"
+            )
+        earlier[name, kind] = data
+
+
+def note_negative_totals(regions: list[Region], processes: list[Process], notes: list[str]) -> None:
+    totals = [np.zeros(len(region.channels)) for region in regions]
+    for process in (process for process in processes if not process.is_signal):
+        totals[int(process.regions)] += process.yields
+    pairs = zip(regions, totals, strict=True)
+    if negative := [x.channels[i] for x, total in pairs for i in np.flatnonzero(total < 0)]:
         notes.append(
             f"the backgrounds add up to less than zero in {abridged(negative)}; wherever a bin's"
             " total is negative it counts as zero, as with pyhf's clip_bin_data=0"
         )
-    return processes, dict(uses)
-
-
-def _modifiers(node: Node, sample: Sample, notes: list[str]) -> dict[tuple[str, str], Use]:
-    own: dict[tuple[str, str], Use] = {}
-    for item in node.items(empty=True):
-        fields = item.fields(("name", "type", "data"))
-        name, kind = fields["name"].text(), fields["type"].text()
-        if kind not in modifiers.SETTINGS:
-            raise fields["type"].wrong(f"one of {', '.join(modifiers.SETTINGS)}")
-        if kind in ("lumi", "normfactor", "shapefactor") and fields["data"].value is not None:
-            raise fields["data"].wrong(f"null for a {kind}")
-        if (name, kind) in own and own[name, kind].data.value != fields["data"].value:
-            notes.append(
-                f"{item.place}: the sample has {name!r} twice; as in pyhf, the last counts"
-            )
-        own[name, kind] = Use(kind, item, fields["data"], sample)
-    return own
 
 
 def _check_poi(poi: Node, uses: list[Use], settings: Fields, notes: list[str]) -> None:

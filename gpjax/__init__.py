@@ -8,6 +8,8 @@ __version__ = "0.2.0"
 if TYPE_CHECKING:
     from gpjax import nuisances as nuisances
     from gpjax import plot as plot
+    from gpjax._analysis.limits import default_method as default_method
+    from gpjax._analysis.scan import scan as scan
     from gpjax._api.diagnostics import goodness_of_fit as goodness_of_fit
     from gpjax._api.diagnostics import impacts as impacts
     from gpjax._api.diagnostics import likelihood_interval as likelihood_interval
@@ -42,6 +44,7 @@ if TYPE_CHECKING:
     from gpjax._api.results import Fit as Fit
     from gpjax._api.results import Limit as Limit
     from gpjax._api.results import Significance as Significance
+    from gpjax._api.scan_result import Scan as Scan
     from gpjax._formats.hepdata import write_hepdata as write_hepdata
     from gpjax._formats.read import read as read
     from gpjax._formats.table.rows import read_table as read_table
@@ -52,9 +55,12 @@ if TYPE_CHECKING:
     from gpjax._model.description import Parameter as Parameter
     from gpjax._model.model import Model as Model
     from gpjax._numerics.status import Status as Status
+    from gpjax._report import report as report
 
 # Names load on first use, so that `gpjax --help` does not wait for JAX.
 _HOMES = {
+    "_analysis.limits": "default_method",
+    "_analysis.scan": "scan",
     "_api.diagnostics": (
         "goodness_of_fit impacts likelihood_interval likelihood_scan limit_impacts postfit"
     ),
@@ -65,6 +71,7 @@ _HOMES = {
     "_api.limits": "cls expected_cls expected_limit significance upper_limit",
     "_api.open_likelihood": "Data Likelihood",
     "_api.results": "CLs ExpectedLimit Fit Limit Significance",
+    "_api.scan_result": "Scan",
     "_formats.hepdata": "write_hepdata",
     "_formats.read": "read",
     "_formats.table.rows": "read_table",
@@ -75,6 +82,7 @@ _HOMES = {
     "_model.description": "Parameter",
     "_model.model": "Model",
     "_numerics.status": "Status",
+    "_report": "report",
 }
 _HOME = {name: home for home, names in _HOMES.items() for name in names.split()}
 _MODULES = ("nuisances", "plot")

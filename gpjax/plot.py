@@ -1,8 +1,9 @@
 """Figures, on matplotlib: install the `plot` extra. Each draws on `ax`, or anew, and returns it."""
 
 from gpjax._figures.belt import belt
-from gpjax._figures.limits import brazil, cls, distributions, neg2logq
+from gpjax._figures.limits import cls, distributions, neg2logq
 from gpjax._figures.parameters import correlations, impacts, pulls
+from gpjax._figures.scans import brazil, exclusion
 from gpjax._figures.yields import yields
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "cls",
     "correlations",
     "distributions",
+    "exclusion",
     "impacts",
     "neg2logq",
     "pulls",

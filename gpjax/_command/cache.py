@@ -11,18 +11,24 @@ import os
 import pickle
 import re
 import sys
-import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 
+from gpjax._formats import saving
 from gpjax._numerics.compilation import Signature, store
 
 # Room for some hundreds of shapes of model. Past it, the entries used longest ago are removed.
 MOST_BYTES = 2**29
 _ENTRY = re.compile(r"program-[0-9a-f]+|.+-[0-9a-f]{64}-cache")
+# What a write that failed or was interrupted leaves, now and in earlier versions.
+_DRAFT = re.compile(rf"{re.escape(saving.DRAFT)}[0-9a-f]+|tmp[0-9a-z_]{{8}}")
+# JAX's settings with these words in their names change no program.
+_HARMLESS = re.compile(r"cache|(?<![a-z])log(ging)?(?![a-z])")
+_STARTED = time.time()
 
 
 def folder() -> Path | None:
@@ -52,14 +58,16 @@ def enable() -> None:
 
 
 def trim(path: Path) -> None:
-    """Remove the entries used longest ago, until the rest fit in `MOST_BYTES`."""
+    """Remove what failed writes left, and the entries used longest ago past `MOST_BYTES`."""
     entries = []
     with contextlib.suppress(OSError):
         for entry in os.scandir(path):
             # Another run may be removing entries too.
             with contextlib.suppress(OSError):
-                if _ENTRY.fullmatch(entry.name):
-                    about = entry.stat()
+                about, ours = entry.stat(), _ENTRY.fullmatch(entry.name)
+                if _DRAFT.fullmatch(entry.name) or (ours and not about.st_size):
+                    os.unlink(entry.path)
+                elif ours:
                     entries.append((max(about.st_atime, about.st_mtime), about.st_size, entry.path))
     room = MOST_BYTES
     for _, size, name in sorted(entries, reverse=True):
@@ -74,20 +82,28 @@ def handle_warning(warning: object) -> bool:
     about = re.match(
         r"Error (reading|writing) persistent compilation cache.*?'(\w+)'", str(warning)
     )
-    if about and about[1] == "reading" and (path := folder()):
+    if about and (path := folder()):
+        # The warning does not say which of the function's entries it is.
         for entry in path.glob(f"{about[2]}-*"):
             with contextlib.suppress(OSError):
-                entry.unlink()
+                if about[1] == "reading" or entry.stat().st_mtime > _STARTED:
+                    entry.unlink()
     return about is not None
 
 
 @functools.cache
 def _source_digest() -> str:
-    """All but its arguments that decides what a function traces to."""
+    """With its arguments and the settings, this decides what a function traces to."""
     digest = hashlib.sha256(f"{jax.__version__} {jax.default_backend()}".encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()
+
+
+def _settings() -> list[tuple[str, str]]:
+    """JAX's own, on which a trace depends too: that of its random numbers, for one."""
+    values = jax.config.values.items()
+    return sorted((name, repr(value)) for name, value in values if not _HARMLESS.search(name))
 
 
 def _key(signature: Signature) -> str | None:
@@ -103,7 +119,8 @@ def _key(signature: Signature) -> str | None:
     pickler = pickle.Pickler(written)
     pickler.fast = True  # Otherwise the bytes depend on which equal values are one object.
     try:
-        pickler.dump((_source_digest(), function.__module__, function.__qualname__, arguments))
+        name = function.__module__, function.__qualname__
+        pickler.dump((_source_digest(), _settings(), name, arguments))
     except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
         return None
     return hashlib.sha256(written.getvalue()).hexdigest()[:32]
@@ -136,9 +153,7 @@ def _exported(
     except (ValueError, NotImplementedError):
         return None
     with contextlib.suppress(OSError):
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(hashlib.sha256(data).digest() + data)
-        os.replace(file.name, path)
+        saving.replace({path: hashlib.sha256(data).digest() + data})
     # A later run reads these bytes, and must find the same program compiled.
     return jax.export.deserialize(bytearray(data))
 

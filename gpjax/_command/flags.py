@@ -14,6 +14,10 @@ _FILE = (
     " background, and optionally name, background_sigma, signal_sigma and observed. Several files"
     " are combined, and label=FILE names one"
 )
+_DEFAULT = (
+    "The default is the marginal likelihood ratio, summed over outcomes; or toys of it if the sum"
+    " is too inaccurate; or else --asymptotic."
+)
 _EXIT_CODES = "Exit codes: 0 for success, 1 if a result failed, 2 for bad input."
 
 
@@ -47,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog=_EXIT_CODES,
     )
     _add_files(limit)
-    _add_method(limit, "the paper's Q, summed exactly, wherever it applies")
+    _add_method(limit, _DEFAULT)
     add = limit.add_argument
     add("--bayesian", action="store_true", help="the credible limit, with a flat prior on s")
     add("--json", action="store_true", help="print only JSON")
@@ -67,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--patch", metavar="FILE", help="a patchset, or a patch for each point", **several)
     add("--point", metavar="NAME", help="these points of the patchset only", **several)
     _add_model(scan)
-    _add_method(scan, "the paper's Q, summed exactly, if it applies at every point")
+    _add_method(scan, f"{_DEFAULT} All points have one statistic.")
     add("--json", action="store_true", help="print one JSON object for each point")
     add("--label", metavar="TEXT", action="append", help='name of x, such as "Mass [GeV]"; then y')
     add("--plot", metavar="OUT", help="draw the band, or a map over two masses; PNG, PDF or SVG")
@@ -80,7 +84,9 @@ def _parser() -> argparse.ArgumentParser:
         epilog=_EXIT_CODES,
     )
     _add_files(interval)
-    _add_method(interval, "exact for independent channels")
+    _add_method(
+        interval, "The default is exact for independent channels, and otherwise --asymptotic."
+    )
     interval.add_argument("--json", action="store_true", help="print only JSON")
 
     fit = commands.add_parser(
@@ -104,7 +110,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog="Exit codes: 0 for success, 1 if a part of the page failed, 2 for bad input.",
     )
     _add_files(report)
-    _add_method(report, "the paper's Q, summed exactly, wherever it applies")
+    _add_method(report, _DEFAULT)
     add = report.add_argument
     add("-o", "--output", metavar="PAGE", required=True, help="the page, such as report.html")
     add(
@@ -158,8 +164,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_method(parser: argparse.ArgumentParser, default: str) -> None:
-    about = f"The default is {default}, and otherwise --asymptotic."
+def _add_method(parser: argparse.ArgumentParser, about: str) -> None:
     add = parser.add_argument_group("method", about).add_argument
     add("--cl", type=float, default=0.95, help="confidence level (default: 0.95)")
     add("--toys", metavar="N", type=float, help="count N toys")
@@ -167,7 +172,8 @@ def _add_method(parser: argparse.ArgumentParser, default: str) -> None:
     add(
         "--statistic",
         choices=("marginal", "nominal", "profile"),
-        help="for the toys: the paper's Q (default), TLimit's and LEP's, or the LHC's",
+        help="for the toys: the marginal likelihood ratio (default), TLimit's and LEP's, or the"
+        " LHC's",
     )
     add("--asymptotic", action="store_true", help="the profile statistic's formulae, as in pyhf")
 

@@ -1,26 +1,29 @@
 """From files and flags to one model: read, combine, freeze and select, and say what was done."""
 
 import argparse
+import contextlib
 import os
 import re
 import shlex
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 import gpjax
-from gpjax._command.terminal import stage
-from gpjax._formats.read import Source, load, read_alike
+from gpjax._analysis import facts
+from gpjax._analysis.commentary import stage
+from gpjax._analysis.facts import Analysis, channel_names
+from gpjax._analysis.text import abridged, one_line
+from gpjax._formats.parts import FilePart, read_parts
+from gpjax._formats.read import Rooms, Source, load, read_alike
 from gpjax._formats.table.rows import table_from
 from gpjax._formats.workspace.patches import Patch, Patchset
-from gpjax._model.model import Rooms
-from gpjax._model.names import abridged
+from gpjax._notices import Refusal, warn
 
 T = TypeVar("T")
-Analysis = tuple[gpjax.Model, np.ndarray | None]
 
 # The text cuts longer lists of what was frozen or kept. The JSON has them whole.
 _MOST_LISTED = 40
@@ -30,6 +33,23 @@ _TAKEN_BY = {"mass": "datacard", "patch": "workspace", "measurement": "workspace
 
 class WrongFlag(ValueError):
     """The model is good, but a flag does not suit it."""
+
+
+@dataclass(eq=False)
+class BlindParts(UserWarning):
+    labels: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return f"the combination is blind, as there are no counts in {', '.join(self.labels)}"
+
+
+@dataclass(eq=False)
+class CountedTwice(UserWarning):
+    first: str
+    second: str
+
+    def __str__(self) -> str:
+        return f"{self.first} and {self.second} are one file, so its data count twice"
 
 
 class Reading(NamedTuple):
@@ -101,43 +121,61 @@ def paths(options: argparse.Namespace) -> list[str]:
 
 def read(options: argparse.Namespace) -> Inputs:
     """The one model that the files make, with `--freeze` and `--only` applied."""
-    files, parts = _files(options), {}
-    for file in files:
-        stage(f"reading {file.source.path}")
-        parts[file.label] = read_file(file.source, file.reading, rooms={})
-    if "" in parts:
-        analysis, changes = edit(parts[""], options.freeze, options.only)
+    files = _files(options)
+    if not files[0].label:
+        whole = read_file(files[0].source, files[0].reading, rooms={})
+        analysis, changes = edit(whole, options.freeze, options.only)
         return Inputs(*analysis, files, changes)
 
     stage("combining")
-    analysis, changes = edit(_combined(parts, options.separate or ()), options.freeze, options.only)
+    parts, whole = _combined(files, options.separate or ())
+    analysis, changes = edit(whole, options.freeze, options.only)
     owners = defaultdict(list)
     for label, (model, _) in parts.items():
-        per_channel = set(model.groups["per_channel"])
-        for name in (p.name for p in model.parameters if p.name not in per_channel):
-            owners[name].append(label)
+        for parameter in model.parameters:
+            owners[parameter.name].append(label)
     final = {p.name for p in analysis[0].parameters}
     shared = {name: labels for name, labels in owners.items() if name in final and labels[1:]}
-    apart = [name for name in owners if any(f"{label}/{name}" in final for label in owners[name])]
+    own = {name for model, _ in parts.values() for name in model.groups["per_channel"]}
+    apart = [
+        name
+        for name, labels in owners.items()
+        if name not in own and any(f"{label}/{name}" in final for label in labels)
+    ]
     changes = changes._replace(shared=shared, separate=options.separate and apart)
     return Inputs(*analysis, files, changes)
 
 
-def _combined(parts: dict[str, Analysis], separate: Sequence[str]) -> Analysis:
+def _combined(
+    files: list[InputFile], separate: Sequence[str]
+) -> tuple[dict[str, Analysis], Analysis]:
+    """The parts by their labels, and the whole."""
+    given = {file.label: _part(file.source, file.reading) for file in files}
+    parts: dict[str, Any] = read_parts(given, separate)
     try:
         model, observed = gpjax.combine(parts, separate=separate)
+    except Refusal:
+        raise
     except ValueError as error:
-        message = re.sub(r"separate=\[(.*)\]$", r"--separate \1", str(error))
-        raise ValueError(re.sub("^no parameter", "--separate: no parameter", message)) from None
+        # If the parts fail without the flag too, that is the error to show.
+        with contextlib.suppress(Refusal):
+            gpjax.combine(parts)
+        raise WrongFlag(f"--separate: {error}") from None
     blind = [label for label, (_, counts) in parts.items() if counts is None]
     if 0 < len(blind) < len(parts):
-        message = f"the combination is blind, as there are no counts in {', '.join(blind)}"
-        warnings.warn(message, UserWarning, stacklevel=1)
-    return model, None if observed is None else np.asarray(observed)
+        warn(BlindParts(tuple(blind)))
+    return parts, (model, None if observed is None else np.asarray(observed))
 
 
 def read_file(source: Source, reading: Reading, rooms: Rooms) -> Analysis:
     """`gpjax.read`, with the flags that only a table takes. Models share `rooms`' padding."""
+    if not isinstance(part := _part(source, reading), FilePart):
+        return part
+    return read_alike(rooms, source, patch=part.patch, mass=part.mass, measurement=part.measurement)
+
+
+def _part(source: Source, reading: Reading) -> FilePart | Analysis:
+    """A table is read at once."""
     mass, patch, point, measurement, prior = reading
     if source.kind == "table" and (mass, patch, measurement) == (None, None, None):
         return table_from(source.data, source.path, prior, point)
@@ -146,7 +184,7 @@ def read_file(source: Source, reading: Reading, rooms: Rooms) -> Analysis:
     if point is not None and patch is None:
         raise ValueError("--point picks a point of a patchset; add --patch FILE")
     chosen = patch if point is None else (patch, point)
-    return read_alike(rooms, source, patch=chosen, mass=mass, measurement=measurement)
+    return FilePart(source, patch=chosen, mass=mass, measurement=measurement)
 
 
 def edit(
@@ -157,13 +195,17 @@ def edit(
     """Freezing comes first, so that it may name a parameter of a channel that is left out."""
     (model, observed), frozen, kept = analysis, None, None
     if freeze is not None:
-        before = model._held()
+        before = facts.frozen_values(model)
         model = _with_flag("--freeze", model.freeze, *freeze)
     if only is not None:
         model, counts = _with_flag("--only", gpjax.select, model, observed, *only)
         observed, kept = None if counts is None else np.asarray(counts), channel_names(model)
     if freeze is not None:
-        frozen = {name: float(x) for name, x in model._held().items() if before.get(name) != x}
+        frozen = {
+            name: float(x)
+            for name, x in facts.frozen_values(model).items()
+            if before.get(name) != x
+        }
     return (model, observed), Changes(frozen=frozen, kept=kept)
 
 
@@ -171,15 +213,11 @@ def _with_flag(flag: str, function: Callable[..., T], *arguments: object) -> T:
     try:
         return function(*arguments)
     except ValueError as error:
-        raise WrongFlag(f"{flag}: {error}") from None
-
-
-def channel_names(model: gpjax.Model) -> list[str]:
-    return list(model.names or map(str, range(len(model.signal))))
+        raise WrongFlag(f"{flag}: {one_line(error)}") from None
 
 
 def require_signal(inputs: Inputs, command: str) -> None:
-    if not inputs.model._has_signal:
+    if not facts.has_signal(inputs.model):
         raise ValueError(no_signal_message(inputs, command))
 
 
@@ -283,5 +321,4 @@ def _warn_of_copies(files: list[InputFile]) -> None:
     for file in files:
         label = first.setdefault(os.path.realpath(file.source.path), file.label)
         if label != file.label:
-            message = f"{label} and {file.label} are one file, so its data count twice"
-            warnings.warn(message, UserWarning, stacklevel=1)
+            warn(CountedTwice(label, file.label))

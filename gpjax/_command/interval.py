@@ -1,18 +1,20 @@
 """`gpjax interval`: Feldman and Cousins' unified interval, as text or JSON."""
 
 import argparse
-import sys
 
 import numpy as np
 
 import gpjax
-from gpjax._api.results import rounded
-from gpjax._command import analysis, inputs, methods
-from gpjax._command.analysis import number
+from gpjax._analysis import choice, facts, words
+from gpjax._analysis.choice import Method
+from gpjax._analysis.commentary import stage
+from gpjax._analysis.limits import quicker_flag
+from gpjax._analysis.text import labelled, percent
+from gpjax._analysis.words import rounded
+from gpjax._command import inputs, methods
 from gpjax._command.echo import echo
-from gpjax._command.terminal import say, stage, write, write_json
-from gpjax._command.text import labelled, percent
-from gpjax._methods.method import Method
+from gpjax._command.json_keys import number, settings_json
+from gpjax._command.terminal import say, write, write_json
 
 _ORDERINGS = {
     "marginal": "likelihood ratio, with the uncertainties integrated out",
@@ -21,7 +23,7 @@ _ORDERINGS = {
 
 
 def run(options: argparse.Namespace) -> int:
-    asked = methods.asked(options, progress=sys.stderr.isatty())
+    asked = methods.asked(options)
     given = inputs.read(options)
     inputs.require_signal(given, "interval")
     model, observed = given.model, inputs.require_counts(given, "an interval")
@@ -29,42 +31,41 @@ def run(options: argparse.Namespace) -> int:
     if not options.json:
         write(echo(given))
 
-    stage("the interval")
+    stage("the interval", quicker=quicker_flag(method))
     found = gpjax.interval(model, observed, cl=options.cl, method=method)
     if options.json:
         values = {
             key: number(getattr(found, key)) for key in ("lower", "upper", "error", "best_fit")
         }
-        settings = analysis.settings_json(model, options.cl, method)
+        settings = settings_json(model, options.cl, method)
         write_json(values | settings | given.changes.as_json())
     else:
-        how = methods.in_words(method, model)
+        how = words.method_and_prior(method, model)
         write(f"Feldman-Cousins interval for s at {percent(options.cl)} CL ({how})")
         ordering = ("ordering", _ORDERINGS[method.statistic])
-        write(labelled([ordering, analysis.best_fit_line(found.best_fit), *_ends(found)]))
-    if note := methods.low_count_note(method, model, float(found.upper)):
+        write(labelled([ordering, words.best_fit_line(found.best_fit), *_ends(found)]))
+    if note := choice.low_count_note(method, model, float(found.upper)):
         say("note", note)
     return int(found.status != gpjax.Status.OK)
 
 
 def _method(asked: Method | None, model: gpjax.Model, observed: np.ndarray) -> Method:
     """Outcomes can be ranked with the uncertainties integrated out only in independent channels."""
-    reason = methods.why_not_q(model, observed)
-    if reason is None and model._shared:
+    reason = choice.why_not_marginal(model, observed)
+    if reason is None and facts.is_shared(model):
         reason = "the exact ordering is for independent channels, and this model's are not"
     if reason is None:
         return asked or gpjax.Exact()
     if asked is None:
-        say("note", f"using the asymptotic formulae, as {reason}")
-        return gpjax.Asymptotic()
+        return choice.formulae(reason).method
     if asked.statistic != "profile":
-        raise methods.WrongMethod(reason)
+        raise choice.needs_profile(reason)
     return asked
 
 
 def _ends(found: gpjax.Interval) -> list[tuple[str, str]]:
     if found.status != gpjax.Status.OK:
-        return [("interval", analysis.failed(found.status))]
+        return [("interval", words.failed(found.status))]
     lower, upper, error = float(found.lower), float(found.upper), number(found.error)
     # An interval that reaches zero ends there exactly.
     return [("lower end", rounded(lower, lower and error)), ("upper end", rounded(upper, error))]

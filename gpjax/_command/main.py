@@ -11,12 +11,17 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from gpjax._command.flags import parse
-from gpjax._command.terminal import say, showing_progress
 
 
 def main(argv: Sequence[str] | None = None, cached: bool = False) -> int:
-    """Run the command, and return its exit code. `cached` changes the process's JAX settings."""
+    """Run the command, and return its exit code.
+
+    `cached` is for a process of its own: it changes JAX's settings, and shows progress in a log.
+    """
     options, said = parse(argv), set[str]()
+    from gpjax._command.terminal import listening, say
+
+    files = any(vars(options).get(flag) is not None for flag in ("output", "plot", "hepdata"))
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
         # The limit and its band would give the same warning in turn.
@@ -24,7 +29,7 @@ def main(argv: Sequence[str] | None = None, cached: bool = False) -> int:
             said.add(str(message))
             say("warning", message)
 
-    with showing_progress(), warnings.catch_warnings():
+    with listening(files, signs_of_life=cached), warnings.catch_warnings():
         cache = importlib.import_module("gpjax._command.cache")
         command = importlib.import_module(f"gpjax._command.{options.command}")
         if cached:

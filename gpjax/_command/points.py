@@ -8,10 +8,9 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from gpjax._analysis.text import abridged, counted
 from gpjax._command.terminal import say
-from gpjax._command.text import counted
 from gpjax._formats.workspace.patches import Patch, Patchset, load_patch
-from gpjax._model.names import abridged
 
 # A number and the word before it. In a file's name 125p5 is 125.5, and a hyphen is no minus.
 _NUMBER = re.compile(r"([A-Za-z]*)[-_]?([0-9]+(?:[.p][0-9]+)?(?:e[+-]?[0-9]{1,2}(?![0-9a-z]))?)")
@@ -38,13 +37,13 @@ class ScanPoint(NamedTuple):
         return self.path if self.name is None else self.name
 
 
-class Scan(NamedTuple):
+class ScanPoints(NamedTuple):
     points: list[ScanPoint]  # in order of x
     labels: tuple[str, ...]  # for x, and for any other values
     from_patchset: bool  # whether the labels are for the points' `values`
 
 
-def scan_of(options: argparse.Namespace) -> Scan:
+def scan_of(options: argparse.Namespace) -> ScanPoints:
     files, masses, patches = options.files, options.mass or [], options.patch or []
     if len(patches) > 1:
         if len(files) > 1 or options.point:
@@ -93,7 +92,7 @@ def _middle(value: float | str) -> float | None:
     return (float(ends[1]) + float(ends[2] or ends[1])) / 2 if ends else None
 
 
-def _placed(points: list[ScanPoint], masses: list[float], what: str) -> Scan:
+def _placed(points: list[ScanPoint], masses: list[float], what: str) -> ScanPoints:
     """x is each point's mass, or else the one number that varies among their names or paths."""
     if len(masses) == len(points):
         points = [point._replace(mass=mass) for point, mass in zip(points, masses, strict=True)]
@@ -152,6 +151,6 @@ def _sorted(
     xs: Sequence[float | None],
     labels: tuple[str, ...],
     from_patchset: bool = False,
-) -> Scan:
+) -> ScanPoints:
     points = [point._replace(x=x or 0.0) for point, x in zip(points, xs, strict=True)]
-    return Scan(sorted(points, key=lambda point: point.x), labels, from_patchset)
+    return ScanPoints(sorted(points, key=lambda point: point.x), labels, from_patchset)

@@ -1,21 +1,21 @@
-"""Figures of limits: the test statistic, CLs, and limits against a mass."""
+"""Figures of one model's limit: the test statistic, and CLs."""
 
 from __future__ import annotations
 
-import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 import gpjax
+from gpjax._analysis import curves, facts
+from gpjax._analysis.limits import Question
 from gpjax._figures import style
-from gpjax._formats.band import band_from
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from gpjax import ExpectedLimit, Limit, Model
+    from gpjax import Model
     from gpjax._methods.method import Method
     from gpjax._model.model import Numbers
 
@@ -31,7 +31,7 @@ def neg2logq(
     without_uncertainty: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """The paper's first figure: -2 log Q against s, with the best fit marked.
+    """-2 log Q against s, with the best fit marked. Q is the marginal likelihood ratio.
 
     Arguments:
         model: A model without free factors.
@@ -76,11 +76,12 @@ def cls(
     method: Method = _EXACT,
     band: bool = True,
     without_uncertainty: bool = False,
+    parameter: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """CLs against s, with the expected band and the limit.
 
-    The paper's second figure is `band=False, without_uncertainty=True`.
+    The second figure of Lista's paper is `band=False, without_uncertainty=True`.
 
     Arguments:
         model: Any model that `method` takes.
@@ -90,6 +91,7 @@ def cls(
         method: How to compute CLs.
         band: Whether to draw the expected band.
         without_uncertainty: Whether to overlay the curve for a model whose errors are all zero.
+        parameter: As for `gpjax.upper_limit`.
         ax: The axes to draw on. By default they are new.
 
     Returns:
@@ -97,54 +99,41 @@ def cls(
     """
     if observed is None and (without_uncertainty or not band):
         raise ValueError("observed is None, which leaves only the band to draw")
-    limit, expected = None, np.zeros(5)
-    if observed is not None:
-        limit = float(gpjax.upper_limit(model, observed, cl=cl, method=method).value)
+    question = Question(cl, parameter)
+    how: dict[str, Any] = {"cl": cl, "method": method, **question.naming}
+    limit = None if observed is None else gpjax.upper_limit(model, observed, **how)
+    expected = None
     if band and (s is None or limit is None):
-        result = gpjax.expected_limit(model, cl=cl, observed=observed, method=method)
-        expected = np.asarray(result.value)
-    # Where a result has failed, the others still set the axis.
-    end = np.fmax.reduce([1.5 * (limit or 0), *1.1 * expected])
-    costly = isinstance(method, gpjax.Toys) or model._shared
-    chosen, s = s is not None, _grid(s, end, ax, 31 if costly else 61)
-    curves = {}
-    with warnings.catch_warnings():
-        if not chosen:
-            # This grid runs on into tails that toys cannot reach, where the curves just end.
-            warnings.filterwarnings("ignore", gpjax.Status.TOO_FEW_TOYS.name, RuntimeWarning)
-        if observed is not None:
-            curves["observed"] = gpjax.cls(model, observed, s, method=method)
-        if observed is not None and without_uncertainty:
-            curves["certain"] = gpjax.cls(_certain(model), observed, s, method=method)
-        if band:
-            curves["band"] = gpjax.expected_cls(model, s, observed=observed, method=method)
-    values = {name: np.asarray(curve.value) for name, curve in curves.items()}
-
-    ax = style.labelled_axes(ax, "", "", model)
-    marked = expected[2] if limit is None else limit
-    return draw_cls(
-        ax, s, values.get("observed"), values.get("band"), marked, cl, values.get("certain")
-    )
+        expected = gpjax.expected_limit(model, observed=observed, **how)
+    end, points = curves.end_of_curves(limit, expected), curves.points_on_curves(model, method)
+    given = _grid(s, end, ax, points), method, question
+    found = curves.cls_curves(model, observed, *given, band, may_end=s is None)
+    certain = None
+    if without_uncertainty:
+        certain = curves.cls_curves(_certain(model), observed, *given, False, s is None).observed
+    marked = expected.value[2] if limit is None else limit.value  # type: ignore[union-attr]
+    name = facts.tested_name(model, parameter)
+    return draw_cls(style.labelled_axes(ax, "", "", model), found, float(marked), cl, name, certain)
 
 
 def draw_cls(
     ax: Axes,
-    s: np.ndarray,
-    observed: np.ndarray | None,
-    band: np.ndarray | None,
+    found: curves.ClsCurves,
     limit: float,
     cl: float,
+    name: str,
     certain: np.ndarray | None = None,
 ) -> Axes:
-    """Draw known values. `band` is [s, 5]. Without `observed`, `limit` is the expected one."""
-    style.labelled_axes(ax, "$s$", r"$\mathrm{CL}_s$")
+    """Draw known values. Without an observed curve, `limit` is the expected one."""
+    s, observed, band = found
+    style.labelled_axes(ax, style.symbol(name), r"$\mathrm{CL}_s$")
     if observed is not None:
         label = "observed" if certain is None else "with uncertainty"
         ax.plot(s, observed, "k", lw=2.5, label=label, zorder=3)
     if certain is not None:
         ax.plot(s, certain, "-.", color=style.BLUE, lw=2, label="without uncertainty")
     if band is not None:
-        _band(ax, s, band)
+        draw_band(ax, s, band)
     floor, top = ((1 - cl) / 100, 2.0) if ax.get_yscale() == "log" else (0.0, 1.02)
     ax.axhline(1 - cl, color=style.RED, lw=1.2)
     if np.isfinite(limit):
@@ -213,39 +202,6 @@ def distributions(
     return style.finish(ax, edges)
 
 
-def brazil(
-    mass: Numbers,
-    expected: ExpectedLimit | Numbers,
-    observed: Limit | Numbers | None = None,
-    *,
-    ax: Axes | None = None,
-) -> Axes:
-    """Limits against a mass, with the expected band.
-
-    Arguments:
-        mass: The value of each point on the horizontal axis.
-        expected: The band [masses, 5], from -2σ to 2σ: an array, the result of a `vmap`, or a list
-            of results.
-        observed: The limits [masses], in any of those forms, or None.
-        ax: The axes to draw on. By default they are new.
-
-    Returns:
-        The axes.
-    """
-    band = band_from(mass, expected, observed)
-    ax = style.labelled_axes(ax, "mass", style.escape_percent(f"{band.level}upper limit on $s$"))
-    order = np.argsort(band.x)
-    x = band.x[order]
-    if x.size == 1:
-        # One point has no width, and would draw nothing.
-        order, x = np.zeros(2, int), x + np.array([-0.05, 0.05]) * (abs(x) or 1)
-    if band.observed is not None:
-        ax.plot(x, band.observed[order], "k", lw=2.5, label="observed", zorder=3)
-    _band(ax, x, band.expected[order])
-    style.make_room(ax)
-    return style.finish(ax, x)
-
-
 def _certain(model: Model) -> Model:
     if model.background_sigma is None:
         return gpjax.Model(model.signal, model.background)
@@ -262,11 +218,10 @@ def _grid(s: Numbers | None, end: float, ax: Axes | None, points: int = 61) -> n
         raise ValueError("the result that sets the axis failed, as the warning says; pass s")
     if ax is not None and ax.get_xscale() == "log":
         return np.geomspace(end / 100, end, points)
-    # The curves bend most near zero.
-    return end * np.linspace(0, 1, points) ** 1.5
+    return curves.grid(end, points)
 
 
-def _band(ax: Axes, x: np.ndarray, values: np.ndarray) -> None:
+def draw_band(ax: Axes, x: np.ndarray, values: np.ndarray) -> None:
     ax.plot(x, values[:, 2], "k--", lw=1.8, label="expected")
     for k, colour in ((1, style.GREEN), (2, style.YELLOW)):
         label = rf"expected $\pm{k}\sigma$"

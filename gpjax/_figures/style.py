@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import re
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -39,6 +40,14 @@ def number(value: float) -> str:
 def escape_percent(text: str) -> str:
     """For TeX, a bare per cent sign starts a comment."""
     return text.replace("%", r"\%") if matplotlib_module().rcParams["text.usetex"] else text
+
+
+def symbol(name: str) -> str:
+    """A parameter's name for a label that may hold mathematics: s in italics, any other as text."""
+    if name == "s":
+        return "$s$"
+    special = r"[$_%&#{}]" if matplotlib_module().rcParams["text.usetex"] else r"[$]"
+    return re.sub(special, r"\\\g<0>", shortened(name).replace("\\", "/"))
 
 
 def font_size(points: int) -> int | None:

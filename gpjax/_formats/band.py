@@ -1,7 +1,7 @@
 """Limits against a mass, as plain arrays, from whatever the user collected them in."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import numpy as np
@@ -23,11 +23,33 @@ class LimitResult(Protocol):
 Limits = ArrayLike | LimitResult | Sequence[ArrayLike | LimitResult]
 
 
+@runtime_checkable
+class ScanResult(Protocol):
+    """What `scan` returns."""
+
+    @property
+    def x(self) -> ArrayLike: ...
+
+    @property
+    def limit(self) -> ArrayLike: ...
+
+    @property
+    def expected(self) -> ArrayLike: ...
+
+    @property
+    def _cl(self) -> float | None: ...
+
+    @property
+    def _how(self) -> str: ...
+
+
 class Band(NamedTuple):
-    x: np.ndarray  # [points]
+    x: np.ndarray  # [points], or [points, 2] for a map
     expected: np.ndarray  # [points, 5], from -2σ to 2σ
     observed: np.ndarray | None  # [points]
     cl: float | None  # None if only arrays were given
+    how: str = ""  # the method in words
+    name: str = "s"  # of what the limits are on
 
     @property
     def level(self) -> str:
@@ -35,8 +57,17 @@ class Band(NamedTuple):
         return "" if self.cl is None else f"{100 * self.cl:g}% CL "
 
 
-def band_from(x: ArrayLike, expected: Limits, observed: Limits | None) -> Band:
-    """Each limit may be an array, the result of a `vmap`, or a list of results."""
+def band_from(x: ArrayLike | ScanResult, expected: Limits | None, observed: Limits | None) -> Band:
+    """From a scan alone, or from limits: each an array, a `vmap`'s result or a list of results."""
+    if isinstance(x, ScanResult):
+        if expected is not None or observed is not None:
+            raise ValueError("a Scan holds its own limits; leave expected and observed out")
+        places, band, seen = (np.asarray(y, float) for y in (x.x, x.expected, x.limit))
+        return Band(places, band, None if np.isnan(seen).all() else seen, x._cl, x._how)
+    if expected is None:
+        raise ValueError(
+            "expected is None; give each mass's band, or a Scan in place of the masses"
+        )
     results = list(filter(_is_result, jax.tree.leaves((expected, observed), is_leaf=_is_result)))
     for sigmas in (np.asarray(r.sigmas) for r in results if hasattr(r, "sigmas")):
         if sigmas.shape[-1:] != SIGMAS.shape or np.any(

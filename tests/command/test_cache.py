@@ -1,4 +1,5 @@
 import os
+import resource
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -99,3 +100,38 @@ def test_a_relative_folder_does_not_count(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", "here")
     assert cache.folder().is_relative_to(tmp_path / "home")
     assert not (tmp_path / "here").exists()
+
+
+def toss(seed):
+    return jax.random.bits(jax.random.key(seed), (3,), "uint32")
+
+
+def test_the_store_tells_jaxs_settings_apart(tmp_path, monkeypatch):
+    token = compilation.store.set(lambda *given: cache._stored(tmp_path, *given))
+    try:
+        for partitionable in (False, True, False):
+            monkeypatch.setattr(compilation, "_programs", {})
+            with jax.threefry_partitionable(partitionable):
+                seed = jax.numpy.int32(1)
+                assert compilation.jit()(toss)(seed).tolist() == toss(seed).tolist()
+    finally:
+        compilation.store.reset(token)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_failed_write_leaves_nothing(tmp_path):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
+    try:
+        program = cache._exported(tmp_path / "program-0a", lambda x: x + 1, [jax.numpy.int32(1)])
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (program.call(jax.numpy.int32(1)), list(tmp_path.iterdir())) == (2, [])
+
+
+def test_what_an_interrupted_write_left_is_removed(tmp_path):
+    left = {".gpjax-12ab": "half", "tmpx_3k9a0q": "half", f"jit_f-{64 * '0'}-cache": ""}
+    for name, text in (left | {"program-0a": "whole", "notes.txt": ""}).items():
+        (tmp_path / name).write_text(text)
+    cache.trim(tmp_path)
+    assert {x.name for x in tmp_path.iterdir()} == {"program-0a", "notes.txt"}

@@ -121,7 +121,7 @@ def test_a_datacard_is_echoed_with_its_nuisances_and_errors(capsys):
     assert main(["limit", CARD]) == 0
     out = capsys.readouterr().out
     limit = gpjax.upper_limit(*gpjax.read(CARD))
-    assert re.search(r"lumi \(lnN\).*control +0 +48 +52\n.*statistic +marginal", out, re.S)
+    assert re.search(r"lumi \(lnN\).*control +0 +48 +52\n.*\(sampled\)\nstatistic +marg", out, re.S)
     value, error = map(float, re.search(r"observed limit +(\S+) ± (\S+)", out).groups())
     close(value, limit.value, 0, error / 10)
     close(error, limit.error, 0.05)
@@ -253,3 +253,30 @@ def test_a_terminal_shows_progress_and_ctrl_c_ends_the_run():
         finally:
             process.kill()
             os.close(reader)
+
+
+def test_a_log_shows_signs_of_life_and_names_the_quicker_flag():
+    script = "import gpjax._command.main as m, gpjax._command.terminal as t\n"
+    script += "t._FIRST_SIGN = t._BETWEEN_SIGNS = 0.2; m.run()"
+    command = [sys.executable, "-c", script, "limit", TAU, "--toys", "1e12"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            line = next(line for line in process.stderr if "observed limit" in line)
+        finally:
+            process.kill()
+    assert re.fullmatch(
+        r"gpjax: working: \d+ s: the observed limit; --asymptotic is quicker\n", line
+    )
+
+
+@pytest.mark.parametrize("command", ["report", "limit", "scan"])
+def test_files_are_written_though_nobody_reads_the_output(command, tmp_path, monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    (table := tmp_path / "m1.csv").write_text("signal,background,observed\n1,5.5,6\n")
+    out = tmp_path / ("page.html" if command == "report" else "figure.svg")
+    flags = ["--check-toys", "0", "-o"] if command == "report" else ["--plot"]
+    with open(writer, "w") as closed:
+        monkeypatch.setattr(sys, "stdout", closed)
+        assert main([command, str(table), *flags, str(out)]) == 0
+    assert "</svg>" in out.read_text()

@@ -17,9 +17,9 @@ from scipy import stats
 
 import gpjax
 from gpjax._command.main import main
-from gpjax._command.report.evidence import ToyCheck
-from gpjax._command.report.findings import verdict
-from gpjax._command.report.variations import one_sided
+from gpjax._report.evidence import ToyCheck
+from gpjax._report.findings import verdict
+from gpjax._report.variations import one_sided
 
 BROWSER = next(
     filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
@@ -197,6 +197,19 @@ def test_a_model_without_signal_gets_the_backgrounds_fit(report):
     code, page = report("bin a\nobservation 9\nbin a\nprocess t\nprocess 1\nrate 4\n")
     assert (code, "has no signal" in page["limit"], "A poor fit" in page["look"]) == (0, True, True)
     assert "data / fit" in page["yields"] and "there is no limit" in page["formulae"]
+
+
+def test_the_call_writes_the_page_in_pythons_words(tmp_path):
+    model, page, shown = gpjax.Model(1, 100, 15, names=["a"]), tmp_path / "page.html", []
+    options = {"method": gpjax.Asymptotic(), "check_toys": 0, "title": SCRIPT, "show": shown.append}
+    assert gpjax.report(model, 130, page, **options) == ()
+    limit = gpjax.upper_limit(model, 130, method=gpjax.Asymptotic()).value
+    assert f"observed {limit:.6g}" in sections(page)["limit"] and f"{limit:.6g}" in "".join(shown)
+    assert (
+        "check_toys is 0" in sections(page)["formulae"] and body(page).findtext(".//h1") == SCRIPT
+    )
+    with pytest.raises(ValueError, match="ends in .html"):
+        gpjax.report(model, 130, tmp_path / "card.txt")
 
 
 def test_a_part_that_fails_leaves_a_line_and_the_others_stand(report, monkeypatch):

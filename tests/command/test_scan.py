@@ -7,7 +7,6 @@ import signal
 import subprocess
 import sys
 import threading
-import warnings
 from pathlib import Path
 
 import jax
@@ -17,10 +16,11 @@ from oracle import ROOT, close
 from submissions import accepted
 
 import gpjax
-from gpjax._command import analysis, figures
+from gpjax._command import figures
 from gpjax._command.flags import parse
 from gpjax._command.main import main
 from gpjax._command.points import scan_of
+from gpjax._notices import warn
 
 CARDS = sorted(map(str, (ROOT / "examples/masses").glob("m*.txt")))
 WORKSPACE = str(ROOT / "examples/workspace.json")
@@ -294,17 +294,17 @@ def test_ctrl_c_keeps_the_rows_and_a_terminal_shows_progress():
 
 
 def test_a_slow_point_keeps_its_place_and_its_warning(scan, monkeypatch):
-    compute, third_is_done = analysis.compute, threading.Event()
+    compute, third_is_done = gpjax.expected_limit, threading.Event()
 
-    def out_of_turn(model, *more):
+    def out_of_turn(model, **more):
         assert model.signal[0] != 2 or third_is_done.wait(60)
-        results = compute(model, *more)
-        warnings.warn(f"signal {model.signal[0]:g}", RuntimeWarning, stacklevel=1)
+        results = compute(model, **more)
+        warn(RuntimeWarning(f"signal {model.signal[0]:g}"))
         if model.signal[0] == 3:
             third_is_done.set()
         return results
 
-    monkeypatch.setattr(analysis, "compute", out_of_turn)
+    monkeypatch.setattr(gpjax, "expected_limit", out_of_turn)
     _, rows, err = scan(*(table(f"m{i}.csv", signal=i) for i in (1, 2, 3)))
     close([row["limit"] for row in rows], EVENTS / np.arange(1, 4), 1e-5)
     assert err.splitlines() == [f"gpjax: warning: m{i}.csv: signal {i}" for i in (1, 2, 3)]

@@ -1,3 +1,4 @@
+import resource
 import sys
 
 import numpy as np
@@ -93,3 +94,23 @@ def test_text_that_reads_as_a_range_is_written_as_one(tmp_path):
     band = Band(x, np.tile(BAND[0], (len(x), 1)), None, None)
     hepdata.write(tmp_path, [("Mass", x), ("Window", list(rows))], band)
     assert accepted(tmp_path)["independent_variables"][1]["values"] == list(rows.values())
+
+
+def test_a_full_disk_leaves_the_older_submission(tmp_path):
+    gpjax.write_hepdata(tmp_path, [1], [[1, 2, 3, 4, 5]])
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(OSError, match="limits.yaml"):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
+        try:
+            gpjax.write_hepdata(tmp_path, [2], [[1, 2, 3, 4, 5]])
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_folder_that_a_write_was_cut_short_in_is_mended(tmp_path):
+    (tmp_path / "limits.yaml").touch()
+    (tmp_path / ".gpjax-12ab").write_text("# Writ")
+    gpjax.write_hepdata(tmp_path, [2], [[1, 2, 3, 4, 5]])
+    assert accepted(tmp_path)["independent_variables"][0]["values"] == [{"value": 2}]

@@ -14,12 +14,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import gpjax
-from gpjax._command.report.evidence import ClsCurves, Evidence
-from gpjax._command.report.log import Failure, Log
-from gpjax._command.report.markup import Markup, inline_svg
-from gpjax._command.signal_scan import SignalScan
+from gpjax._analysis import facts
+from gpjax._analysis.curves import ClsCurves
+from gpjax._analysis.signal_scan import SignalScan
 from gpjax._figures import parameters, style
 from gpjax._figures.limits import draw_cls
+from gpjax._report.evidence import Evidence
+from gpjax._report.log import Failure, Log
+from gpjax._report.markup import Markup, inline_svg
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,7 +67,7 @@ def draw(found: Evidence, log: Log) -> Drawings:
     curves, scan, fit, impacts = found.curves, found.scan, found.fit, found.impacts
     if isinstance(curves, ClsCurves):
         drawn.cls = figure(
-            "CLs against s", lambda ax: draw_cls(ax, *curves, found.quoted, found.cl)
+            "CLs against s", lambda ax: draw_cls(ax, curves, found.quoted, found.cl, "s")
         )
     if isinstance(scan, SignalScan):
         drawn.scan = figure("the likelihood against s", lambda ax: _draw_scan(ax, scan))
@@ -73,10 +75,10 @@ def draw(found: Evidence, log: Log) -> Drawings:
         return drawn
 
     limit = found.quoted if math.isfinite(found.quoted) else None
-    for title, regions in _yield_figures(found.inputs.model):
-        plot = functools.partial(_draw_yields, fit, found.inputs.observed, regions, limit)
+    for title, regions in _yield_figures(found.model):
+        plot = functools.partial(_draw_yields, fit, found.observed, regions, limit)
         drawn.yields.append((title, figure(f"the yields in {title}", plot, _YIELDS)))
-    constrained = sum(not p.frozen and p.sigma is not None for p in found.inputs.model.parameters)
+    constrained = sum(not p.frozen and p.sigma is not None for p in found.model.parameters)
     if constrained:
         size = _ROWS_WIDTH, parameters.height(min(constrained, ROWS))
         drawn.pulls = figure("the pulls", lambda ax: parameters.pulls(fit, top=ROWS, ax=ax), size)
@@ -109,7 +111,7 @@ def _svg(plot: Callable[[Axes], object], size: Size) -> str:
 
 def _yield_figures(model: gpjax.Model) -> list[tuple[str, list[str]]]:
     """Each one's title and regions: a histogram, or a run of counting channels."""
-    sizes = {name: run.stop - run.start for name, run in model._index().regions}
+    sizes = facts.region_sizes(model)
     figures = [(name, [name]) for name, size in sizes.items() if size > 1]
     single = [name for name, size in sizes.items() if size == 1]
     count = math.ceil(len(single) / _RUN)

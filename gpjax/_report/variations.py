@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import gpjax
-from gpjax._command.inputs import channel_names
+from gpjax._analysis.facts import channel_names
 from gpjax._numerics.settings import own_settings
 
 # A shift counts from this fraction of a channel's background, or of the whole signal. Below it

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from xml.etree import ElementTree
 
-from gpjax._command.terminal import printable
+from gpjax._analysis.text import printable
 
 
 class Markup(str):

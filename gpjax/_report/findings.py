@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 import gpjax
+from gpjax._analysis.choice import low_count_note
+from gpjax._analysis.text import percent
+from gpjax._analysis.words import goodness_in_words
 from gpjax._api.fit_results import largest_first, plus_minus
-from gpjax._command import methods
-from gpjax._command.fit import goodness_in_words
-from gpjax._command.report.evidence import Evidence, ToyCheck
-from gpjax._command.report.log import Log
-from gpjax._command.report.variations import OneSided
-from gpjax._command.text import percent
+from gpjax._report.evidence import Evidence, ToyCheck
+from gpjax._report.log import Log
+from gpjax._report.variations import OneSided
 
 # Looser thresholds would list something in every healthy fit of a hundred parameters.
 _LARGE_PULL, _STRONG_CONSTRAINT, _POOR_FIT = 2.0, 0.5, 0.05
@@ -43,7 +43,7 @@ def review(found: Evidence, log: Log) -> Review:
         *_parameters(found),
         *_variations(found),
         (_warnings("Warnings from reading", log.from_reading), "reading gave no warning"),
-        (_warnings("Warnings from computing", _unlisted(log.from_computing)), None),
+        (_warnings("Warnings from computing", log.from_computing), None),
     ]
     return Review(
         [finding for finding, _ in checks if finding.items],
@@ -74,14 +74,14 @@ Check = tuple[Finding, str | None]  # with what to say if the finding has no ite
 
 def _formulae(found: Evidence) -> list[Check]:
     """Only a limit from the formulae depends on them. Toys know better than a rule of thumb."""
-    if found.method is None or methods.name(found.method) != "asymptotic":
+    if not isinstance(found.method, gpjax.Asymptotic):
         return []
     if isinstance(check := found.toy_check, ToyCheck):
         holds, words = verdict(check, found.cl)
         numbers = f"At that limit toys give CLs = {plus_minus(check.cls, check.error)}"
         items = [] if holds else [("", f"{words} {numbers}, and not {1 - found.cl:.10g}.")]
         return [(Finding("The asymptotic formulae", "", items), "toys agree with the formulae")]
-    note = methods.low_count_note(found.method, found.inputs.model, found.median)
+    note = low_count_note(found.method, found.model, found.median, found.flags)
     return [(Finding("Few events", "", [("", f"T{note[1:]}")] if note else []), None)]
 
 
@@ -96,7 +96,7 @@ def _goodness(found: Evidence) -> list[Check]:
 
 
 def _parameters(found: Evidence) -> list[Check]:
-    fit, parameters = found.fit, found.inputs.model.parameters
+    fit, parameters = found.fit, found.model.parameters
     if not isinstance(fit, gpjax.PostFit):
         return []
     value, sigma, pull, at_bound = map(np.asarray, (fit.value, fit.sigma, fit.pull, fit.at_bound))
@@ -137,7 +137,7 @@ def _parameters(found: Evidence) -> list[Check]:
 
 
 def _variations(found: Evidence) -> list[Check]:
-    if not isinstance(found.one_sided, list) or found.inputs.model.prior is not None:
+    if not isinstance(found.one_sided, list) or found.model.prior is not None:
         return []
     finding = Finding(
         "One-sided variations",
@@ -158,8 +158,3 @@ def _yields(found: OneSided) -> str:
 
 def _warnings(title: str, messages: list[str]) -> Finding:
     return Finding(title, "", [("", message) for message in dict.fromkeys(messages)])
-
-
-def _unlisted(messages: list[str]) -> list[str]:
-    """The fit's parameters at a bound have a finding of their own."""
-    return [message for message in messages if not message.startswith("at a bound in the fit")]

@@ -1,27 +1,24 @@
 """A report's page: its sections, tables and captions."""
 
-import hashlib
 import math
-import os
 from collections.abc import Iterator, Sequence
 from importlib import resources
+from typing import NamedTuple
 
 import numpy as np
 
 import gpjax
+from gpjax._analysis import choice, words
+from gpjax._analysis.facts import channel_names
+from gpjax._analysis.signal_scan import SignalScan
+from gpjax._analysis.text import counted, percent
+from gpjax._analysis.words import channel_rows, goodness_in_words, parameter_rows
 from gpjax._api.fit_results import largest_first, plus_minus
-from gpjax._command import analysis, methods
-from gpjax._command.echo import channel_rows
-from gpjax._command.fit import goodness_in_words, parameter_rows
-from gpjax._command.inputs import InputFile, channel_names
-from gpjax._command.report.drawing import CORRELATION_ROWS, ROWS, Drawings
-from gpjax._command.report.evidence import Evidence, ToyCheck
-from gpjax._command.report.findings import Finding, Review, verdict
-from gpjax._command.report.log import Failure
-from gpjax._command.report.markup import Content, Markup, join, table, tag
-from gpjax._command.signal_scan import SignalScan
-from gpjax._command.text import counted, percent
-from gpjax._model.names import abridged
+from gpjax._report.drawing import CORRELATION_ROWS, ROWS, Drawings
+from gpjax._report.evidence import Evidence, ToyCheck
+from gpjax._report.findings import Finding, Review, verdict
+from gpjax._report.log import Failure
+from gpjax._report.markup import Content, Markup, join, table, tag
 
 # Longer lists and tables are folded away, or they would bury the figures.
 _MOST_NAMED, _MOST_ROWS, _MOST_BARS = 6, 12, 12
@@ -37,26 +34,37 @@ _CLS = join("CL", tag("sub", "s"))
 _HOW = {
     "exact": "Its distribution is summed over the outcomes, which is what infinitely many toys"
     " would give. A ± on a limit is its numerical error.",
+    "sampled": "Its distribution is summed over a sample of outcomes and of the nuisances. A ± on a"
+    " limit is its numerical error.",
+    "saddlepoint": "Its distribution is taken from the saddlepoint approximation.",
     "toys": "Its distribution is counted in toys. A ± on a limit is their statistical error.",
     "asymptotic": "Its distribution is taken from the asymptotic formulae of Cowan, Cranmer, Gross"
     " and Vitells (arXiv:1007.1727).",
 }
 _STATISTIC = {
-    "marginal": "the likelihood ratio Q, with the uncertainties integrated out",
+    "marginal": "the marginal likelihood ratio, in which the uncertainties are integrated out",
     "nominal": "the likelihood ratio at the nominal nuisances",
     "profile": "the profile likelihood ratio, as at the LHC",
 }
 
 
-def render(found: Evidence, drawn: Drawings, review: Review, command: str) -> str:
+class Provenance(NamedTuple):
+    """The arguments of `report` that say where the model came from."""
+
+    title: str | None
+    inputs: Sequence[tuple[str, str]]
+    command: str | None
+
+
+def render(found: Evidence, drawn: Drawings, review: Review, origin: Provenance) -> str:
     sections = {
-        "limit": ("The limit", _limit(found, drawn, command)),
+        "limit": ("The limit", _limit(found, drawn, origin)),
         "look": ("What deserves a look", _review(review)),
         "yields": ("Data and fitted yields", _yields(found, drawn)),
         "parameters": ("Pulls, impacts and correlations", _parameters(found, drawn)),
         "formulae": ("Do the asymptotic formulae hold?", _toy_check(found)),
     }
-    names = abridged(list(map(_short_name, found.inputs.files)), 3)
+    names = origin.title or f"A model of {counted(len(found.model.signal), 'channel')}"
     kind = "Background-only fit" if found.method is None else "Limit report"
     header = tag(
         "header",
@@ -75,12 +83,8 @@ def render(found: Evidence, drawn: Drawings, review: Review, command: str) -> st
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
 
 
-def _short_name(file: InputFile) -> str:
-    """With what tells one signal point from another."""
-    mass, patch, point, *_ = file.reading
-    name, signal = os.path.basename(file.source.path), point or patch
-    name += f" with {os.path.basename(signal)}" if isinstance(signal, str) else ""
-    return name if mass is None else f"{name} at mass {mass:.10g}"
+def _kind(method: choice.Method, model: gpjax.Model) -> str:
+    return "toys" if isinstance(method, gpjax.Toys) else words.method_alone(method, model)
 
 
 def _summary(found: Evidence) -> Iterator[Content]:
@@ -88,7 +92,7 @@ def _summary(found: Evidence) -> Iterator[Content]:
         return tag("div", tag("span.label", label), tag("strong", value), tag("span", detail))
 
     if found.method is not None:
-        level = f"{percent(found.cl)} CL, {methods.name(found.method)}"
+        level = f"{percent(found.cl)} CL, {_kind(found.method, found.model)}"
         if not found.blind:
             yield card(("Observed limit on ", _S), _number(found.quoted), level)
         if isinstance(found.band, gpjax.ExpectedLimit):
@@ -104,7 +108,7 @@ def _summary(found: Evidence) -> Iterator[Content]:
         yield card("Goodness of fit", p, f"{counted(int(test.dof), 'degree')} of freedom")
 
 
-def _limit(found: Evidence, drawn: Drawings, command: str) -> Iterator[Content]:
+def _limit(found: Evidence, drawn: Drawings, origin: Provenance) -> Iterator[Content]:
     if (method := found.method) is None:
         yield tag(
             "p",
@@ -114,16 +118,19 @@ def _limit(found: Evidence, drawn: Drawings, command: str) -> Iterator[Content]:
     else:
         lines = [] if found.blind else [("observed", "failed")]
         if isinstance(found.limit, gpjax.Limit):
-            lines = [("observed", analysis.entries(found.limit)[0])]
+            lines = [("observed", words.entries(found.limit)[0])]
         if isinstance(found.band, gpjax.ExpectedLimit):
             labels = (f"expected {k}" for k in ("−2σ", "−1σ", "median", "+1σ", "+2σ"))
-            lines += zip(labels, analysis.entries(found.band), strict=True)
+            lines += zip(labels, words.entries(found.band), strict=True)
         titles = f"{percent(found.cl)} CL", ("upper limit on ", _S)
         about = tag(
             "p",
-            ("These are ", _CLS, f" limits ({methods.in_words(method, found.inputs.model)}). "),
+            ("These are ", _CLS, f" limits ({words.method_and_prior(method, found.model)}). "),
             (_S, " multiplies the signal of the inputs. "),
-            f"The statistic is {_STATISTIC[method.statistic]}. {_HOW[methods.name(method)]}",
+            f"The statistic is {_STATISTIC[method.statistic]}. {_HOW[_kind(method, found.model)]}",
+            found.choice
+            and found.choice.reason
+            and f" This method was chosen as {found.choice.reason}.",
             " The analysis is blind: there are no observed counts." * found.blind,
         )
         failures = map(_failure, (found.limit, found.band))
@@ -134,22 +141,18 @@ def _limit(found: Evidence, drawn: Drawings, command: str) -> Iterator[Content]:
             _figure(drawn.cls or found.curves, caption),
         )
     yield tag("h3", "Inputs")
-    yield tag(
-        "dl", ((tag("dt", label), tag("dd", text)) for label, text in _inputs(found, command))
-    )
-    if found.inputs.model.prior is not None:
-        heading, *rows = channel_rows(found.inputs.model, found.inputs.observed)
+    yield tag("dl", ((tag("dt", label), tag("dd", text)) for label, text in _inputs(found, origin)))
+    if found.model.prior is not None:
+        heading, *rows = channel_rows(found.model, found.observed)
         heading = [
             name.replace("background_sigma", "±").replace("_sigma", " ±") for name in heading
         ]
         yield _folded("The channels, as they were read", [heading, *rows])
 
 
-def _inputs(found: Evidence, command: str) -> Iterator[tuple[str, Content]]:
-    model, _, files, changes = found.inputs
-    for file in files:
-        digest = hashlib.sha256(file.source.data).hexdigest()[:16]
-        yield file.label or "file", (str(file), " ", tag("span.quiet", f"SHA-256 {digest}…"))
+def _inputs(found: Evidence, origin: Provenance) -> Iterator[tuple[str, Content]]:
+    model = found.model
+    yield from origin.inputs
     kinds = {
         "free": sum(not p.frozen and p.sigma is None for p in model.parameters),
         "per channel": len(model.groups["per_channel"]),
@@ -158,8 +161,8 @@ def _inputs(found: Evidence, command: str) -> Iterator[tuple[str, Content]]:
     among = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items() if count)
     size = f"{counted(len(model.signal), 'channel')}, {counted(len(model.parameters), 'parameter')}"
     yield "model", (size, " beside ", _S, among and f" ({among})")
-    yield from changes.lines()
-    yield "command", tag("code", command)
+    if origin.command is not None:
+        yield "command", tag("code", origin.command)
     yield "version", f"gpjax {gpjax.__version__}"
 
 
@@ -204,7 +207,7 @@ def _yields(found: Evidence, drawn: Drawings) -> Iterator[Content]:
     yield _failure(found.goodness)
     yield tag("div.columns", (_figure(drawing, None, title) for title, drawing in drawn.yields))
 
-    model, observed, *_ = found.inputs
+    model, observed = found.model, found.observed
     columns = {"channel": channel_names(model)}
     if observed is not None:
         columns["data"] = [f"{count:.10g}" for count in observed]
@@ -243,9 +246,9 @@ def _parameters(found: Evidence, drawn: Drawings) -> Iterator[Content]:
         ),
         _figure(drawn.scan or found.scan, scan, ("The likelihood of ", _S)),
     )
-    if isinstance(found.fit, gpjax.PostFit) and found.inputs.model.parameters:
+    if isinstance(found.fit, gpjax.PostFit) and found.model.parameters:
         impacts_on_s = found.impacts if isinstance(found.impacts, gpjax.Impacts) else None
-        rows = parameter_rows(found.inputs.model, found.fit, impacts_on_s)
+        rows = parameter_rows(found.model, found.fit, impacts_on_s)
         yield _folded(f"All parameters ({len(rows) - 1:,})", rows)
 
 
@@ -253,7 +256,7 @@ def _limit_impacts(found: Evidence) -> Content:
     """A table with bars: the groups that have members, and then the weightiest parameters."""
     if not isinstance(result := found.limit_impacts, gpjax.LimitImpacts):
         return _failure(result)
-    model, change = found.inputs.model, np.asarray(result.value) - 1
+    model, change = found.model, np.asarray(result.value) - 1
     floating = {p.name for p in model.parameters if not p.frozen}
     first_group = len(result.names) - len(model.groups)
     order = largest_first(change)
@@ -283,8 +286,8 @@ def _toy_check(found: Evidence) -> Iterator[Content]:
     if not isinstance(check := found.toy_check, ToyCheck):
         yield _failure(check) or tag("p", f"This was not checked, as {check}.")
         return
-    holds, words = verdict(check, found.cl)
-    yield tag("p.verdict.good" if holds else "p.verdict", words)
+    holds, sentence = verdict(check, found.cl)
+    yield tag("p.verdict.good" if holds else "p.verdict", sentence)
     which = "median expected " * found.blind
     rows: list[list[Content]] = [
         ["", (which, _CLS, " at ", _S, " = ", _number(check.s, 4))],
@@ -292,10 +295,10 @@ def _toy_check(found: Evidence) -> Iterator[Content]:
         [f"{check.toys:,} profile toys", plus_minus(check.cls, check.error)],
     ]
     yield table(rows)
-    used = found.method is not None and methods.name(found.method) == "asymptotic"
+    used = isinstance(found.method, gpjax.Asymptotic)
     advice: Content = "The limit on this page does not use the formulae."
     if used:
-        flags = tag("code", "--statistic profile --toys 10000")
+        flags = tag("code", choice.profile_toys(found.flags))
         advice = None if holds else ("For a limit from toys, use ", flags, ".")
     yield tag(
         "p",

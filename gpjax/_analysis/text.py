@@ -1,11 +1,29 @@
-"""Plain text for the terminal: tables, labelled lines and counts."""
+"""Plain text: tables, labelled lines, counts and messages."""
 
 import textwrap
 from collections.abc import Iterable, Sequence
 
-from gpjax._command.terminal import printable
+from gpjax._model.names import abridged as abridged
+from gpjax._notices import Failed, Refusal
 
 WIDTH, _LABEL_WIDTH = 100, 19
+
+
+def printable(text: str) -> str:
+    """A name from a file must not be able to steer the terminal."""
+    return "".join(c if c.isprintable() else "?" for c in text)
+
+
+def one_line(message: object, flags: bool = True) -> str:
+    """An error or a warning, with any advice as the command's `flags`, or else as Python."""
+    if isinstance(message, OSError) and message.filename:
+        message = f"{message.filename}: {message.strerror}"
+    elif isinstance(message, Refusal) and flags and message.flags:
+        message = f"{message.reason}; {message.flags}"
+    elif isinstance(message, Failed):
+        advice = (flags and message.flags) or message.remedy
+        message = f"{message.status}: {message.cause}" + (advice and f"; {advice}")
+    return printable(" ".join(str(message).split()))
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:

@@ -1,0 +1,1 @@
+"""Whole analyses, made of the public calls: what the command, the figures and the report share."""

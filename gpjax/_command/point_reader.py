@@ -1,0 +1,88 @@
+"""Read a scan's points, with their models padded alike so that they share compiled code."""
+
+import argparse
+import contextlib
+import functools
+import os
+from collections.abc import Iterator
+
+import gpjax
+from gpjax._analysis import facts, scanning
+from gpjax._analysis.choice import Choice, Method
+from gpjax._analysis.commentary import stage
+from gpjax._analysis.facts import Analysis
+from gpjax._command import inputs
+from gpjax._command.points import ScanPoint
+from gpjax._formats.read import Rooms, load
+from gpjax._notices import keeping
+
+
+class PointReader:
+    def __init__(self, options: argparse.Namespace, points: list[ScanPoint]) -> None:
+        self.options, self.points, self.rooms = options, points, Rooms()
+        self.load = functools.lru_cache(maxsize=1)(load)
+        # What the flags did to each point that has been read, by its place.
+        self.changes = [inputs.Changes()] * len(points)
+        # The names after --freeze that no point has had so far.
+        self.unmatched = set(map(_name, options.freeze or ()))
+
+    def signals(self) -> list[scanning.Signal]:
+        return [
+            scanning.Signal(str(point), functools.partial(self.read, place))
+            for place, point in enumerate(self.points)
+        ]
+
+    def read(self, place: int) -> Analysis:
+        options, point = self.options, self.points[place]
+        source = self.load(point.file)
+        # Where the points differ by more than their masses, those may be there only to give x.
+        only_x = source.kind != "datacard" and (len(options.files) > 1 or point.patch or point.name)
+        mass = None if only_x else point.mass
+        reading = inputs.Reading(mass, point.patch, point.name, options.measurement, options.prior)
+        found = inputs.read_file(source, reading, self.rooms)
+        freeze = options.freeze and [x for x in options.freeze if self._applies(x, found[0])]
+        analysis, self.changes[place] = inputs.edit(found, freeze, options.only)
+        if options.only:
+            analysis = facts.padded(analysis[0], self.rooms), analysis[1]
+        if not (facts.has_signal(analysis[0]) or facts.has_no_acceptance(analysis[0])):
+            raise ValueError("the signal is positive in no channel")
+        return analysis
+
+    def look_ahead(self, asked: Method | None) -> tuple[Choice, bool]:
+        """As `scanning.choose_for_all`. It also finds the largest card before any is compiled."""
+        places = iter(range(len(self.points)))
+        chosen = scanning.choose_for_all(self._previews(places, every=True), asked)
+        for _ in self._previews(places, every=False):
+            pass
+        return chosen
+
+    def _previews(self, places: Iterator[int], every: bool) -> Iterator[tuple[str, Analysis]]:
+        """A workspace is slow to read, so it gets one only while something is in question."""
+        for place in places:
+            point, analysis = self.points[place], None
+            stage(f"reading {point}", place, len(self.points))
+            with keeping(), contextlib.suppress(OSError, ValueError):
+                if self._can_read_twice(point) and (
+                    every or self.unmatched or self.load(point.file).kind == "datacard"
+                ):
+                    analysis = self.read(place)
+            if analysis is not None:
+                yield str(point), analysis
+
+    def _applies(self, item: str | dict[str, float], model: gpjax.Model) -> bool:
+        """A point may lack a parameter that others have. One that all lack is left to fail."""
+        try:
+            model.freeze(_name(item))
+        except ValueError:
+            return _name(item) in self.unmatched
+        self.unmatched.discard(_name(item))
+        return True
+
+    def _can_read_twice(self, point: ScanPoint) -> bool:
+        """A pipe cannot be. One lone file is loaded only once."""
+        patch = not isinstance(point.patch, str) or os.path.isfile(point.patch)
+        return patch and (len(self.options.files) == 1 or os.path.isfile(point.file))
+
+
+def _name(item: str | dict[str, float]) -> str:
+    return item if isinstance(item, str) else next(iter(item))

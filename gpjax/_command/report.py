@@ -1,0 +1,57 @@
+"""`gpjax report`: the page of `gpjax.report`, which also says what files and flags made it."""
+
+import argparse
+import hashlib
+import os
+import shlex
+from pathlib import Path
+
+import gpjax
+from gpjax._analysis import facts
+from gpjax._analysis.text import abridged, one_line
+from gpjax._command import inputs, methods
+from gpjax._command.terminal import say, write
+from gpjax._notices import keeping, warn
+from gpjax._report import check_path
+
+
+def run(options: argparse.Namespace) -> int:
+    path = Path(options.output)
+    check_path("--output", path, inputs.paths(options))
+    asked, question = methods.asked(options), methods.question(options)
+    with keeping() as warnings:
+        given = inputs.read(options)
+    for warning in warnings:
+        warn(warning)
+    if not facts.has_signal(given.model):
+        say("note", f"the page has no limit, as {inputs.no_signal_message(given, 'report')}")
+    failures = gpjax.report(
+        given.model,
+        given.observed,
+        path,
+        cl=question.cl,
+        method=asked,
+        parameter=question.parameter,
+        check_toys=options.check_toys,
+        seed=options.seed or 0,
+        title=abridged(list(map(_short_name, given.files)), 3),
+        inputs=[*map(_with_digest, given.files), *given.changes.lines()],
+        warnings=warnings,
+        command=shlex.join(["gpjax", *options.arguments]),
+        show=write,
+    )
+    write(one_line(f"Wrote {path}"))
+    return 1 if failures else 0
+
+
+def _with_digest(file: inputs.InputFile) -> tuple[str, str]:
+    digest = hashlib.sha256(file.source.data).hexdigest()[:16]
+    return file.label or "file", f"{file}, SHA-256 {digest}…"
+
+
+def _short_name(file: inputs.InputFile) -> str:
+    """With what tells one signal point from another."""
+    mass, patch, point, *_ = file.reading
+    name, signal = os.path.basename(file.source.path), point or patch
+    name += f" with {os.path.basename(signal)}" if isinstance(signal, str) else ""
+    return name if mass is None else f"{name} at mass {mass:.10g}"

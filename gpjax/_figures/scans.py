@@ -1,0 +1,176 @@
+"""Figures of limits at many points: a band against a mass, and a map over two."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpjax._figures import style
+from gpjax._figures.limits import draw_band
+from gpjax._formats import contours
+from gpjax._formats.band import Band, ScanResult, band_from
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.tri import Triangulation
+
+    from gpjax import ExpectedLimit, Limit, Scan
+    from gpjax._model.checks import Numbers
+
+# Limits that span more than this factor get a logarithmic axis.
+_WIDE = 10
+# The axis stretches by up to this factor to take in s = 1. Further off, s is no signal strength.
+_REACH = 1000
+
+
+def brazil(
+    mass: Numbers | Scan,
+    expected: ExpectedLimit | Numbers | None = None,
+    observed: Limit | Numbers | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Limits against a mass, with the expected band.
+
+    Arguments:
+        mass: The value of each point on the horizontal axis, or a `Scan`, which holds its limits.
+        expected: The band [masses, 5], from -2σ to 2σ: an array, the result of a `vmap`, or a list
+            of results.
+        observed: The limits [masses], in any of those forms, or None.
+        ax: The axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
+    """
+    band = band_from(mass, expected, observed)
+    if band.x.ndim != 1:
+        raise ValueError("the scan is over pairs of values; draw it with plot.exclusion")
+    return _brazil(ax, band)
+
+
+def _brazil(ax: Axes | None, band: Band) -> Axes:
+    ax = style.labelled_axes(ax, "mass", _limit_on(band))
+    order = np.argsort(band.x)
+    x = band.x[order]
+    if x.size == 1:
+        # One point has no width, and would draw nothing.
+        order, x = np.zeros(2, int), x + np.array([-0.05, 0.05]) * (abs(x) or 1)
+    if band.observed is not None:
+        ax.plot(x, band.observed[order], "k", lw=2.5, label="observed", zorder=3)
+    draw_band(ax, x, band.expected[order])
+    style.make_room(ax)
+    return style.finish(ax, x)
+
+
+def exclusion(scan: Scan, *, ax: Axes | None = None) -> Axes:
+    """What a scan excludes: where its limits are under s = 1.
+
+    A scan over pairs gives a map of the limit, with the observed and expected contours. One over a
+    single value gives the band, with a line at s = 1.
+
+    Arguments:
+        scan: The result of `gpjax.scan`.
+        ax: The axes to draw on. By default they are new.
+
+    Returns:
+        The axes, whose labels are yours to set.
+    """
+    if not isinstance(scan, ScanResult):
+        raise ValueError(f"scan is a {type(scan).__name__}; give the result of gpjax.scan")
+    band = band_from(scan, None, None)
+    if band.x.ndim == 2 and not contours.fills_plane(band.x[band.expected[:, 2] > 0]):
+        raise ValueError("the points that have a limit lie on a line; scan along it with one value")
+    return draw_exclusion(ax, band)
+
+
+def draw_exclusion(ax: Axes | None, band: Band) -> Axes:
+    if band.x.ndim == 1:
+        ax = style.labelled_axes(ax, "mass", "")
+        _against_one(ax, band)
+    else:
+        ax = style.labelled_axes(ax, "first mass", "second mass")
+        _map(ax, band)
+    return ax
+
+
+def _limit_on(band: Band, kind: str = "") -> str:
+    return style.escape_percent(f"{kind}{band.level}upper limit on ") + style.symbol(band.name)
+
+
+def _finite(*limits: np.ndarray | None) -> np.ndarray:
+    """Those that a logarithmic axis can show, or else 1."""
+    values = np.concatenate([np.ravel(x) for x in limits if x is not None])
+    return values[usable] if (usable := (values > 0) & (values < np.inf)).any() else np.ones(1)
+
+
+def _against_one(ax: Axes, band: Band) -> None:
+    limits = _finite(band.expected, band.observed)
+    near = limits.min() / _REACH < 1 < limits.max() * _REACH
+    shown = np.append(limits, [1.0] * int(near))
+    if shown.max() > _WIDE * shown.min():
+        ax.set_yscale("log")
+    if band.x.min() > 0 and band.x.max() > _WIDE**2 * band.x.min():
+        ax.set_xscale("log")
+    _brazil(ax, band)
+    ax.axhline(1, color=style.RED, lw=1.5, label=_at_one(band) if near else None)
+    ax.set_ylim(shown.min() / 1.5, 1.05 * shown.max())
+    style.make_room(ax)
+    ax.legend(fontsize=style.font_size(12), frameon=False, ncols=2, loc="upper center")
+
+
+def _map(ax: Axes, band: Band) -> None:
+    """The limit in colour, and its contours at s = 1."""
+    x, y = band.x.T
+    kind, coloured = "expected", band.expected[:, 2]
+    curves = [
+        ("expected", band.expected[:, 2], "k", "--", 1.8),
+        (r"expected $\pm1\sigma$", band.expected[:, 1], "k", ":", 1.3),
+        (None, band.expected[:, 3], "k", ":", 1.3),
+    ]
+    if band.observed is not None:
+        kind, coloured = "observed", band.observed
+        curves.insert(0, ("observed", band.observed, style.RED, "-", 2.5))
+    limits = _finite(coloured)
+    norm = style.matplotlib_module("colors").LogNorm(limits.min() / 1.1, limits.max() * 1.1)
+    shades = style.matplotlib_module().colormaps["YlGnBu_r"](np.linspace(0.25, 1, 256))
+    scale: dict[str, Any] = {
+        "norm": norm,
+        "cmap": style.matplotlib_module("colors").ListedColormap(shades),
+    }
+    if mesh := contours.surface(band.x, coloured):
+        heights = np.minimum(mesh.height, np.log(limits.max()))
+        levels = np.log(np.geomspace(norm.vmin, norm.vmax, 64))
+        fill: dict[str, Any] = {"levels": levels, "cmap": scale["cmap"], "zorder": -1}
+        ax.tricontourf(_triangles(mesh), heights, **fill).set_edgecolor("face")
+    coloured = np.minimum(coloured, limits.max())
+    dots = ax.scatter(x, y, 14, coloured, edgecolors="0.25", lw=0.5, clip_on=False, **scale)
+    bar = ax.figure.colorbar(dots, ax=ax, pad=0.02)
+    bar.set_label(_limit_on(band, f"{kind} "), fontsize=style.font_size(14))
+    bar.ax.tick_params(which="both", labelsize=style.font_size(12))
+    for label, values, colour, dashes, width in curves:
+        mesh = contours.surface(band.x, values)
+        if mesh and mesh.height.min() < 0 < mesh.height.max():
+            line: dict[str, Any] = {"colors": colour, "linestyles": dashes, "linewidths": width}
+            ax.tricontour(_triangles(mesh), mesh.height, levels=[0], **line)
+        ax.plot([], [], color=colour, ls=dashes, lw=width, label=label)
+    ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max() + 0.3 * np.ptp(y)))
+    size = style.font_size(11)
+    heading = f"contours of {_at_one(band)}"
+    ax.legend(
+        title=heading,
+        fontsize=size,
+        title_fontsize=size,
+        frameon=False,
+        loc="upper center",
+        ncols=3,
+        columnspacing=1,
+    )
+
+
+def _triangles(mesh: contours.Surface) -> Triangulation:
+    return style.matplotlib_module("tri").Triangulation(*mesh.xy.T, mesh.triangles)
+
+
+def _at_one(band: Band) -> str:
+    return "$s = 1$" if band.name == "s" else f"{style.symbol(band.name)} = 1"

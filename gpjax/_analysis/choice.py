@@ -59,8 +59,8 @@ def why_not_marginal(model: gpjax.Model, observed: np.ndarray | None) -> str | N
         names = abridged([f"{name!r:.60}" for name in free], 3)
         verb = "floats" if len(free) == 1 else "float"
         return f"{names} {verb} freely, with no prior to integrate over"
-    if observed is not None and (observed % 1).any():
-        at = np.flatnonzero(observed % 1)[0]
+    if observed is not None and (fractional := (observed % 1 > 0) & ~facts.masked(model)).any():
+        at = np.flatnonzero(fractional)[0]
         return (
             f"the observed count in {facts.channel_names(model)[at]!r} is {observed[at]:.10g},"
             " which is not a whole number"
@@ -117,7 +117,9 @@ def low_count_note(method: Method, model: gpjax.Model, s: float, flags: bool = T
     """Whether channels of few events carry a result near `s`, which the formulae then misjudge."""
     if method_name(method) != "asymptotic":
         return None
-    few = np.flatnonzero((model.background < FEW_EVENTS) & (model.signal > 0))
+    few = np.flatnonzero(
+        (model.background < FEW_EVENTS) & (model.signal > 0) & ~facts.masked(model)
+    )
     signal, b = s * model.signal[few], np.maximum(model.background[few], 1e-12)
     evidence = 2 * (signal - b * np.log1p(signal / b))
     if not evidence.sum() > _MATTERS:

@@ -38,6 +38,11 @@ def has_no_acceptance(model: gpjax.Model) -> bool:
     return not (has_signal(model) or np.any(model.signal))
 
 
+def masked(model: gpjax.Model) -> np.ndarray:
+    """Whether fits ignore each channel."""
+    return np.zeros(len(model.signal), bool) if model._masked is None else np.asarray(model._masked)
+
+
 def is_shared(model: gpjax.Model) -> bool:
     """Whether an uncertainty may move several channels."""
     return model._shared

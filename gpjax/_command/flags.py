@@ -11,8 +11,8 @@ from gpjax import __version__
 
 _FILE = (
     "a datacard, a workspace, or a table (CSV, Markdown, LaTeX, JSON) with the columns signal and"
-    " background, and optionally name, background_sigma, signal_sigma and observed. Several files"
-    " are combined, and label=FILE names one"
+    " background, and optionally name, background_sigma, signal_sigma and observed. It may be"
+    " packed, or in an archive. Several files are combined, and label=FILE names one"
 )
 _DEFAULT = (
     "The default is the marginal likelihood ratio, summed over outcomes; or toys of it if the sum"
@@ -61,14 +61,20 @@ def _parser() -> argparse.ArgumentParser:
         "scan",
         help="set limits at many masses, for a figure and for HEPData",
         description="Print a row of limits for each point. A point's x is its --mass, or its"
-        " patch's first value, or else the one number that varies among the paths.",
+        " patch's first value, or else the one number that varies among the paths. Two numbers"
+        " that vary over a plane give a map.",
         epilog="Exit codes: 0 for success, 1 if any point failed, 2 for bad arguments.",
     )
     add = scan.add_argument
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    add("files", metavar="FILE", nargs="+", help="a datacard, workspace or table for each point")
+    add("files", metavar="FILE", nargs="+", help="a file for each point, or one published archive")
     add("--mass", metavar="M", type=_finite, help="masses for one card, or each x", **several)
-    add("--patch", metavar="FILE", help="a patchset, or a patch for each point", **several)
+    add(
+        "--patch",
+        metavar="FILE",
+        help="a patchset, or a patch for each point, or a folder of those",
+        **several,
+    )
     add("--point", metavar="NAME", help="these points of the patchset only", **several)
     _add_model(scan)
     _add_method(scan, f"{_DEFAULT} All points have one statistic.")
@@ -146,8 +152,16 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
+    add("--member", metavar="NAME", help="one of an archive's likelihoods, by a part of its path")
     add("--measurement", metavar="NAME", help="the workspace's measurement (default: its first)")
     add("--prior", metavar="P", help="truncated_normal (default), normal, gamma or lognormal")
+    add(
+        "--range",
+        metavar="NAME=LOW,HIGH",
+        type=_range,
+        action="append",
+        help="bounds for a parameter, group or pattern; an empty end stays as it is",
+    )
     add(
         "--freeze",
         metavar="WHAT",
@@ -161,6 +175,13 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         type=_names,
         action="extend",
         help="channels or patterns to keep, such as 'ee,sr_*'",
+    )
+    add(
+        "--mask",
+        metavar="CHANNELS",
+        type=_names,
+        action="extend",
+        help="channels or patterns that fits ignore, and still predict",
     )
 
 
@@ -201,6 +222,16 @@ def _held(text: str) -> list[str | dict[str, float]]:
     """The arguments of `Model.freeze`."""
     items = (item.rpartition("=") for item in _names(text))
     return [{name.strip(): _finite(last)} if equals else last for name, equals, last in items]
+
+
+def _range(text: str) -> tuple[str, tuple[float | None, ...]]:
+    """An item for `Model.with_ranges`."""
+    name, _, ends = map(str.strip, text.rpartition("="))
+    with contextlib.suppress(ValueError):
+        bounds = tuple(float(end) if end.strip() else None for end in ends.split(","))
+        if name and len(bounds) == 2:
+            return name, bounds
+    raise argparse.ArgumentTypeError(f"{text!r} is not NAME=LOW,HIGH, such as s=0,20")
 
 
 def _conflict(options: argparse.Namespace) -> str | None:

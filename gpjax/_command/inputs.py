@@ -1,4 +1,4 @@
-"""From files and flags to one model: read, combine, freeze and select, and say what was done."""
+"""From files and flags to one model: read, combine and edit."""
 
 import argparse
 import contextlib
@@ -6,33 +6,31 @@ import os
 import re
 import shlex
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import gpjax
 from gpjax._analysis import facts
 from gpjax._analysis.commentary import stage
-from gpjax._analysis.facts import Analysis, channel_names
-from gpjax._analysis.text import abridged, one_line
+from gpjax._analysis.facts import Analysis
+from gpjax._command.edits import Changes, WrongFlag, edit
+from gpjax._formats import members
 from gpjax._formats.parts import FilePart, read_parts
 from gpjax._formats.read import Rooms, Source, load, read_alike
 from gpjax._formats.table.rows import table_from
 from gpjax._formats.workspace.patches import Patch, Patchset
 from gpjax._notices import Refusal, warn
 
-T = TypeVar("T")
-
-# The text cuts longer lists of what was frozen or kept. The JSON has them whole.
-_MOST_LISTED = 40
-# The format that each flag is for.
-_TAKEN_BY = {"mass": "datacard", "patch": "workspace", "measurement": "workspace", "prior": "table"}
-
-
-class WrongFlag(ValueError):
-    """The model is good, but a flag does not suit it."""
+# The formats that each flag is for.
+_TAKEN_BY = {
+    "mass": ("datacard",),
+    "patch": ("workspace",),
+    "measurement": ("workspace", "hs3"),
+    "prior": ("table",),
+}
 
 
 @dataclass(eq=False)
@@ -66,40 +64,17 @@ class InputFile(NamedTuple):
     label: str
     source: Source
     reading: Reading
+    patchset: Patchset | None = None  # the one that came with it in an archive
 
     def __str__(self) -> str:
         flags = (
-            f"{flag} {value:.10g}" if flag == "mass" else f"{flag} {value}"
+            f"{flag} {value:.10g}"
+            if flag == "mass"
+            else f"{flag} {getattr(value, 'origin', value)}"
             for flag, value in self.reading._asdict().items()
             if value is not None
         )
         return f"{self.source.path} ({', '.join([self.source.kind, *flags])})"
-
-
-class Changes(NamedTuple):
-    """What the flags did to the model. None stands for what was not asked."""
-
-    shared: dict[str, list[str]] | None = None  # the labels of the parts that share each parameter
-    separate: list[str] | None = None  # parameters that each part keeps to itself
-    frozen: dict[str, float] | None = None  # the value at which each is held
-    kept: list[str] | None = None  # channels
-
-    def as_json(self) -> dict[str, object]:
-        return {key: value for key, value in self._asdict().items() if value is not None}
-
-    def lines(self) -> list[tuple[str, str]]:
-        """Labelled lines. Every shared name shows, since any one of them may be an accident."""
-        sharers = defaultdict(list)
-        for name, labels in (self.shared or {}).items():
-            sharers[", ".join(labels)].append(name)
-        lines = [("shared", f"by {labels}: {', '.join(x)}") for labels, x in sharers.items()]
-        if self.shared == {}:
-            lines.append(("shared", "no parameter"))
-        held = self.frozen and [f"{name} = {value:.6g}" for name, value in self.frozen.items()]
-        for label, names in (("separate", self.separate), ("frozen", held), ("kept", self.kept)):
-            if names is not None:
-                lines.append((label, abridged(list(names), _MOST_LISTED) or "nothing new"))
-        return lines
 
 
 class Inputs(NamedTuple):
@@ -120,16 +95,16 @@ def paths(options: argparse.Namespace) -> list[str]:
 
 
 def read(options: argparse.Namespace) -> Inputs:
-    """The one model that the files make, with `--freeze` and `--only` applied."""
+    """The one model that the files make, as the flags edit it."""
     files = _files(options)
     if not files[0].label:
         whole = read_file(files[0].source, files[0].reading, rooms={})
-        analysis, changes = edit(whole, options.freeze, options.only)
+        analysis, changes = edit(whole, options, options.freeze)
         return Inputs(*analysis, files, changes)
 
     stage("combining")
     parts, whole = _combined(files, options.separate or ())
-    analysis, changes = edit(whole, options.freeze, options.only)
+    analysis, changes = edit(whole, options, options.freeze)
     owners = defaultdict(list)
     for label, (model, _) in parts.items():
         for parameter in model.parameters:
@@ -187,35 +162,6 @@ def _part(source: Source, reading: Reading) -> FilePart | Analysis:
     return FilePart(source, patch=chosen, mass=mass, measurement=measurement)
 
 
-def edit(
-    analysis: Analysis,
-    freeze: Sequence[str | dict[str, float]] | None,
-    only: Sequence[str] | None,
-) -> tuple[Analysis, Changes]:
-    """Freezing comes first, so that it may name a parameter of a channel that is left out."""
-    (model, observed), frozen, kept = analysis, None, None
-    if freeze is not None:
-        before = facts.frozen_values(model)
-        model = _with_flag("--freeze", model.freeze, *freeze)
-    if only is not None:
-        model, counts = _with_flag("--only", gpjax.select, model, observed, *only)
-        observed, kept = None if counts is None else np.asarray(counts), channel_names(model)
-    if freeze is not None:
-        frozen = {
-            name: float(x)
-            for name, x in facts.frozen_values(model).items()
-            if before.get(name) != x
-        }
-    return (model, observed), Changes(frozen=frozen, kept=kept)
-
-
-def _with_flag(flag: str, function: Callable[..., T], *arguments: object) -> T:
-    try:
-        return function(*arguments)
-    except ValueError as error:
-        raise WrongFlag(f"{flag}: {one_line(error)}") from None
-
-
 def require_signal(inputs: Inputs, command: str) -> None:
     if not facts.has_signal(inputs.model):
         raise ValueError(no_signal_message(inputs, command))
@@ -234,6 +180,14 @@ def require_counts(inputs: Inputs, result: str) -> np.ndarray:
 def no_signal_message(inputs: Inputs, command: str) -> str:
     if inputs.changes.kept is not None:
         return "the channels that --only keeps have no signal; keep one that has some"
+    if inputs.changes.masked is not None and inputs.model.signal.any():
+        return "--mask leaves no channel that has a signal"
+    for file in inputs.files:
+        if file.patchset is not None and file.reading.patch is None:
+            return (
+                f"{file.source.path} has no signal by itself. Choose one with --point, from"
+                f" {file.patchset.listing()}"
+            )
     names = [file.source.path for file in inputs.files]
     subject = f"{names[0]} has" if len(names) == 1 else f"the {len(names)} files have"
     hint = f"its signal region: gpjax {command} SIGNAL_REGION {shlex.join(names)}"
@@ -264,6 +218,10 @@ def _files(options: argparse.Namespace) -> list[InputFile]:
         stage(f"reading {path}")
         labels.append(label)
         sources.append(load(path))
+    if options.member is not None and all(source.kind != "archive" for source in sources):
+        raise ValueError("--member picks a likelihood in an archive, and no file is one")
+    found = [unpacked(source, options.member, options.point) for source in sources]
+    sources = [member.source for member in found]
     if options.separate and len(sources) == 1:
         raise ValueError("--separate keeps apart the parameters of several files; one is given")
 
@@ -279,24 +237,32 @@ def _files(options: argparse.Namespace) -> list[InputFile]:
         options.mass, patches.get(""), options.point, options.measurement, options.prior
     )
     readings = [given] if len(sources) == 1 else _share_out(given, sources)
-    files = [
-        InputFile(label, source, reading._replace(patch=patches.get(label, reading.patch)))
-        for label, source, reading in zip(labels, sources, readings, strict=True)
-    ]
+    files = []
+    for label, (_, source, patchset), reading in zip(labels, found, readings, strict=True):
+        patch = patches.get(label, reading.patch)
+        patch = patchset if patch is None and options.point is not None else patch
+        files.append(InputFile(label, source, reading._replace(patch=patch), patchset))
     if len(files) > 1:
         files = _share_out_point(options.point, files)
     _warn_of_copies(files)
     return files
 
 
+def unpacked(source: Source, member: str | None, point: str | None = None) -> members.Member:
+    """The chosen likelihood of an archive, or any other file as it is."""
+    if source.kind == "archive":
+        return members.pick(source, member, point)
+    return members.Member(source.path, source)
+
+
 def _share_out(given: Reading, sources: list[Source]) -> list[Reading]:
     """Each flag goes to the files of its format."""
     flags, kinds = given._asdict(), {source.kind for source in sources}
-    for flag, kind in _TAKEN_BY.items():
-        if flags[flag] is not None and kind not in kinds:
-            raise ValueError(f"--{flag} is for a {kind}, and none of the files is one")
+    for flag, takers in _TAKEN_BY.items():
+        if flags[flag] is not None and kinds.isdisjoint(takers):
+            raise ValueError(f"--{flag} is for a {takers[0]}, and none of the files is one")
     return [
-        Reading(**{flag: flags[flag] for flag, kind in _TAKEN_BY.items() if kind == source.kind})
+        Reading(**{flag: flags[flag] for flag, kind in _TAKEN_BY.items() if source.kind in kind})
         for source in sources
     ]
 

@@ -11,18 +11,18 @@ from gpjax._analysis import facts, scanning
 from gpjax._analysis.choice import Choice, Method
 from gpjax._analysis.commentary import stage
 from gpjax._analysis.facts import Analysis
-from gpjax._command import inputs
+from gpjax._command import edits, inputs
 from gpjax._command.points import ScanPoint
-from gpjax._formats.read import Rooms, load
+from gpjax._formats.read import Rooms, Source, load
 from gpjax._notices import keeping
 
 
 class PointReader:
     def __init__(self, options: argparse.Namespace, points: list[ScanPoint]) -> None:
         self.options, self.points, self.rooms = options, points, Rooms()
-        self.load = functools.lru_cache(maxsize=1)(load)
+        self.load = functools.lru_cache(maxsize=1)(_unpacked)
         # What the flags did to each point that has been read, by its place.
-        self.changes = [inputs.Changes()] * len(points)
+        self.changes = [edits.Changes()] * len(points)
         # The names after --freeze that no point has had so far.
         self.unmatched = set(map(_name, options.freeze or ()))
 
@@ -34,18 +34,18 @@ class PointReader:
 
     def read(self, place: int) -> Analysis:
         options, point = self.options, self.points[place]
-        source = self.load(point.file)
+        source = self._source(point)
         # Where the points differ by more than their masses, those may be there only to give x.
         only_x = source.kind != "datacard" and (len(options.files) > 1 or point.patch or point.name)
         mass = None if only_x else point.mass
         reading = inputs.Reading(mass, point.patch, point.name, options.measurement, options.prior)
         found = inputs.read_file(source, reading, self.rooms)
         freeze = options.freeze and [x for x in options.freeze if self._applies(x, found[0])]
-        analysis, self.changes[place] = inputs.edit(found, freeze, options.only)
+        analysis, self.changes[place] = edits.edit(found, options, freeze)
         if options.only:
             analysis = facts.padded(analysis[0], self.rooms), analysis[1]
         if not (facts.has_signal(analysis[0]) or facts.has_no_acceptance(analysis[0])):
-            raise ValueError("the signal is positive in no channel")
+            raise ValueError("the signal is positive in no channel that is fitted")
         return analysis
 
     def look_ahead(self, asked: Method | None) -> tuple[Choice, bool]:
@@ -56,6 +56,9 @@ class PointReader:
             pass
         return chosen
 
+    def _source(self, point: ScanPoint) -> Source:
+        return self.load(point.file, point.member or self.options.member)
+
     def _previews(self, places: Iterator[int], every: bool) -> Iterator[tuple[str, Analysis]]:
         """A workspace is slow to read, so it gets one only while something is in question."""
         for place in places:
@@ -63,7 +66,7 @@ class PointReader:
             stage(f"reading {point}", place, len(self.points))
             with keeping(), contextlib.suppress(OSError, ValueError):
                 if self._can_read_twice(point) and (
-                    every or self.unmatched or self.load(point.file).kind == "datacard"
+                    every or self.unmatched or self._source(point).kind == "datacard"
                 ):
                     analysis = self.read(place)
             if analysis is not None:
@@ -82,6 +85,10 @@ class PointReader:
         """A pipe cannot be. One lone file is loaded only once."""
         patch = not isinstance(point.patch, str) or os.path.isfile(point.patch)
         return patch and (len(self.options.files) == 1 or os.path.isfile(point.file))
+
+
+def _unpacked(path: str, member: str | None) -> Source:
+    return inputs.unpacked(load(path), member).source
 
 
 def _name(item: str | dict[str, float]) -> str:

@@ -8,8 +8,13 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from gpjax._analysis.text import abridged, counted
 from gpjax._command.terminal import say
+from gpjax._formats import members
+from gpjax._formats.contours import fills_plane
+from gpjax._formats.sources import load
 from gpjax._formats.workspace.patches import Patch, Patchset, load_patch
 
 # A number and the word before it. In a file's name 125p5 is 125.5, and a hyphen is no minus.
@@ -24,7 +29,8 @@ class ScanPoint(NamedTuple):
     mass: float | None = None
     patch: str | Patch | Patchset | None = None
     name: str | None = None  # in the patchset
-    values: tuple[float | str, ...] = ()  # likewise
+    values: tuple[float | str, ...] = ()  # likewise, or the two numbers in its name
+    member: str | None = None  # of the archive that `file` is
 
     @property
     def path(self) -> str:
@@ -43,14 +49,52 @@ class ScanPoints(NamedTuple):
     from_patchset: bool  # whether the labels are for the points' `values`
 
 
+def patch_files(options: argparse.Namespace) -> list[str]:
+    """The paths after --patch, with a folder's JSON files in place of the folder."""
+    models, found = set(map(os.path.realpath, options.files)), []
+    for path in options.patch or ():
+        if not os.path.isdir(path):
+            found.append(path)
+            continue
+        names = [x for x in sorted(os.listdir(path)) if re.fullmatch(r"[^.].*\.json(\.gz)?", x)]
+        inside = [os.path.join(path, name) for name in names]
+        if not (inside := [x for x in inside if os.path.realpath(x) not in models]):
+            raise ValueError(f"--patch is the folder {path!r}, which holds no patch as .json")
+        found += inside
+    return found
+
+
 def scan_of(options: argparse.Namespace) -> ScanPoints:
+    member = _in_archive(options)
+    scan = _points(options, member and member.patchset)
+    return scan._replace(points=[x._replace(member=member and member.name) for x in scan.points])
+
+
+def _in_archive(options: argparse.Namespace) -> members.Member | None:
+    """The likelihood to scan, if the one file is an archive. Other faults are the points' own."""
+    path, source = options.files[0], None
+    if len(options.files) > 1:
+        return None
+    try:
+        source = load(path) if os.path.isfile(path) else None
+    except (OSError, ValueError):
+        if path.endswith((".gz", ".tgz", ".tar", ".zip")):
+            raise
+    if source is not None and source.kind == "archive":
+        return members.pick(source, options.member, options.point and options.point[0])
+    if source is not None and options.member is not None:
+        raise ValueError("--member picks a likelihood in an archive, and no file is one")
+    return None
+
+
+def _points(options: argparse.Namespace, published: Patchset | None) -> ScanPoints:
     files, masses, patches = options.files, options.mass or [], options.patch or []
     if len(patches) > 1:
         if len(files) > 1 or options.point:
             raise ValueError("several patches need one workspace, and no --point")
         points = [ScanPoint(0, files[0], patch=patch) for patch in patches]
         return _placed(points, masses, "patches")
-    loaded = load_patch(patches[0]) if patches else None
+    loaded = load_patch(patches[0]) if patches else published
     if isinstance(loaded, Patchset) and len(files) == 1:
         points = _of_patchset(files[0], loaded, options.point)
         first = [_middle(point.values[0]) for point in points if loaded.labels]
@@ -93,7 +137,7 @@ def _middle(value: float | str) -> float | None:
 
 
 def _placed(points: list[ScanPoint], masses: list[float], what: str) -> ScanPoints:
-    """x is each point's mass, or else the one number that varies among their names or paths."""
+    """x is each point's mass, or else the one or two numbers that vary among their paths."""
     if len(masses) == len(points):
         points = [point._replace(mass=mass) for point, mass in zip(points, masses, strict=True)]
         return _sorted(points, masses, ("Mass",))
@@ -117,14 +161,27 @@ def _placed(points: list[ScanPoint], masses: list[float], what: str) -> ScanPoin
     )
     if len(columns) == 1 and usable:
         return _sorted(points, usable[0], ("Mass",))
+    # A script may count on the last number in files' names, and must not get another in its place.
+    last_tells = bool(usable) and usable[-1] == _numbers_from_the_end(texts)[0]
+    if (what != "files" or not last_tells) and (pairs := _over_a_plane(columns)):
+        points = [x._replace(values=pair) for x, pair in zip(points, pairs, strict=True)]
+        points.sort(key=lambda point: point.values)
+        return _sorted(points, sorted(x for x, _ in pairs), ("First mass", "Second mass"))
     problem = f"more than one number varies among the {what} {abridged(texts, 3)}"
     if len(columns) < 2:
         problem = f"no number tells the {what} apart"
-    elif usable and usable[-1] == _numbers_from_the_end(texts)[0]:
-        # A script may count on the last number, and must not get the order in its place.
+    elif last_tells:
         raise ValueError(f"{problem}; {how}")
     say("note", f"{problem}, so x is their order, from 1. Or {how}")
     return _sorted(points, order, ("Point",))
+
+
+def _over_a_plane(columns: list[Column]) -> list[tuple[float, float]]:
+    """Each point's two numbers, if just two vary, tell all apart, and do not lie on a line."""
+    if len(columns) != 2:
+        return []
+    pairs = [(x, y) for x, y in zip(*columns, strict=True) if x is not None and y is not None]
+    return pairs if len(set(pairs)) == len(columns[0]) and fills_plane(np.array(pairs)) else []
 
 
 def _numbers_from_the_end(texts: Sequence[str]) -> list[Column]:

@@ -14,9 +14,9 @@ from gpjax._analysis.limits import LimitAndBand
 from gpjax._analysis.scanning import Row
 from gpjax._analysis.text import labelled, one_line, printable
 from gpjax._command import figures, json_keys, methods
-from gpjax._command.inputs import WrongFlag
+from gpjax._command.edits import WrongFlag
 from gpjax._command.point_reader import PointReader
-from gpjax._command.points import ScanPoint, ScanPoints, scan_of
+from gpjax._command.points import ScanPoint, ScanPoints, patch_files, scan_of
 from gpjax._command.terminal import say, write, write_json
 from gpjax._formats import contours, hepdata
 from gpjax._formats.band import Band
@@ -29,6 +29,7 @@ _HEADINGS = ("observed", "-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma
 
 
 def run(options: argparse.Namespace) -> int:
+    options.patch = patch_files(options)
     asked, figure = methods.asked(options, progress=False), _check_outputs(options)
     scan = scan_of(options)
     reader = PointReader(options, scan.points)
@@ -135,7 +136,8 @@ def _check_outputs(options: argparse.Namespace) -> "Figure | None":
 
 
 def _place(point: ScanPoint) -> dict[str, object]:
-    named = {} if point.name is None else {"point": point.name, "values": point.values}
+    named: dict[str, object] = {} if point.name is None else {"point": point.name}
+    named |= {"values": point.values} if named or point.values else {}
     return {"x": point.x, "file": point.path} | named
 
 

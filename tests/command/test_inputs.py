@@ -105,6 +105,30 @@ def test_only_and_freeze_leave_one_poisson_count(run, table, command):
     assert (code, printed["kept"], list(printed["frozen"])) == (0, ["a"], ["background[a]"])
 
 
+@pytest.mark.parametrize("command", ["limit", "scan"])
+def test_a_masked_channel_has_no_effect(run, table, command):
+    path = table("m1.csv", "a,1,5.5,0,6", "b,3,2,0,9")
+    code, printed, _ = run(command, path, "--mask", "b", "--json")
+    printed = printed[0] if command == "scan" else printed
+    close(printed["limit"], poisson_limit(5.5, 6, 0.95), 1e-6)
+    assert (code, printed["masked"], printed["method"]) == (0, ["b"], "exact")
+
+
+def test_a_range_binds_the_fit(run, cards):
+    # The control region alone would pull both below zero.
+    flags = "--range", "lumi=0,", "--range", "no*=0.5,2", "--background-only"
+    code, printed, _ = run("fit", *cards, *flags, "--json")
+    assert {x["name"]: x["value"] for x in printed["parameters"]} == {
+        "s": 0,
+        "lumi": 0,
+        "norm": 0.5,
+    }
+    assert (code, printed["ranges"]) == (0, {"lumi": [0, 7], "norm": [0.5, 2]})
+    assert (
+        "ranges             lumi from 0 to 7, norm from 0.5 to 2" in run("fit", *cards, *flags)[1]
+    )
+
+
 def test_tables_combine_into_independent_channels(run, table):
     parts = table("a.csv", "a,1,3.6,0.7,2"), table("b=1.csv", "b,2,13.9,5,10")
     both = run("limit", *parts, "--json")
@@ -158,6 +182,11 @@ def test_a_file_given_twice_and_a_blind_part_get_warnings(cards, table):
             "--freeze: no parameter matches 'lumy'; the nearest names are lumi",
         ),
         ("sr.txt --freeze lumi=high", "'high' is not a finite number"),
+        ("sr.txt cr.txt --mask ch1/*", "--mask leaves no channel that has a signal"),
+        ("sr.txt --mask cr", "--mask: no channel matches 'cr'"),
+        ("sr.txt --range lumi=1", "not NAME=LOW,HIGH"),
+        ("sr.txt --range lumi=2,1", "--range: "),
+        ("sr.txt --member a", "no file is one"),
         ("sr.txt --freeze ,", "separated by commas"),
         ("sr.txt --separate lumi", "several files"),
         ("sr.txt cr.txt --separate lumy", "--separate: no parameter matches 'lumy'"),

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import tarfile
 import threading
 from pathlib import Path
 
@@ -308,3 +309,48 @@ def test_a_slow_point_keeps_its_place_and_its_warning(scan, monkeypatch):
     _, rows, err = scan(*(table(f"m{i}.csv", signal=i) for i in (1, 2, 3)))
     close([row["limit"] for row in rows], EVENTS / np.arange(1, 4), 1e-5)
     assert err.splitlines() == [f"gpjax: warning: m{i}.csv: signal {i}" for i in (1, 2, 3)]
+
+
+def archive(*folders):
+    """The workspace and its patchset in each folder."""
+    patchset([(100, 0), (200, 0)])
+    with tarfile.open("all.tar.gz", "w:gz") as packed:
+        for folder in folders:
+            packed.add(WORKSPACE, f"{folder}/BkgOnly.json")
+            packed.add("set.json", f"{folder}/patchset.json")
+    return "all.tar.gz"
+
+
+def test_an_archive_is_scanned_as_its_files_are(scan, run):
+    code, rows, _ = scan(archive("A"))
+    loose = scan(WORKSPACE, "--patch", "set.json")[1]
+    assert (code, rows) == (0, [row | {"file": "all.tar.gz"} for row in loose])
+    code, out, _ = run("limit", "all.tar.gz", "--point", "200,0")
+    assert (code, f"observed limit     {rows[1]['limit']:.6g}\n" in out) == (0, True)
+
+    code, nothing, err = scan(archive("A", "B"))
+    assert (code, nothing) == (2, [])
+    assert "choose one with --member, from A/patchset.json, B/patchset.json" in err
+    assert scan("all.tar.gz", "--member", "B/")[1] == rows
+
+    Path("all.tar.gz").write_bytes(Path("all.tar.gz").read_bytes()[:-40])
+    assert scan("all.tar.gz")[:2] == (2, [])
+
+
+def test_a_folder_of_patches_gives_a_map_in_which_no_acceptance_is_not_excluded(scan, drawn):
+    patchset(grid := [(100, 0), (100, 50), (200, 0), (200, 50), (300, 0)])
+    patches = [entry["patch"] for entry in json.loads(Path("set.json").read_text())["patches"]]
+    patches[-1][0]["value"] = [0, 0, 0]
+    os.mkdir("mine")
+    for (x, y), patch in zip(grid, patches, strict=True):
+        Path(f"mine/m{x}_{y}.json").write_text(json.dumps(patch))
+    outputs = "--plot", "map.png", "--hepdata", "out"
+    code, rows, err = scan(shutil.copy(WORKSPACE, "mine"), "--patch", "mine", *outputs)
+    assert (code, [(row["x"], row["values"][1]) for row in rows]) == (0, grid)
+    close([row["limit"] / rows[0]["limit"] for row in rows[:4]], 2 ** np.arange(0, 2, 0.5), 1e-5)
+    assert (rows[4]["limit"], rows[4]["expected"], "error" in err) == (None, [None] * 5, False)
+    assert (drawn[0].get_ylabel(), os.path.exists("out/observed_contour.yaml")) == (
+        "Second mass",
+        True,
+    )
+    assert column(accepted("out")["dependent_variables"][0])[4] == "-"

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpjax._likelihood.tables import LOG_ZERO
 from gpjax._methods.independent.statistic import Statistic, Sum
 from gpjax._methods.independent.tilting import tilt, untilted_moments
 from gpjax._numerics.quadrature import deviate, log_phi
@@ -18,6 +19,10 @@ _SURELY_BELOW, _SHARPNESS = 2.5, 8.0
 # A quantile is refused if less than this share of its tail is left once those are set aside, as
 # the approximation is then poor.
 _LEAST_LEFT = 0.1
+# A channel's deficit is deep if its background gives so low a count with under this probability.
+_DEEP = 2e-3
+# κ₄ - κ₃² is zero for a Gaussian and for a Poisson count, and -2 for two narrow peaks.
+_ONE_PEAK = 1.5
 
 
 @dataclass(frozen=True)
@@ -35,9 +40,10 @@ class Approximation:
             with_slope(lambda t: _residual(t, fixed)), jnp.zeros(()), stride, 1e-7
         )
         z, _ = _deviates(implicit(_residual, theta, statistic), statistic)
-        log_clb, log_clsb = jnp.logaddexp(
-            statistic.log_total + log_phi(z), jnp.log(p_certain_tail + 1e-300)
-        )
+        # A tail that is too small for a float is so steep that what was set aside adds nothing.
+        counts = p_certain_tail > 1e-290
+        log_certain = jnp.where(counts, jnp.log(jnp.where(counts, p_certain_tail, 1.0)), LOG_ZERO)
+        log_clb, log_clsb = jnp.logaddexp(statistic.log_total + log_phi(z), log_certain)
 
         # No outcome has a Q below the smallest, so neither has CLs. A quantile just above the
         # probability of that outcome is still mostly made of it, and blends into it smoothly.
@@ -51,7 +57,8 @@ class Approximation:
         mostly_set_aside = statistic.expected & ~(
             below - p_certain_tail[0] > _LEAST_LEFT * below * (1 - p_certain_tail[0])
         )
-        error = jnp.where(found & ~mostly_set_aside, 0.0, jnp.inf)
+        applies = found & ~mostly_set_aside & ~_between_two_peaks(theta, fixed)
+        error = jnp.where(applies, 0.0, jnp.inf)
         return Sum(jnp.stack([log_clb, log_clb + log_cls]), jnp.zeros(2), error=error)
 
 
@@ -67,7 +74,10 @@ def _without_low_count_tail(statistic: Statistic) -> tuple[Statistic, Array]:
     means, deviation = means - variances, jnp.sqrt(jnp.sum(variances))
     deviations = jnp.where(statistic.expected, statistic.sigma, -jnp.sum(means) / deviation)
     height = (y - means[:, None]) / deviation + jax.nn.softplus(-2 * deviations) / 2 + _SURELY_BELOW
-    log_kept = jnp.where(statistic.sign > 0, -jax.nn.softplus(-_SHARPNESS * height), 0.0)
+    # The switch ends at the threshold. After a deep deficit, the least share of the counts above
+    # it would outweigh the whole tail.
+    below = (statistic.sign > 0) & (height < _SURELY_BELOW)
+    log_kept = jnp.where(below, -jax.nn.softplus(-_SHARPNESS * height), 0.0)
     lost = jnp.sum(jnp.exp(statistic.log_p) * -jnp.expm1(log_kept), axis=2)
     log_rest = jnp.sum(jnp.log1p(-jnp.minimum(lost, 1 - 1e-12)), axis=1)
     p_certain_tail = jnp.exp(statistic.log_total) * -jnp.expm1(log_rest)
@@ -81,6 +91,19 @@ def _without_low_count_tail(statistic: Statistic) -> tuple[Statistic, Array]:
         sigma=-deviate(log_quantile),
     )
     return rest, p_certain_tail
+
+
+def _between_two_peaks(theta: Array, statistic: Statistic) -> Array:
+    """Whether a channel's deficit is so deep that its low-count tail could not be set aside.
+
+    The tilt then mixes that tail with the bulk, and says nothing of the outcomes in between.
+    """
+    y, log_weight = statistic.y, tilt(statistic.y, statistic.log_weight, theta)[0]
+    _, _, k3, k4, _ = jax.vmap(_cumulants)(y[:, None], log_weight[:, None])
+    one_peak = jnp.abs(k4 - k3**2) < _ONE_PEAK
+    p = jnp.exp(statistic.log_p[0])
+    deep = jnp.sum(jnp.where(y <= statistic.tie, p, 0.0), axis=1) < _DEEP
+    return ~statistic.expected & (statistic.sign > 0) & jnp.any(deep & ~one_peak)
 
 
 def _logit(log_p: Array) -> Array:

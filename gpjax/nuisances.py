@@ -73,6 +73,14 @@ class Shape(Nuisance):
     down: Mapping[str, Numbers]
     _leaves = ("up", "down")
 
+    def _faults(self, yields: Mapping[str, AnyArray]) -> Iterator[Fault]:
+        for label, name, x in self._entries():
+            yield checks.finite(label, x, x.ndim > 0)
+            # Negative weights leave a few bins under zero. A sum under zero is a shift, mistaken.
+            mistaken = (x < 0) & (x.sum() < 0) & (yields[name] >= 0).all()
+            hint = "give the yields themselves, whose sum is not negative, and not their shifts"
+            yield Fault(label, x, mistaken, hint, x.ndim > 0)
+
     def _describe(self, name: str, draft: Draft) -> None:
         self._declare(name, draft, constraints.HISTFACTORY)
         for process in self.up:
@@ -112,7 +120,7 @@ class Sideband(Nuisance):
     def _faults(self, yields: Mapping[str, AnyArray]) -> Iterator[Fault]:
         yield from super()._faults(yields)
         for label, name, factor in self._entries():
-            off = abs(self.count * factor - yields[name]) > _ROUNDED * yields[name]
+            off = abs(self.count * factor - yields[name]) > _ROUNDED * abs(yields[name])
             hint = f"the nominal yield of {name!r} must be {self.count} (the count) times this"
             yield Fault(label, factor + 0 * yields[name], off & (factor > 0), hint)
 

@@ -1,17 +1,26 @@
-"""New models from old: a selection of channels, and a combination of parts."""
+"""New models from old: a selection of channels, a combination of parts, and a stack."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from gpjax._formats.parts import read_parts
-from gpjax._model import checks, correlation, editing, histograms
+from gpjax._model import checks, correlation, editing, histograms, stacking
 from gpjax._model.checks import Numbers
-from gpjax._model.model import ARRAYS, DescribedModel, Model, derived_model, from_description
-from gpjax._model.names import channel_labels, channels_matching, matches
+from gpjax._model.model import (
+    ARRAYS,
+    DescribedModel,
+    Model,
+    common_static,
+    derived_model,
+    from_description,
+)
+from gpjax._model.names import abridged, channel_labels, channels_matching, matches
+from gpjax._model.tree import read_only
 from gpjax._numerics.arrays import AnyArray, in_float64, namespace, renewed
 from gpjax._numerics.settings import own_settings
 
@@ -99,6 +108,59 @@ def combine(
         return whole, namespace(counts).concatenate(counts, axis=-1)
 
 
+def stack(models: Sequence[Model]) -> Model:
+    """Join models of the same channels into one with a leading axis, for `jax.vmap`.
+
+    A process that one of them lacks is zero there. A parameter that it lacks is frozen, and moves
+    nothing. Each keeps its own groups.
+
+    Arguments:
+        models: Models with the same channels, in the same order.
+
+    Returns:
+        A model whose every leaf has one more axis, at the front. It has the parameters of all.
+
+    >>> gpjax.stack([gpjax.Model(1, [6.7, 5.0]), gpjax.Model(2, [6.7, 5.0], 1.5)]).signal
+    array([[1., 1.],
+           [2., 2.]])
+    """
+    if isinstance(models, Model | Mapping | str) or not isinstance(models, Iterable):
+        raise ValueError(f"models is a {type(models).__name__}; give a list of models")
+    if not (models := [_checked(f"models[{i}]", model) for i, model in enumerate(models)]):
+        raise ValueError("stack got no model; give a list of one or more")
+    labels = [channel_labels(model.names, len(model.signal)) for model in models]
+    for i in (i for i, own in enumerate(labels) if own != labels[0]):
+        raise ValueError(
+            f"models[{i}] has the channels {abridged(labels[i])}, and models[0] has"
+            f" {abridged(labels[0])}; give models with the same channels, in the same order"
+        )
+    with own_settings():
+        structure = jax.tree.structure(models[0])
+        shapes = {tuple(map(np.shape, jax.tree.leaves(model))) for model in models}
+        if len(shapes) > 1 or any(jax.tree.structure(model) != structure for model in models):
+            models = _of_one_structure(models)
+        return jax.tree.map(lambda *x: read_only(namespace(x).stack(x)), *in_float64(models))
+
+
+def _of_one_structure(models: Sequence[Model]) -> list[Model]:
+    first, static = models[0], dict[str, Any](prior=None, max_count=None, _tables=None)
+    correlated = any(model.correlation is not None for model in models)
+    plain = not any(isinstance(model, DescribedModel) for model in models)
+    if (uncertain := _under_one_prior(models)) is not None and (plain or not correlated):
+        static = common_static([*uncertain, *models])
+    binning = first._binning if all(model._binning == first._binning for model in models) else None
+    static |= {"names": first.names, "_binning": binning}
+    if plain and static["prior"] is not None:
+        identity = np.eye(len(first.signal)) if correlated else None
+        matrices = [identity if x.correlation is None else x.correlation for x in models]
+        return [x._replace(correlation=y, **static) for x, y in zip(models, matrices, strict=True)]
+    contents = stacking.contents([model._description() for model in models])
+    return [
+        DescribedModel._of(_numbers=content.spoiled("base", _bad([model])), **static)
+        for model, content in zip(models, contents, strict=True)
+    ]
+
+
 def _checked(name: str, model: object) -> Model:
     if not isinstance(model, Model):
         raise ValueError(f"{name} is a {type(model).__name__}; build one with gpjax.Model")
@@ -164,10 +226,7 @@ def _independent(models: Mapping[str, Model]) -> Model | None:
     parts = list(models.values())
     # Files without nuisances keep the names of their processes, if all parts are such.
     named = all(isinstance(part, DescribedModel) and not part._outline.parameters for part in parts)
-    if named or any(part.prior is None for part in parts):
-        return None
-    uncertain = list(filter(_needs_prior, parts))
-    if len({part.prior for part in uncertain}) > 1:
+    if named or (uncertain := _under_one_prior(parts)) is None:
         return None
     sizes = [len(part.signal) for part in parts]
     names = [
@@ -179,6 +238,14 @@ def _independent(models: Mapping[str, Model]) -> Model | None:
     arrays = [namespace(column).concatenate(column) for column in columns]
     matrix = correlation.joined(in_float64([part.correlation for part in parts]), sizes)
     return derived_model(uncertain + parts, arrays, names, matrix)
+
+
+def _under_one_prior(models: Sequence[Model]) -> list[Model] | None:
+    """Those that have errors, if all are independent channels and those have the same prior."""
+    if any(model.prior is None for model in models):
+        return None
+    uncertain = list(filter(_needs_prior, models))
+    return uncertain if len({model.prior for model in uncertain}) <= 1 else None
 
 
 def _needs_prior(model: Model) -> bool:

@@ -90,6 +90,10 @@ def amount(name: str, x: AnyArray, per_channel: bool = True) -> Fault:
     )
 
 
+def finite(name: str, x: AnyArray, per_channel: bool = True) -> Fault:
+    return Fault(name, x, ~(abs(x) < np.inf), "it must be finite", per_channel)
+
+
 def model_faults(arrays: Mapping[str, AnyArray], prior: str) -> Iterator[Fault]:
     b, sigma = arrays["background"], arrays["background_sigma"]
     yield from (amount(name, values) for name, values in arrays.items())
@@ -158,9 +162,7 @@ def polynomial_faults(n: AnyArray, alpha: AnyArray, beta: AnyArray, most: float)
     whole = (n >= 0) & (n <= most) & (n % 1 == 0)
     yield Fault("n", n, ~whole, f"give whole numbers from 0 to {most:,.0f}", per_channel=False)
     for name, x in (("alpha", alpha), ("beta", beta)):
-        yield Fault(
-            name, x, ~((x > -np.inf) & (x < np.inf)), "it must be finite", per_channel=False
-        )
+        yield finite(name, x, per_channel=False)
 
 
 def broadcast_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:

@@ -1,7 +1,6 @@
 """One parameter's constraint as a nuisance states it, and all of them as arrays."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,8 +17,6 @@ _NEGLIGIBLE = 3e-7
 _NOTHING = 1e-30
 # Added to the eigenvalues of a correlation matrix, so that a singular one has an inverse.
 _JITTER = 1e-8
-# Two files may round one constraint differently, as when one holds it in single precision.
-SAME = 1e-6
 
 Values = float | AnyArray
 
@@ -200,33 +197,6 @@ def within(given: Constraint, lower: Values, upper: Values) -> Constraint:
     return given._replace(
         nominal=nominal, lift=start - nominal, lower=lower, upper=upper, fixed=fixed
     )
-
-
-def joined(parts: Sequence[Constraint]) -> Constraint:
-    """Traced constraints of one kind, as one. Its `nominal` is NaN if they disagree."""
-    merged, agree = parts[0], jnp.array(True)
-    fields = {FREE: (), UNIFORM: ("lower", "upper")}.get(
-        int(merged.kind), ("auxiliary", "width", "skew")
-    )
-    for other in parts[1:]:
-        for name in fields:
-            agree &= jnp.isclose(getattr(merged, name), getattr(other, name), SAME, 0)
-        ours, theirs = (x.nominal + x.lift for x in (merged, other))
-        agree &= jnp.isclose(ours, theirs, SAME, 0) | jnp.logical_not(merged.fixed & other.fixed)
-        lower, upper = (
-            jnp.maximum(merged.lower, other.lower),
-            jnp.minimum(merged.upper, other.upper),
-        )
-        merged = merged._replace(
-            nominal=jnp.where(other.fixed, other.nominal, merged.nominal),
-            lift=jnp.where(other.fixed, other.lift, merged.lift),
-            fixed=merged.fixed | other.fixed,
-            nofloat=merged.nofloat | other.nofloat,
-        )
-        inside = within(merged, lower, upper)
-        agree &= (lower <= upper) & (jnp.equal(inside.nominal, merged.nominal) | ~inside.fixed)
-        merged = inside
-    return merged._replace(nominal=jnp.where(agree, merged.nominal, np.nan))
 
 
 def _factorised(correlation: AnyArray, fixed: AnyArray) -> Correlation:

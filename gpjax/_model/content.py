@@ -49,6 +49,7 @@ from gpjax._numerics.arrays import AnyArray, namespace
 MOST_ENTRIES = 250_000_000
 LOCAL_BLOCKS = {"shift": "local_shifts", "log": "local_logs", "factor": "local_factors"}
 FIELDS = Constraint._fields[1:]
+STACKED = "this is a stack of models; edit each before stacking, or use jax.vmap"
 _FLAGS = ("fixed", "nofloat", "masked", "applies")
 
 # Given an array's name, an index into it and a number of the description, it gives another number.
@@ -121,9 +122,7 @@ class Content:
     def description(self) -> Description:
         """One that is equivalent to the original. Its effects are merged, and none is zero."""
         if self.batch:
-            raise ValueError(
-                "this is a stack of models; edit each before stacking, or use jax.vmap"
-            )
+            raise ValueError(STACKED)
         arrays = {name: x > 0.5 if name in _FLAGS else x for name, x in self.arrays.items()}
         found = _walk(self.places, lambda name, index, _: arrays[name][index])
         groups, own = found.groups, self.groups()
@@ -131,7 +130,7 @@ class Content:
             groups = {name: own[name] for name in groups if name in own}
         return replace(
             found,
-            effects=[*_effects(self.places, arrays), *found.effects],
+            effects=[*_effects(self.places, arrays), *filter(_applies, found.effects)],
             per_channel=list(map(_without_idle_factors, found.per_channel)),
             groups=groups,
             masked=arrays.get("masked"),
@@ -189,7 +188,7 @@ def _walk(places: Places, visit: Visit) -> Description:
 
     processes = []
     for p in given.processes:
-        cells = places.cells(p.name, places.channels(p.regions))
+        cells = places.bins(p.name, p.regions)
         p = p._replace(yields=visit("base", cells, p.yields))
         if p.floor is not None:
             at = places.row(p.name, p.regions), p.regions
@@ -253,7 +252,7 @@ def _put_effect(places: Places, i: int, effect: SharedEffect, put: Visit) -> Non
     elif not isinstance(effect, Factor):
         block, term, (up, down) = block_of(effect), places.term_of[i], effect[3:5]
         if isinstance(effect, Morphing):
-            index = term, *places.cells(effect.process, places.channels(effect.regions))
+            index = term, *places.bins(effect.process, effect.regions)
             put(f"{block} width", (term,), effect.width)
         else:
             index = term, places.row(effect.process, effect.regions), effect.regions
@@ -309,6 +308,10 @@ def _effects(places: Places, arrays: Mapping[str, AnyArray]) -> Iterator[SharedE
                 else:
                     symmetric = known and np.array_equal(values[0], -values[-1])
                     yield LogNormal(name, process, moved, *values[: 1 if symmetric else 2])
+
+
+def _applies(factor: Any) -> bool:
+    return checks.traced(factor.where) or bool(np.any(factor.where))
 
 
 def _without_idle_factors(family: ChannelParameters) -> ChannelParameters:

@@ -1,12 +1,13 @@
 """The correlation matrix of the backgrounds: its checks, and the correction of rounding."""
 
-import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from gpjax._model import checks
 from gpjax._model.description import check_size
+from gpjax._notices import warn
 from gpjax._numerics.arrays import AnyArray, constant, dot, in_float64, namespace
 
 # Published matrices are rounded to two or three digits, which can push an eigenvalue this low.
@@ -15,6 +16,19 @@ _LEAST_EIGENVALUE = -0.01
 _ROUNDED = 1.001e-3
 # A singular matrix held in float32 has eigenvalues about this far under zero.
 _NOISE = 1e-6
+
+
+@dataclass(eq=False)
+class RoundedCorrelation(UserWarning):
+    """A correlation matrix has an `eigenvalue` a little under zero."""
+
+    eigenvalue: float
+
+    def __str__(self) -> str:
+        return (
+            f"correlation has an eigenvalue of {self.eigenvalue:.3g}, probably from rounding;"
+            " it was raised to zero"
+        )
 
 
 def checked(value: checks.Numbers, prior: str, size: int) -> AnyArray:
@@ -44,11 +58,7 @@ def checked(value: checks.Numbers, prior: str, size: int) -> AnyArray:
             f" rounding explains one only down to {_LEAST_EIGENVALUE}"
         )
     if least < -_NOISE:
-        warnings.warn(
-            f"correlation has an eigenvalue of {least:.3g}, probably from rounding;"
-            " it was raised to zero",
-            stacklevel=3,
-        )
+        warn(RoundedCorrelation(float(least)))
     if checks.traced(matrix):
         return matrix
     return np.broadcast_to(nearest_valid(matrix) if least < -_NOISE else matrix, matrix.shape)

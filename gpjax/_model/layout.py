@@ -75,7 +75,7 @@ class Places(RegionChannels):
     def _identity(self) -> Hashable:
         sizes = self.rows, self.shared, self.layers, self.depth
         placed = self.apart, self.terms, self.term_theta, self.constants, self.edges
-        return _hashable([vars(self.description), sizes, placed])
+        return hashable([vars(self.description), sizes, placed])
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Places) and self._identity == other._identity)
@@ -101,7 +101,7 @@ class Places(RegionChannels):
         self.first_theta: dict[int, int] = {}
         self.layer: dict[int, np.ndarray] = {}
         # `Yields` takes the first layer for the pooled variances' deviate.
-        for i, family in sorted(enumerate(description.per_channel), key=lambda x: not _pools(x[1])):
+        for i, family in sorted(enumerate(description.per_channel), key=lambda x: not pools(x[1])):
             if family.correlation is not None:
                 self.first_theta[i], count = count, count + len(family.channels)
             else:
@@ -195,7 +195,7 @@ class Places(RegionChannels):
                 effects.pop(name, None)
         # Pooled variances follow the shared factors only.
         plain = self.sizes == 1
-        for family in filter(_pools, description.per_channel):
+        for family in filter(pools, description.per_channel):
             plain[self.region_of[family.channels]] = False
         depth, found = Counter[int](), {}
         for name in description.parameters:
@@ -219,6 +219,10 @@ class Places(RegionChannels):
 
     def cells(self, process: str, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.row(process, self.region_of[channels]), channels
+
+    def bins(self, process: str | Sequence[str], regions: Regions) -> tuple[np.ndarray, np.ndarray]:
+        """The cells in all the channels of these regions. A list has a process for each region."""
+        return np.repeat(self.row(process, regions), self.sizes[regions]), self.channels(regions)
 
     @cached_property
     def kinds(self) -> np.ndarray:
@@ -304,15 +308,16 @@ def _in_turn(shapes: Sequence[tuple[int, ...]]) -> list[np.ndarray]:
     return [np.arange(*ends[i : i + 2]).reshape(shape) for i, shape in enumerate(shapes)]
 
 
-def _hashable(x: object) -> Hashable:
+def hashable(x: object) -> Hashable:
+    """A structure of names and indices as nested tuples."""
     if isinstance(x, np.ndarray):
         return x.shape, x.astype(int).tobytes()
     if isinstance(x, Mapping):
         x = list(x.items())
-    return tuple(map(_hashable, x)) if isinstance(x, list | tuple) else x
+    return tuple(map(hashable, x)) if isinstance(x, list | tuple) else x
 
 
-def _pools(family: ChannelParameters) -> bool:
+def pools(family: ChannelParameters) -> bool:
     return any(effect.kind == "pooled" for effect in family.effects)
 
 

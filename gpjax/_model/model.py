@@ -16,12 +16,13 @@ from gpjax._model import assembly, checks, constraints, freezing, histograms, in
 from gpjax._model import correlation as correlations
 from gpjax._model.checks import Numbers
 from gpjax._model.constraints import Room
-from gpjax._model.content import Content
+from gpjax._model.content import STACKED, Content
 from gpjax._model.description import Description, Parameter, check_size
 from gpjax._model.names import ModelIndex, Outline, abridged, channels_matching
 from gpjax._model.nuisance import Nuisance
-from gpjax._model.processes import Processes
+from gpjax._model.processes import NegativeBackground, Processes
 from gpjax._model.tree import Tree, channel_count, read_only, remembered
+from gpjax._notices import warn
 from gpjax._numerics.arrays import AnyArray, in_float64, namespace, renewed
 from gpjax._numerics.settings import own_settings
 
@@ -150,7 +151,7 @@ class Model(Tree):
 
         Arguments:
             signal: Each signal's yields per unit of s. A control region has none: give `{}`.
-            background: Each background's yields.
+            background: Each background's yields. A bin may be negative, from event weights.
             nuisances: Each uncertainty, by its name.
             names: A name for each channel.
 
@@ -169,6 +170,9 @@ class Model(Tree):
             description = in_float64(content).describe(names)
         model = described(description, bad=bad, names=names)
         model._check()
+        if (total := checks.known(content.background)) is not None and (total < 0).any():
+            labels = model._outline.channels
+            warn(NegativeBackground(tuple(labels[i] for i in np.flatnonzero(total < 0))))
         if content.signals:
             advice = "; for a control region give signal={}"
             checks.failures(checks.signal_faults(model.signal, advice), names)
@@ -292,10 +296,9 @@ class Model(Tree):
     @remembered
     def _content(self) -> Content:
         """In float64, and in NumPy where the values are known."""
-        with own_settings():
-            if np.ndim(self.signal) == 1:
-                return Content.of(self._description(), Room())
-        raise ValueError("this is a stack of models; edit each before stacking, or use jax.vmap")
+        if np.ndim(self.signal) != 1:
+            raise ValueError(STACKED)
+        return Content.of(self._description(), Room())
 
     @remembered
     def _yields(self) -> Yields:
@@ -448,8 +451,7 @@ class DescribedModel(Model):
 
     @remembered
     def _content(self) -> Content:
-        with own_settings():
-            return in_float64(self._numbers)
+        return in_float64(self._numbers)
 
     def _description(self) -> Description:
         return self._content().description()
@@ -471,6 +473,7 @@ class DescribedModel(Model):
         return self._numbers.places.description.pois is not None
 
     @property
+    @remembered
     def _masked(self) -> AnyArray | None:
         return assembly.masked_of(self._numbers)
 
@@ -628,15 +631,25 @@ def derived_model(
 
     Where the values are traced, it inherits what the sources knew of them when they were built.
     """
-    counts = [source.max_count for source in sources]
-    most = None if None in counts else max(count or 0 for count in counts)
-    model = object.__new__(Model)
-    model._fill(arrays, sources[0].prior, names, most, correlation)
-    widths, width = [source._tables.width for source in sources], model._tables.width
-    if width is None and None not in widths:
-        width = max(x or 0 for x in widths)
-    smeared = model._tables.smeared and any(source._channels().smeared for source in sources)
-    return model._replace(_tables=TableNeeds(width, smeared))
+    static, model = common_static(sources), object.__new__(Model)
+    model._fill(arrays, static["prior"], names, static["max_count"], correlation)
+    own, inherited = model._tables, static["_tables"]
+    needs = TableNeeds(own.width or inherited.width, own.smeared and inherited.smeared)
+    return model._replace(_tables=needs)
+
+
+def common_static(sources: Sequence[Model]) -> dict[str, Any]:
+    """The first one's prior, and tables that serve them all."""
+
+    def largest(sizes: list[int | None]) -> int | None:
+        return None if None in sizes else max(size or 0 for size in sizes)
+
+    width = largest([source._tables.width for source in sources])
+    return {
+        "prior": sources[0].prior,
+        "max_count": largest([source.max_count for source in sources]),
+        "_tables": TableNeeds(width, any(source._channels().smeared for source in sources)),
+    }
 
 
 def channel_names(names: Sequence[str] | None, size: int) -> tuple[str, ...] | None:

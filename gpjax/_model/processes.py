@@ -3,7 +3,7 @@
 import graphlib
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,21 @@ from gpjax._numerics.arrays import AnyArray, namespace, renewed
 from gpjax.nuisances import Formula, PerChannel, Scale, Sideband
 
 
+@dataclass(eq=False)
+class NegativeBackground(UserWarning):
+    """In these `channels` the backgrounds add up to less than zero."""
+
+    channels: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return (
+            f"the backgrounds add up to less than zero in channel {abridged(self.channels)};"
+            " wherever a channel's total is negative it counts as zero"
+        )
+
+
 class Processes(NamedTuple):
-    """The user's own values, with every yield [channels]. They are the leaves of the model."""
+    """The user's own values, with every yield [channels]."""
 
     signals: OrderedDict[str, AnyArray]
     backgrounds: OrderedDict[str, AnyArray]
@@ -48,15 +61,8 @@ class Processes(NamedTuple):
         return cls(signals, backgrounds, named)
 
     @property
-    def signal(self) -> AnyArray:
-        return self._total(self.signals)
-
-    @property
     def background(self) -> AnyArray:
-        return self._total(self.backgrounds)
-
-    def _total(self, side: Mapping[str, AnyArray]) -> AnyArray:
-        first, *rest = renewed([*side.values()]) or [np.zeros(self.shape)]
+        first, *rest = renewed([*self.backgrounds.values()]) or [np.zeros(self.shape)]
         return sum(rest, first)
 
     @property
@@ -65,7 +71,10 @@ class Processes(NamedTuple):
 
     def faults(self) -> Iterator[checks.Fault]:
         for side, processes in (("signal", self.signals), ("background", self.backgrounds)):
-            yield from (checks.amount(f"{side}[{name!r}]", x) for name, x in processes.items())
+            yield from (checks.finite(f"{side}[{name!r}]", x) for name, x in processes.items())
+        # Events with negative weights can leave a bin under zero, but not the whole background.
+        total, hint = self.background, "the backgrounds must not add up to less than zero"
+        yield checks.Fault("background", total, (total < 0) & (total.sum() < 0), hint)
         yields, claimed = {**self.signals, **self.backgrounds}, dict[str, AnyArray]()
         for name, nuisance in self.nuisances.items():
             for fault in nuisance._faults(yields):

@@ -9,6 +9,7 @@ import jax
 
 from gpjax._model import checks
 from gpjax._numerics.arrays import AnyArray, namespace
+from gpjax._numerics.settings import own_settings
 
 M, T = TypeVar("M", bound="Tree"), TypeVar("T")
 
@@ -49,14 +50,18 @@ class Tree:
 
 
 def remembered(method: Callable[[M], T]) -> Callable[[M], T]:
-    """Keeps a method's result while its tree lives, if no leaf of that is traced or can change."""
+    """Keeps a method's result while its tree lives, if no leaf of that is traced or can change.
+
+    The method runs under the library's own settings.
+    """
     results = WeakKeyDictionary[M, T]()
 
     @functools.wraps(method)
     def recall(tree: M) -> T:
         if tree in results:
             return results[tree]
-        result = method(tree)
+        with own_settings():
+            result = method(tree)
         if tree._steady:
             results[tree] = result
         return result

@@ -1,7 +1,7 @@
 """Freezing, selecting and combining, each against the file or the model that it should equal."""
 
-import pickle
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import hist
@@ -264,9 +264,10 @@ def test_frozen_independent_channels_stay_independent(prior, value, background):
     assert list(floating(model)) == ["background[a]", "background[b]", "signal[b]"]
     frozen = model.freeze({"background[a]": value}).freeze("signal[*]")
     expected = Model([1, 2], [background, 5], [0, 1], prior=prior, names=["a", "b"])
-    assert type(frozen) is Model and [p.frozen for p in frozen.parameters] == [True, False, True]
-    assert jax.tree.structure(frozen) == jax.tree.structure(expected)
-    assert_allclose(jax.tree.leaves(frozen), jax.tree.leaves(expected))
+    assert not frozen._shared and [p.frozen for p in frozen.parameters] == [True, False, True]
+    assert_allclose(jax.tree.leaves(frozen._channels()), jax.tree.leaves(expected))
+    assert_allclose([frozen.background, frozen.background_sigma], [[background, 5], [0, 1]])
+    assert (frozen.prior, replace(frozen, max_count=50).max_count) == (prior, 50)
     assert_same_likelihood(frozen, expected)
 
 
@@ -373,16 +374,21 @@ def test_traced_bad_values_spoil_the_edited_model():
     assert_array_equal(found, [Status.OK, Status.BAD_INPUT, Status.BAD_INPUT])
 
 
-def test_a_model_that_has_been_through_jax(card):
-    model, observed = gpjax.read(card())
-    other, _ = gpjax.read(card(scaled=np.array([2, 1, 1, 2, 1, 1])))
-    for copy in (jax.device_put(model), pickle.loads(pickle.dumps(model))):
-        assert_allclose(select(copy, observed, "mm")[0].signal, [4])
-    shift = jax.jit(lambda model: model.freeze({"lumi": 1}))
-    assert_allclose([shift(model).signal[0], shift(other).signal[0]], [3.15, 6.3], rtol=1e-6)
-    # JAX pairs the second result with the first model's static data.
-    with pytest.raises(ValueError, match="call select and combine first"):
-        select(shift(other), observed, "mm")
+def test_combines_patterns(card):
+    model, _ = gpjax.read(card(more=FREE))
+    for word, left in (
+        ("rgx{(j|m).*s}", {"lumi", "side", "photons", "top_rate"}),
+        ("rgx{.*}", {"top_rate"}),
+        ("allConstrainedNuisances", {"top_rate"}),
+        ("rgx{top.*}", set(LINES)),
+        ("var{.*[es]}", {"lumi"}),
+    ):
+        assert set(floating(model.freeze(word))) == left
+    both, _ = combine([card(["mm"]), card(["mm"])], separate="rgx{j.+}")
+    assert {"ch1/jets", "ch2/jets", "lumi"} < set(floating(both))
+    for word, words in (("rgx{lum}", "no parameter matches"), ("rgx{(}", "no regular expression")):
+        with pytest.raises(ValueError, match=words):
+            model.freeze(word)
 
 
 def test_formulas_by_hand():

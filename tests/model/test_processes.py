@@ -9,7 +9,7 @@ import pytest
 from by_hand import blend, log_normal, rates
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpjax import Asymptotic, Model, Status, cls
+from gpjax import Asymptotic, Model, Status, cls, read, upper_limit
 from gpjax._model import checks
 from gpjax.nuisances import Free, PerChannel, Scale, Shape, Sideband
 
@@ -116,7 +116,7 @@ def test_traced_yields_and_factors():
     def traced(x):
         return total(build(x[:2], x[2]))
 
-    points = np.array([[7.6, 4.9, 1.025], [-1, 4.9, 1.025], [7.6, 4.9, 0]], np.float32)
+    points = np.array([[7.6, 4.9, 1.025], [-9, 4.9, 1.025], [7.6, 4.9, 0]], np.float32)
     gradient, bad = jax.jit(jax.vmap(jax.grad(traced, has_aux=True)))(points)
     assert_array_equal(bad, [False, True, True])
     for step, slope in zip(1e-5 * np.eye(3), gradient[0], strict=True):
@@ -138,6 +138,36 @@ def test_a_traced_bad_factor_spoils_its_own_result_alone():
     assert_array_equal(np.isnan(found.value), [False, True, True])
 
 
+def test_negative_bins_are_a_workspaces():
+    def models(fakes):
+        samples = [
+            ("s", [2, 3], "mu", "normfactor", None),
+            ("b", [5, 0.5], "stat", "staterror", [1, 0.2]),
+            ("fakes", fakes, "x", "histosys", {"hi_data": [1.5, -0.3], "lo_data": [0.8, 0.1]}),
+        ]
+        samples = [
+            {"name": name, "data": data, "modifiers": [{"name": x, "type": kind, "data": y}]}
+            for name, data, x, kind, y in samples
+        ]
+        workspace = {
+            "channels": [{"name": "sr", "samples": samples}],
+            "observations": [{"name": "sr", "data": [7, 1]}],
+            "measurements": [{"name": "m", "config": {"poi": "mu", "parameters": []}}],
+            "version": "1.0.0",
+        }
+        shape = Shape({"fakes": [1.5, -0.3]}, {"fakes": [0.8, 0.1]})
+        nuisances = {"x": shape, "stat": PerChannel({"b": [1, 0.2]})}
+        built = Model.from_processes({"s": [2, 3]}, {"b": [5, 0.5], "fakes": fakes}, nuisances)
+        return built, read(workspace)[0]
+
+    limits = [upper_limit(model, [7, 1], method=Asymptotic()).value for model in models([1, -0.1])]
+    assert_allclose(*limits, rtol=1e-7)
+    with pytest.warns(UserWarning, match="add up to less than zero") as caught:
+        built, _ = models([1, -0.7])
+    assert caught[0].message.channels == ("1",)
+    assert_allclose(rates(built, 0), [6, 0], atol=1e-12)
+
+
 def moved(nuisance, **others):
     return Model.from_processes({"s": [1, 2]}, {"b": [2, 4]}, {"x": nuisance, **others})
 
@@ -150,6 +180,7 @@ def moved(nuisance, **others):
         (lambda: Model.from_processes({1: 1}, {"b": 1}), "name is a string"),
         (lambda: Model.from_processes({"b": 1}, {"b": 1}), "both a signal and a background"),
         (lambda: Model.from_processes({"s": 0}, {"b": 1}), "no signal"),
+        (lambda: Model.from_processes({"s": 1}, {"b": [1, -2]}), "channel 1 is -2: the backg"),
         (lambda: Model.from_processes({"s": []}, {"b": 1}), "0 channels"),
         (lambda: Model.from_processes({"s": [[1]]}, {"b": 1}), "jax.vmap"),
         (lambda: Model.from_processes({"s": 1}, {"b": 6e9}), "the limit is 1,000,000,000"),

@@ -120,7 +120,7 @@ class Sideband(Nuisance):
     def _faults(self, yields: Mapping[str, AnyArray]) -> Iterator[Fault]:
         yield from super()._faults(yields)
         for label, name, factor in self._entries():
-            off = abs(self.count * factor - yields[name]) > _ROUNDED * abs(yields[name])
+            off = abs(self.count * factor - yields[name]) > _ROUNDED * yields[name]
             hint = f"the nominal yield of {name!r} must be {self.count} (the count) times this"
             yield Fault(label, factor + 0 * yields[name], off & (factor > 0), hint)
 

@@ -135,9 +135,9 @@ def stack(models: Sequence[Model]) -> Model:
             f" {abridged(labels[0])}; give models with the same channels, in the same order"
         )
     with own_settings():
-        structure = jax.tree.structure(models[0])
+        structure: object = jax.tree.structure(models[0])
         shapes = {tuple(map(np.shape, jax.tree.leaves(model))) for model in models}
-        if len(shapes) > 1 or any(jax.tree.structure(model) != structure for model in models):
+        if len(shapes) > 1 or any(structure != jax.tree.structure(model) for model in models):
             models = _of_one_structure(models)
         return jax.tree.map(lambda *x: read_only(namespace(x).stack(x)), *in_float64(models))
 

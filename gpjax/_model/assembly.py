@@ -14,7 +14,7 @@ from gpjax._likelihood.joint.joint import Joint, Strength
 from gpjax._likelihood.joint.parameters import Parameters
 from gpjax._likelihood.joint.yields import Blend, Polynomials, Templates, Yields
 from gpjax._model import checks, constraints
-from gpjax._model.content import FIELDS, LOCAL_BLOCKS, MOST_ENTRIES, Content, of_theta
+from gpjax._model.content import FIELDS, LOCAL_BLOCKS, MOST_ENTRIES, Content, meant, of_theta
 from gpjax._model.correlation import nearest_valid
 from gpjax._model.layout import Places
 from gpjax._numerics.arrays import AnyArray, constant, in_float64, namespace, renewed
@@ -88,7 +88,7 @@ def _only(content: Content, wanted: Callable[[str], bool]) -> Content:
 def _parameters(content: Content) -> tuple[Parameters, Strength]:
     matrix, given = content.arrays.get("correlation"), of_theta(content.arrays, content.places)
     matrix = None if matrix is None else nearest_valid(matrix)
-    s = jax.tree.map(lambda x: x[0], content.constraint())
+    s = content.constraint(0)
     fixed = s.fixed | (content.places.description.pois is not None)
     strength = Strength(s.nominal + s.lift, s.lower, s.upper, fixed)
     return constraints.parameters(given, content.needs, matrix), strength
@@ -125,7 +125,7 @@ def _yields(content: Content) -> Yields:
     if len(channels := np.setdiff1d(np.flatnonzero(partial), kept)):
         dropped = _morphing(arrays, places, channels, live)
         floor, total = dropped["templates"]
-        blocks["dropped"] = Yields(**dropped | {"templates": Templates(floor, 0 * total)})
+        blocks["dropped"] = Yields(**dropped)._replace(templates=Templates(floor, 0 * total))
     return Yields(**blocks)
 
 
@@ -144,7 +144,8 @@ def _morphing(
     blocks = {"base": _part(arrays["base"], channels), "is_signal": is_signal[:, region_of]}
     blocks |= {name: _blend(arrays, places, name, channels) for name in ("shapes", "log_shapes")}
     if "floor" in arrays:
-        blocks["templates"] = Templates(arrays["floor"][:, region_of], _part(arrays["total"], live))  # type: ignore[arg-type]
+        floor = meant("floor", arrays["floor"])[:, region_of]
+        blocks["templates"] = Templates(floor, _part(arrays["total"], live))
     if not np.array_equal(region_of, live):
         blocks["regions"] = 1.0 * (live[:, None] == region_of)
     return blocks

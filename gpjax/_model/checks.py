@@ -91,7 +91,7 @@ def amount(name: str, x: AnyArray, per_channel: bool = True) -> Fault:
 
 
 def finite(name: str, x: AnyArray, per_channel: bool = True) -> Fault:
-    return Fault(name, x, ~(abs(x) < np.inf), "it must be finite", per_channel)
+    return Fault(name, x, ~((x > -np.inf) & (x < np.inf)), "it must be finite", per_channel)
 
 
 def model_faults(arrays: Mapping[str, AnyArray], prior: str) -> Iterator[Fault]:

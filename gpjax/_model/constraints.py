@@ -100,7 +100,9 @@ class PriorNeeds(NamedTuple):
         """From a constraint whose fields are [N]. What is traced may need anything."""
         given: Any = stacked._replace(nominal=0.0, lift=0.0)
         poisson = _is_poisson(given.kind)
-        bounded = poisson.any() and _may(poisson & ((given.lower > 0) | (given.upper < np.inf)))
+        bounded = bool(poisson.any()) and _may(
+            poisson & ((given.lower > 0) | (given.upper < np.inf))
+        )
         two_sided = room.size("two_sided", _may(given.skew != 0))
         cut = two_sided or namespace(given) is jnp or (given.kind == UNIFORM).any()
         if not cut:
@@ -115,7 +117,7 @@ def _may(mask: AnyArray) -> bool:
     return namespace(mask) is jnp or bool(mask.any())
 
 
-def _is_poisson(kind: np.ndarray) -> np.ndarray:
+def _is_poisson(kind: np.ndarray) -> Any:
     return (kind == POISSON) | (kind == GAMMA)
 
 
@@ -152,7 +154,8 @@ def _kept(given: Any, bounded: bool) -> Any:
     """[2, ..., N]: each prior's probability below its two bounds."""
     xp, poisson = namespace(given), _is_poisson(given.kind)
     bounds = xp.stack([given.lower, given.upper])
-    ends = cuts = np.arange(2.0).reshape(2, *[1] * given.lower.ndim)
+    ends = np.arange(2.0).reshape(2, *[1] * given.lower.ndim)
+    cuts: AnyArray = ends
     if bounded and poisson.any():
         own, rank = np.flatnonzero(poisson), np.maximum(np.cumsum(poisson) - 1, 0)
         shape, width = constant((given.auxiliary[..., own] + 1, given.width[..., own]))
@@ -177,7 +180,7 @@ def peak_and_sigma(stacked: Constraint) -> tuple[AnyArray, AnyArray]:
     xp, kinds = namespace(given), given.kind
     lower, upper = (xp.where(kinds == UNIFORM, x, 0.0) for x in (given.lower, given.upper))
     count, width = xp.where(kinds == POISSON, given.auxiliary, 0.0), given.width
-    nominal, sigma = given.nominal + given.lift, np.nan
+    nominal, sigma = given.nominal + given.lift, np.array(np.nan)
     for kind, peak, spread in (
         (GAUSSIAN, given.auxiliary, width + given.skew / 2),
         (POISSON, count * width, xp.sqrt(count + 1) * width),

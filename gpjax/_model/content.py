@@ -15,7 +15,8 @@ same structure whichever of their effects are zero. With P, R and C as in `Yield
     constants, edges                  those of all formulas, and of all regions, in turn
     members                           [groups, X]: only where stacked models differ in their groups
 
-An array that no entry needs is left out. Flags are 0 or 1. C includes the channels not `kept`.
+An array that no entry needs is left out. C includes the channels that are not `kept`. Flags are 0
+or 1, and infinity is 1e30, so that every leaf is a finite float, and models can be subtracted.
 """
 
 import itertools
@@ -43,7 +44,7 @@ from gpjax._model.description import (
 )
 from gpjax._model.layout import BLOCKS, CORRELATED, Index, Places, block_of, is_number
 from gpjax._model.tree import read_only
-from gpjax._numerics.arrays import AnyArray, namespace
+from gpjax._numerics.arrays import AnyArray, constant, namespace
 
 # 2 GB. A block is dense in nuisances, processes and channels: this is 60 processes at the limits.
 MOST_ENTRIES = 250_000_000
@@ -51,6 +52,7 @@ LOCAL_BLOCKS = {"shift": "local_shifts", "log": "local_logs", "factor": "local_f
 FIELDS = Constraint._fields[1:]
 STACKED = "this is a stack of models; edit each before stacking, or use jax.vmap"
 _FLAGS = ("fixed", "nofloat", "masked", "applies")
+_BOUNDS, _INFINITY = ("lower", "upper", "floor"), 1e30
 
 # Given an array's name, an index into it and a number of the description, it gives another number.
 Visit = Callable[[str, Index, Any], Any]
@@ -82,7 +84,7 @@ class Content:
         places.description, places.term_of = replace(_walk(places, put), masked=None), {}
         with np.errstate(all="ignore"):
             arrays = {
-                name: read_only(scatter(shape, entries[name], fill))
+                name: _stored(name, scatter(shape, entries[name], fill))
                 for name, shape, fill, padded in _shapes(places)
                 if (room.size(name, bool(entries[name])) if padded else entries[name])
             }
@@ -93,12 +95,12 @@ class Content:
         """The leading axes of stacked models."""
         return np.shape(self.arrays["base"])[:-2]
 
-    def constraint(self) -> Any:
-        """A `Constraint` whose fields are [X]."""
-        return _constraint(self.arrays, self.places, slice(None))
+    def constraint(self, part: int | slice = slice(None)) -> Any:
+        """A `Constraint` whose fields are [X], or a part of that."""
+        return _constraint(self.arrays, self.places, part)
 
     def updated(self, **arrays: AnyArray) -> "Content":
-        return replace(self, arrays=self.arrays | {k: read_only(x) for k, x in arrays.items()})
+        return replace(self, arrays=self.arrays | {k: _stored(k, x) for k, x in arrays.items()})
 
     def spoiled(self, name: str, bad: AnyArray | bool) -> "Content":
         """With NaN in one array if traced values that went into it are `bad`, for `BAD_INPUT`."""
@@ -123,7 +125,7 @@ class Content:
         """One that is equivalent to the original. Its effects are merged, and none is zero."""
         if self.batch:
             raise ValueError(STACKED)
-        arrays = {name: x > 0.5 if name in _FLAGS else x for name, x in self.arrays.items()}
+        arrays = {name: meant(name, x) for name, x in self.arrays.items()}
         found = _walk(self.places, lambda name, index, _: arrays[name][index])
         groups, own = found.groups, self.groups()
         if "members" in arrays:
@@ -137,10 +139,20 @@ class Content:
         )
 
 
-def _constraint(arrays: Mapping[str, AnyArray], places: Places, part: slice) -> Any:
-    fields = {name: arrays[name][..., part] for name in FIELDS}
-    fields |= {name: fields[name] > 0.5 for name in FIELDS if name in _FLAGS}
-    return Constraint(places.kinds[part], **fields)
+def _stored(name: str, x: Any) -> AnyArray:
+    return read_only(namespace(x).clip(x, -_INFINITY, _INFINITY) if name in _BOUNDS else x)
+
+
+def meant(name: str, x: Any) -> Any:
+    """One of the arrays, with its flags and infinities as such. Rounding does not change them."""
+    if name in _BOUNDS:
+        xp = namespace(x)
+        return xp.where(abs(x) < _INFINITY / 2, x, xp.copysign(np.inf, constant(x)))
+    return x > 0.5 if name in _FLAGS else x
+
+
+def _constraint(arrays: Mapping[str, AnyArray], places: Places, part: int | slice) -> Any:
+    return Constraint(places.kinds[part], *(meant(x, arrays[x][..., part]) for x in FIELDS))
 
 
 def of_theta(arrays: Mapping[str, AnyArray], places: Places) -> Constraint:
@@ -180,9 +192,9 @@ def _walk(places: Places, visit: Visit) -> Description:
         return {k: p._replace(constraint=constraint(p.constraint, x[k])) for k, p in named.items()}
 
     regions = list(given.regions)
-    for i, index in enumerate(places.edges):
-        if index.size:
-            edges = visit("edges", (index,), regions[i].edges)
+    for i, slot in enumerate(places.edges):
+        if slot.size:
+            edges = visit("edges", (slot,), regions[i].edges)
             known = isinstance(edges, np.ndarray)
             regions[i] = regions[i]._replace(edges=tuple(edges.tolist()) if known else None)
 
@@ -268,7 +280,8 @@ def _put_effect(places: Places, i: int, effect: SharedEffect, put: Visit) -> Non
 
 def _effects(places: Places, arrays: Mapping[str, AnyArray]) -> Iterator[SharedEffect]:
     """What `_put_effect` has put in the arrays."""
-    where = {name: np.flatnonzero(places.row(name, np.s_[:]) >= 0) for name in places.processes}
+    everywhere = np.arange(len(places.sizes))
+    where = {name: everywhere[places.row(name, everywhere) >= 0] for name in places.processes}
     names = np.array([name for name, regions in where.items() for _ in regions], object)
     every = np.concatenate(list(where.values()))
     for name, (layer, channel) in places.apart.items() if "local_logs" in arrays else ():
@@ -286,10 +299,11 @@ def _effects(places: Places, arrays: Mapping[str, AnyArray]) -> Iterator[SharedE
         per_bin, known = "shapes" in block, namespace(sides) is np
         widths = list(arrays[f"{block} width"]) if per_bin else []
         # Traced values cannot be sorted out, so they are taken in as few pieces as can be.
-        for process, regions in where.items() if known or per_bin else [(list(names), every)]:
+        pieces: Any = where.items() if known or per_bin else [(list(names), every)]
+        for process, regions in pieces:
             cells = places.row(process, regions), regions
             if per_bin:
-                cells = places.cells(process, places.channels(regions))
+                cells = places.bins(process, regions)
             sizes = places.sizes[regions] if per_bin else np.ones(len(regions), int)
             rows = zip(places.terms[block], *(x[:, *cells] for x in sides), strict=False)
             for term, (name, *values) in enumerate(rows):
@@ -326,8 +340,8 @@ def _without_idle_factors(family: ChannelParameters) -> ChannelParameters:
 
 
 def scatter(
-    shape: tuple[int, ...], entries: Sequence[tuple[Index, Values]], fill: Values | None = None
-) -> AnyArray:
+    shape: tuple[int, ...], entries: Sequence[tuple[Index, Any]], fill: Values | None = None
+) -> Any:
     """An array of `fill` that holds the entries. Without a fill, they add up from zero."""
     if math.prod(shape) > MOST_ENTRIES:
         raise ValueError(
@@ -346,8 +360,8 @@ def scatter(
     if not places:
         return out
     # One scatter for all the traced entries keeps the program small.
-    index, update = np.concatenate(places), jnp.concatenate(values)
+    flat, update = np.concatenate(places), jnp.concatenate(values)
     if fill is not None:
-        index, first = np.unique(index, return_index=True)
-        out.flat[index], update = 0.0, update[first]
-    return jnp.asarray(out.ravel()).at[index.astype(np.int32)].add(update).reshape(shape)
+        flat, first = np.unique(flat, return_index=True)
+        out.flat[flat], update = 0.0, update[first]
+    return jnp.asarray(out.ravel()).at[flat.astype(np.int32)].add(update).reshape(shape)

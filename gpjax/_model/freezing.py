@@ -47,7 +47,7 @@ def listed(content: Content, names: Sequence[str], x: Sequence[int]) -> tuple[Pa
     )
 
 
-def _chosen(content: Content, words: Sequence[str]) -> AnyArray:
+def _chosen(content: Content, words: Sequence[str]) -> Any:
     """[words, X]: which parameters each word stands for.
 
     A pattern reaches the parameters of interest only if it fits no other, and never reaches s.
@@ -79,7 +79,7 @@ def _last(chosen: AnyArray, values: Sequence[AnyArray | None], otherwise: AnyArr
         return otherwise
     xp, rank = namespace(chosen, values, otherwise), np.arange(1, len(given) + 1, dtype=np.int32)
     last = (chosen[..., given, :] * rank[:, None]).max(axis=-2)
-    stacked = xp.stack([values[i] for i in given])
+    stacked = xp.stack([value for value in values if value is not None])
     return xp.where(last > 0, stacked[namespace(last).maximum(last - 1, 0)], otherwise)
 
 
@@ -90,7 +90,7 @@ def _number(what: str, word: str, value: object) -> AnyArray:
     return in_float64(number)
 
 
-def _refuse(content: Content, wrong: AnyArray, message: str, *values: AnyArray) -> AnyArray:
+def _refuse(content: Content, wrong: AnyArray, message: str, *values: AnyArray) -> Any:
     """Raises if a known parameter is `wrong`. Otherwise it says whether a traced one is."""
     if not checks.traced(wrong) and wrong.any():
         at = tuple(np.argwhere(wrong)[0])
@@ -100,7 +100,7 @@ def _refuse(content: Content, wrong: AnyArray, message: str, *values: AnyArray) 
     return wrong.any(axis=-1, keepdims=True)
 
 
-def _outside(value: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:
+def _outside(value: Any, lower: AnyArray, upper: AnyArray) -> AnyArray:
     slack = _ROUNDING * abs(value)
     return ~((value >= lower - slack) & (value <= upper + slack) & (slack < np.inf))
 
@@ -123,7 +123,7 @@ def frozen(content: Content, which: Sequence[Which]) -> Content:
     xp, where = namespace(old, values), chosen.any(axis=-2)
     given = chosen[..., [i for i, x in enumerate(values) if x is not None], :].any(axis=-2)
     rest = xp.where(old.fixed, old.nominal + old.lift, constraints.peak_and_sigma(old)[0])
-    held, bad = _last(chosen, values, rest), np.False_
+    held, bad = _last(chosen, values, rest), False
     if any(value is not None for value in values):
         message = "cannot be held at {}; its bounds are {} and {}"
         outside = given & _outside(held, old.lower, old.upper)
@@ -147,7 +147,7 @@ def ranged(content: Content, ranges: Ranges) -> tuple[Content, bool]:
             side.append(None if end is None else _number("bound", word, end))
     old, chosen = content.constraint(), _chosen(content, list(ranges))
     lower, upper = _last(chosen, ends[0], old.lower), _last(chosen, ends[1], old.upper)
-    where, held, bad = chosen.any(axis=-2), old.nominal + old.lift, np.False_
+    where, held, bad = chosen.any(axis=-2), old.nominal + old.lift, False
     rate = np.isin(old.kind, (constraints.POISSON, constraints.GAMMA))
     for wrong, reason in (
         (~((lower <= upper) & (lower < np.inf) & (upper > -np.inf)), "give the lower bound first"),

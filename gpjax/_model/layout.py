@@ -143,7 +143,8 @@ class Places(RegionChannels):
                 width = effect.width if isinstance(effect, Morphing) else 1.0
                 key = id(width) if checks.traced(width) else float(width)
                 found[block_of(effect)][key, effect.parameter].append(i)
-        self.terms, self.term_theta, self.term_of, self.first_term = {}, {}, {}, {}
+        self.terms, self.term_theta, self.first_term = {}, {}, {}
+        self.term_of: dict[int, int] = {}
         for block, terms in found.items():
             groups = sorted(terms.values(), key=lambda own: self.theta[effects[own[0]].parameter])
             self.term_of |= {i: term for term, own in enumerate(groups) for i in own}
@@ -164,7 +165,8 @@ class Places(RegionChannels):
         thetas = []
         for effect in self.description.effects:
             if isinstance(effect, Factor) and effect.parameter not in self.apart:
-                channels, theta = self.channels(effect.regions), self.theta[effect.parameter]
+                channels = self.channels(effect.regions)
+                theta: int | np.ndarray = self.theta[effect.parameter]
                 if not is_number(effect.where):
                     channels = channels[np.broadcast_to(effect.where, channels.shape)]
                 formula = self.description.formulas.get(effect.parameter)

@@ -477,7 +477,7 @@ class DescribedModel(Model):
     def _masked(self) -> AnyArray | None:
         return assembly.masked_of(self._numbers)
 
-    def _floating(self) -> tuple[np.ndarray, AnyArray]:
+    def _floating(self) -> tuple[np.ndarray, Any]:
         """Which of `parameters` have no prior, and whether each of those is not frozen."""
         outline, fixed = self._outline, self._numbers.arrays["fixed"]
         free = np.flatnonzero(np.array(outline.kinds) == constraints.FREE)

@@ -34,9 +34,9 @@ def contents(descriptions: Sequence[Description]) -> list[Content]:
     padded = _alike(given)
     found = [Content.of(x, room) for x in padded]
     # The room is at its largest for the last.
-    structure = jax.tree.structure(found[-1])
+    structure: object = jax.tree.structure(found[-1])
     found = [
-        content if jax.tree.structure(content) == structure else Content.of(x, room)
+        content if structure == jax.tree.structure(content) else Content.of(x, room)
         for content, x in zip(found, padded, strict=True)
     ]
     outline, union = found[0].places.outline, padded[0].groups
@@ -60,7 +60,8 @@ def _alike(given: Sequence[Description]) -> list[Description]:
     if len({x.pois for x in given}) > 1:
         raise ValueError("the models differ in their parameters of interest; give them the same")
     first, grid = given[0], RegionChannels(given[0])
-    parameters, formulas, groups = {}, {}, defaultdict(list)
+    parameters, formulas = dict(first.parameters), dict(first.formulas)
+    groups: dict[str, list[str]] = defaultdict(list)
     for x in given:
         parameters |= {name: p for name, p in x.parameters.items() if name not in parameters}
         formulas |= x.formulas
@@ -115,7 +116,7 @@ def _in_single_channels(given: Description) -> Description:
             changes["process"] = [entry.process[i] for i in each]
         return entry._replace(regions=new, **changes)
 
-    values = {LogNormal: ("log_up", "log_down"), NormSys: ("up", "down")}
+    values: dict[type, Sequence[str]] = {LogNormal: ("log_up", "log_down"), NormSys: ("up", "down")}
     return replace(
         given,
         regions=[
@@ -136,12 +137,14 @@ def _told_apart(given: Sequence[Description]) -> list[Description]:
     meanings: list[dict[str, Hashable]] = []
     variants: dict[str, dict[Hashable, int]] = defaultdict(dict)
     for x in given:
-        own: dict[str, Hashable] = {name: p.constraint.kind for name, p in x.parameters.items()}
+        own: dict[str, Hashable] = {
+            name: int(p.constraint.kind) for name, p in x.parameters.items()
+        }
         for name, (function, arguments, constants, channels) in x.formulas.items():
             taken = [(argument, hash(own[argument])) for argument in arguments]
             own[name] = hashable([function, taken, list(map(np.shape, constants)), channels])
         for f in x.per_channel:
-            meaning = f.constraint.kind, pools(f), f.correlation is None
+            meaning = int(f.constraint.kind), pools(f), f.correlation is None
             own |= {name: (i, *meaning) for name, i in zip(f.names, f.channels, strict=True)}
         for name, meant in own.items():
             variants[name].setdefault(meant, len(variants[name]))
@@ -195,7 +198,7 @@ def _processes(given: Sequence[Description], grid: RegionChannels) -> list[list[
 def _effects(given: Sequence[Description]) -> list[list[SharedEffect]]:
     """A copy without effect of every model's, so that all have the same terms, and then its own."""
     idle: dict[Hashable, SharedEffect] = {}
-    factors: list[dict[Hashable, Factor]] = [{} for _ in given]
+    factors: list[dict[Hashable, Any]] = [{} for _ in given]
     for x, own in zip(given, factors, strict=True):
         seen = Counter[Hashable]()
         for e in x.effects:
@@ -205,9 +208,10 @@ def _effects(given: Sequence[Description]) -> list[list[SharedEffect]]:
                 own[key, seen[key]] = e
                 continue
             nothing = 1.0 if isinstance(e, NormSys) else 0.0
-            blank = type(e)(*e[:3], nothing, None if e[4] is None else nothing, *e[5:])
+            kind: Any = type(e)
+            blank = kind(*e[:3], nothing, None if e[4] is None else nothing, *e[5:])
             width = [id(x) if checks.traced(x) else x for x in e[5:]]
-            idle.setdefault(hashable([type(e), blank[:5], width]), blank)
+            idle.setdefault(hashable([kind, blank[:5], width]), blank)
     every = {key: e for own in factors for key, e in own.items()}
     common = {key for key in every if all(key in own for own in factors)}
     return [
@@ -230,7 +234,7 @@ def _families(given: Sequence[Description], size: int) -> list[list[ChannelParam
     pieces: dict[Hashable, list[tuple[int, ChannelParameters]]] = defaultdict(list)
     for i, x in enumerate(given):
         for f in x.per_channel:
-            kind = f.title, f.label, f.constraint.kind, pools(f), f.correlation is None
+            kind = f.title, f.label, int(f.constraint.kind), pools(f), f.correlation is None
             for name, channel in zip(f.names, f.channels.tolist(), strict=True):
                 if name not in home:
                     keys = ((kind, n) for n in itertools.count())

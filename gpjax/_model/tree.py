@@ -11,7 +11,8 @@ from gpjax._model import checks
 from gpjax._numerics.arrays import AnyArray, namespace
 from gpjax._numerics.settings import own_settings
 
-M, T = TypeVar("M", bound="Tree"), TypeVar("T")
+M = TypeVar("M", bound="Tree")
+T = TypeVar("T")
 
 
 class Tree:

@@ -147,7 +147,7 @@ def edited(model):
 @pytest.mark.parametrize("way", WAYS)
 def test_a_model_is_its_leaves_and_its_static_data(way, card, shapes):
     model = WAYS[way](card, shapes)
-    assert all(np.asarray(leaf).dtype == float for leaf in jax.tree.leaves(model))
+    assert all(x.dtype == float and np.isfinite(x).all() for x in jax.tree.leaves(model))
     assert set(vars(model)) == {*model._leaves, *model._static}
     edits = edited(model)
     for trip in TRIPS.values():
@@ -180,10 +180,7 @@ def test_edits_under_jit(way, card, shapes, x64):
 def test_the_gradient_in_a_model(way, card, shapes, x64):
     model = WAYS[way](card, shapes)
     slopes, rng = jax.jit(jax.grad(probe))(model), np.random.default_rng(0)
-    step = jax.tree.map(
-        lambda x: np.nan_to_num(x, False, 0, 0, 0) * rng.normal(size=x.shape),
-        jax.tree.map(np.array, model),
-    )
+    step = jax.tree.map(lambda x: x * rng.normal(size=x.shape), model)
     high, low = (
         probe(jax.tree.map(lambda x, d, h=h: x + h * d, model, step)) for h in (1e-6, -1e-6)
     )

@@ -29,3 +29,17 @@ def write_histograms(path, histograms, errors):
             histogram[...] = np.stack([values, variances], axis=1)
             histogram.fill([-1, 20])
             file[name] = histogram
+
+
+def point_of(model, values):
+    """x = (s, θ) with these values by name, and the start values for the rest."""
+    joint, index = model._joint(), model._index()
+    x = np.concatenate([[joint.strength.start], joint.parameters.start])
+    places = dict(zip([*index.names, *index.pois], [*index.theta + 1, *joint.pois], strict=True))
+    x[[places[name] for name in values]] = list(values.values())
+    return x
+
+
+def rates_by_name(model, values):
+    x = point_of(model, values)
+    return np.asarray(model._joint().rates(x[0], x[1:]))

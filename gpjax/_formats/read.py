@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gpjax._formats import members
+from gpjax._formats import json_text, members
 from gpjax._formats.datacard.card import parse_card, read_card
 from gpjax._formats.datacard.parameters import Neighbours
+from gpjax._formats.hs3.analysis import read_hs3
 from gpjax._formats.notes import located, warn_of
 from gpjax._formats.sources import Readable, Source, load
 from gpjax._formats.table.rows import table_from
@@ -27,7 +28,7 @@ def read(
     measurement: str | None = None,
     member: str | None = None,
 ) -> tuple[Model, np.ndarray | None]:
-    """A model and its observed counts, from a table, a Combine datacard or a pyhf workspace.
+    """A model and its observed counts, from a table, a datacard, a workspace or an HS3 file.
 
     A file without a signal opens too, for `combine` or for a fit at s = 0.
 
@@ -38,6 +39,7 @@ def read(
             a point's name or values. For an archive that holds a patchset: the name or the values.
         mass: For a datacard: the value of `$MASS`, and of `MH` in a formula.
         measurement: For a workspace: the name of the measurement. The default is the first.
+            For an HS3 file: the name of the analysis. The default is that of the observed data.
         member: For an archive of several likelihoods: the path of one, or a part of that path.
 
     Returns:
@@ -69,15 +71,18 @@ def read_alike(
     if source.kind == "archive":
         source, patch = _unpacked(source, member, patch)
     elif member is not None:
-        raise ValueError(f"{source.path}: this is a {source.kind}; only an archive has members")
-    for name, value, kind in (
-        ("patch", patch, "workspace"),
-        ("measurement", measurement, "workspace"),
-        ("mass", mass, "datacard"),
+        raise ValueError(
+            f"{source.path}: this is {_in_words(source.kind)}; only an archive has members"
+        )
+    for name, value, kinds in (
+        ("patch", patch, ("workspace",)),
+        ("measurement", measurement, ("workspace", "hs3")),
+        ("mass", mass, ("datacard",)),
     ):
-        if value is not None and source.kind != kind:
+        if value is not None and source.kind not in kinds:
+            takers = " or ".join(map(_in_words, kinds))
             raise ValueError(
-                f"{source.path}: this is a {source.kind}; only a {kind} takes a {name}"
+                f"{source.path}: this is {_in_words(source.kind)}; only {takers} takes a {name}"
             )
     if source.kind == "table":
         return table_from(source.data, source.path)
@@ -97,11 +102,18 @@ def read_alike(
             description, observed = read_card(
                 card, folder, _mass_text(mass), neighbours or Neighbours(), notes
             )
+        elif source.kind == "hs3":
+            content = json_text.parse(decode(source.data, notes))
+            description, observed = read_hs3(content, measurement, notes)
         else:
             description, observed = read_workspace(content, original, measurement, notes)
         model = from_description(description, rooms)
     warn_of(where, notes)
     return model, None if observed is None else _counts(observed)
+
+
+def _in_words(kind: str) -> str:
+    return "an HS3 file" if kind == "hs3" else f"a {kind}"
 
 
 def _unpacked(archive: Source, member: str | None, patch: Any) -> tuple[Source, Any]:

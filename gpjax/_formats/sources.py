@@ -90,7 +90,7 @@ def kind_of(data: bytes) -> str:
             return "workspace"
         if re.search(r'"op"\s*:', text) and re.search(r'"path"\s*:', text):
             return "patch"
-        if re.search(r'"hs3_version"\s*:|"histfactory_dist"', text):
+        if re.search(r'"hs3_version"\s*:|"histfactory_dist"|"analyses"\s*:', text):
             return "hs3"
         if re.search(r'"poi"\s*:|"modifiers"\s*:', text):
             return "workspace"

@@ -1,17 +1,25 @@
 """A formula's text as a function. It has the grammar of ROOT's TFormula, and is never evaluated."""
 
+import math
 import operator
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from gpjax._model.description import Expression
+from gpjax._model.description import Expression, SharedParameter
+from gpjax._model.names import abridged
 from gpjax._numerics.arrays import namespace
 
 MAX_LENGTH, MAX_DEPTH = 10_000, 50
+# The most formulas in a chain, each an argument of the next. Each link is compiled by itself.
+MAX_CHAIN = 100
+# The most numbers, arguments and operations in a file's different formulas. It bounds compiling.
+MAX_STEPS = 50_000
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
@@ -53,6 +61,8 @@ _LARGEST = 1e100
 
 # In postfix order: a number, an argument such as "@0", or an operation.
 Steps = list[int | float | str]
+# Makes an error from a formula's name and what is wrong with it.
+Blame = Callable[[str, str], ValueError]
 
 
 @dataclass(frozen=True)
@@ -94,6 +104,45 @@ def parse(
     parser = _Parser(text, arguments, notes)
     steps = tuple(x if isinstance(x, str) else float(x) for x in parser.formula())
     return Expression(Arithmetic(steps), tuple(parser.used or (arguments or ())[:1]))
+
+
+def in_order(formulas: Mapping[str, Expression], error: Blame) -> dict[str, Expression]:
+    """The formulas, each after those that it takes, if they are within the limits."""
+    graph = {name: [x for x in f.arguments if x in formulas] for name, f in formulas.items()}
+    try:
+        order = list(TopologicalSorter(graph).static_order())
+    except CycleError as cycle:
+        name, *others = cycle.args[1][::-1]
+        reason = f"the formula {name!r} depends on itself, through {abridged(others)}"
+        raise error(name, reason) from None
+    lengths: dict[str, int] = {}
+    for name in order:
+        lengths[name] = 1 + max((lengths[x] for x in graph[name]), default=0)
+        if lengths[name] > MAX_CHAIN:
+            reason = f"ends a chain of formulas that is longer than the limit of {MAX_CHAIN}"
+            raise error(name, f"{name!r} {reason}")
+    seen, steps = set(), 0
+    for name, (function, *_) in formulas.items():
+        if isinstance(function, Arithmetic) and function not in seen:
+            seen.add(function)
+            if (steps := steps + len(function.steps)) > MAX_STEPS:
+                reason = f"have more terms and operations than the limit of {MAX_STEPS:,}"
+                raise error(name, f"the formulas {reason}")
+    return {name: formulas[name] for name in order}
+
+
+def start_values(
+    parameters: Mapping[str, SharedParameter], formulas: Mapping[str, Expression], error: Blame
+) -> dict[str, float]:
+    """Where a fit starts, for the parameters and for the formulas, which are in order."""
+    starts = {name: float(c.nominal + c.lift) for name, (_, c) in parameters.items()}
+    for name, (function, arguments, *_) in formulas.items():
+        with np.errstate(all="ignore"):
+            starts[name] = float(function(*(starts[argument] for argument in arguments)))
+        if not math.isfinite(starts[name]):
+            at = abridged([f"{argument} = {starts[argument]:g}" for argument in arguments])
+            raise error(name, f"the formula {name!r} is {starts[name]} at the start values, {at}")
+    return starts
 
 
 class _Parser:

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 from by_hand import assert_same_model, rates_at
-from cards import counting
+from cards import counting, rates_by_name
 from numpy.testing import assert_allclose
 
 import gpjax
@@ -157,6 +157,24 @@ def test_a_given_mass_replaces_the_cards_own(card):
     block = "MH extArg 100 [const]", "m rateParam * top @0/100 MH"
     assert_allclose(card(*block).background, [10, 50])
     assert_allclose(card(*block, mass=300).background, [30, 150])
+
+
+@pytest.mark.parametrize(
+    ("block", "yields"),
+    [
+        (["m rateParam * top 1-sqrt(@0)/4 r"], [4 * 4 + 5, 25]),
+        (["r extArg 1 [0,20]", "m rateParam sr sig @0*@1 r,n", N], [4 * 4 * 4 + 10, 50]),
+        (["r rateParam * * 1"], [4 * 4**2 + 4 * 10, 4 * 50]),
+    ],
+)
+def test_a_card_that_is_not_linear_has_r_for_its_parameter_of_interest(card, block, yields):
+    model = card(*block)
+    assert [(p.name, p.lower, p.upper) for p in model.pois] == [("r", 0, np.inf)]
+    assert_allclose(rates_by_name(model, {"r": 4}), yields)
+
+
+def test_a_formula_of_r_on_an_empty_column_leaves_the_card_linear(card):
+    assert [p.name for p in card("n rateParam * top 1", "m rateParam cr none @0^2 r").pois] == ["s"]
 
 
 def test_a_freeze_takes_an_external_argument_alone(card):

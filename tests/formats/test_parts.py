@@ -6,7 +6,7 @@ import numpy as np
 import pyhf
 import pytest
 from by_hand import assert_same_model, rates_at
-from cards import counting
+from cards import counting, rates_by_name
 from numpy.testing import assert_allclose
 from workspaces import modifier
 
@@ -97,6 +97,29 @@ def test_a_signal_that_is_a_background_elsewhere_warns(cards):
     paths[1].write_text(paths[1].read_text().replace("sig", "vh").replace("other", "sig"))
     with pytest.warns(UserWarning, match="'sig' is a signal in 'ch1' and a background in 'ch2'"):
         gpjax.combine(paths)
+
+
+def test_a_linear_card_shares_r_with_one_that_is_not(cards):
+    paths, joined = cards(["m rateParam sr top 1+@0^2 r"], [])
+    linear = gpjax.Model([2], [3], names=["own"]), [1]
+    model, _ = gpjax.combine(paths)
+    assert [p.name for p in model.pois] == ["r"]
+    assert_allclose(rates_by_name(model, {"r": 3}), rates_by_name(joined, {"r": 3}))
+    mixed, _ = gpjax.combine([paths[0], linear])
+    assert [p.name for p in mixed.pois] == ["r", "s"]
+    assert_allclose(rates_by_name(mixed, {"r": 3, "s": 5}), [12 + 100, 13])
+    assert [p.name for p in gpjax.select(mixed, None, "ch2/*")[0].pois] == ["s"]
+
+
+def test_masks_and_the_strengths_range_are_carried(cards):
+    search, control = map(gpjax.read, cards([], [], joined=False)[0])
+    first = search[0].with_ranges({"s": (-1, 9)}), search[1]
+    pair, counts = gpjax.combine({"a": control, "b": control})
+    second = pair.with_ranges({"s": (-3, 4)}).mask("a/*"), counts
+    model, observed = gpjax.combine([first, second])
+    assert [(p.lower, p.upper) for p in model.pois] == [(-1, 4)]
+    assert_allclose(model._joint().yields.counted, [1, 0, 1])
+    assert_allclose(gpjax.select(model, observed, "*cr")[0]._joint().yields.counted, [0, 1])
 
 
 def workspace(channel, poi, **samples):

@@ -1,11 +1,10 @@
 """From a card's nuisance lines to parameters and formulas, one for each name."""
 
 import contextlib
-import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from graphlib import CycleError, TopologicalSorter
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,17 +19,11 @@ from gpjax._formats.datacard.nuisances import (
     Effect,
 )
 from gpjax._formats.datacard.text import Line
-from gpjax._model import constraints
-from gpjax._model.arithmetic import Arithmetic
+from gpjax._model import arithmetic, constraints
 from gpjax._model.constraints import Constraint
 from gpjax._model.description import Expression, SharedParameter
 from gpjax._model.joining import precedence
-from gpjax._model.names import abridged
 
-# The most formulas in a chain, each an argument of the next. Each link is compiled by itself.
-MAX_CHAIN = 100
-# The most numbers, arguments and operations in a card's different formulas. It bounds compiling.
-MAX_STEPS = 50_000
 # Combine's name for the mass, which a formula may take without a line that declares it.
 _MASS = "MH"
 _UNIFORM = Constraint(constraints.UNIFORM, lower=-1.0, upper=1.0)
@@ -139,15 +132,7 @@ def declare(
             effects.append(Effect(Line(0, []), SIGNAL_STRENGTH, "rateParam", scaled, blank, blank))
             regions[SIGNAL_STRENGTH].update(columns.regions[scaled].tolist())
 
-    starts = {name: float(c.nominal + c.lift) for name, (_, c) in parameters.items()}
-    for name, (function, arguments, *_) in formulas.items():
-        with np.errstate(all="ignore"):
-            starts[name] = float(function(*(starts[argument] for argument in arguments)))
-        if not math.isfinite(starts[name]):
-            at = abridged([f"{argument} = {starts[argument]:g}" for argument in arguments])
-            raise _error(
-                named, name, f"the formula {name!r} is {starts[name]} at the start values, {at}"
-            )
+    starts = arithmetic.start_values(parameters, formulas, partial(_error, named))
     return Declared(parameters, formulas, effects, starts, regions, spare, bool(nonlinear))
 
 
@@ -202,34 +187,7 @@ def _in_order(
                 )
         if lines[0].expression is not None:
             formulas[name] = lines[0].expression
-    graph = {name: [x for x in f.arguments if x in formulas] for name, f in formulas.items()}
-    try:
-        order = list(TopologicalSorter(graph).static_order())
-    except CycleError as error:
-        name, *others = error.args[1][::-1]
-        raise _error(
-            named, name, f"the formula {name!r} depends on itself, through {abridged(others)}"
-        ) from None
-    lengths: dict[str, int] = {}
-    for name in order:
-        lengths[name] = 1 + max((lengths[x] for x in graph[name]), default=0)
-        if lengths[name] > MAX_CHAIN:
-            raise _error(
-                named,
-                name,
-                f"{name!r} ends a chain of formulas that is longer than the limit of {MAX_CHAIN}",
-            )
-    seen, steps = set(), 0
-    for name, (function, *_) in formulas.items():
-        if isinstance(function, Arithmetic) and function not in seen:
-            seen.add(function)
-            if (steps := steps + len(function.steps)) > MAX_STEPS:
-                raise _error(
-                    named,
-                    name,
-                    f"the formulas have more terms and operations than the limit of {MAX_STEPS:,}",
-                )
-    return {name: formulas[name] for name in order}
+    return arithmetic.in_order(formulas, partial(_error, named))
 
 
 def _borrowed(

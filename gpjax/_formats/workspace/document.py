@@ -23,15 +23,16 @@ class Node(NamedTuple):
         return self.error(f"found {json.dumps(self.value):.60}; give {wanted}")
 
     def fields(
-        self, required: Collection[str], optional: Collection[str] = ()
+        self, required: Collection[str], optional: Collection[str] | None = ()
     ) -> dict[str, "Node"]:
+        """With `optional` None, the object may have any keys besides."""
         if not isinstance(self.value, dict):
             raise self.wrong(f"an object with {', '.join(required)}")
         for key in required:
             if key not in self.value:
                 raise self.error(f"the key {key!r} is missing")
         for key in self.value:
-            if key not in required and key not in optional:
+            if optional is not None and key not in required and key not in optional:
                 known = ", ".join([*required, *optional])
                 raise self.error(f"the key {key!r:.60} is unknown; the keys are {known}")
         return {key: Node(value, f"{self.place}/{key}") for key, value in self.value.items()}
@@ -45,7 +46,7 @@ class Node(NamedTuple):
         return Node(self.value[place], f"{self.place}/{place}")
 
     def named(
-        self, required: Collection[str], optional: Collection[str] = (), empty: bool = False
+        self, required: Collection[str], optional: Collection[str] | None = (), empty: bool = False
     ) -> dict[str, dict[str, "Node"]]:
         """A list of objects, by their names."""
         found: dict[str, dict[str, Node]] = {}

@@ -74,7 +74,7 @@ class Modifiers:
         if kind not in ("shapesys", "staterror", "shapefactor"):
             constraint = _default(uses[0], settings)
             if settings:
-                (constraint,) = _components(_configured(constraint, settings, 1), 1)
+                (constraint,) = components(_configured(constraint, settings, 1), 1)
             self.parameters[name] = SharedParameter(kind, constraint)
             if kind not in _SYSTEMATICS:
                 self.effects += [Factor(name, use.sample.name, use.sample.region) for use in uses]
@@ -85,7 +85,7 @@ class Modifiers:
 
     def _add_tied_bins(self, name: str, uses: list[Use], settings: dict[str, Node]) -> None:
         size = len(uses[0].sample.bins)
-        for i, constraint in enumerate(_components(_configured(_FREE, settings, size), size)):
+        for i, constraint in enumerate(components(_configured(_FREE, settings, size), size)):
             component, where = f"{name}[{i}]", np.arange(size) == i
             self.parameters[component] = SharedParameter("shapefactor", constraint)
             self.effects += [Factor(component, u.sample.name, u.sample.region, where) for u in uses]
@@ -97,7 +97,7 @@ class Modifiers:
         names, default = np.array([f"{name}[{i}]" for i in range(len(bins))]), _FREE
         if kind != "shapefactor":
             total, variance = (x[bins] for x in _totals(uses))
-            default = _bin_errors(kind, total, variance)
+            default = bin_errors(kind == "shapesys", total, variance)
             if dropped := names[(total <= 0) & (variance > 0)].tolist():
                 self.notes.append(
                     f"{uses[0].node.place}: the {kind} {abridged(dropped)} is dropped, as in pyhf,"
@@ -118,14 +118,14 @@ class Modifiers:
 def as_a_factor(settings: dict[str, Node]) -> SharedParameter:
     """The parameter of interest as an ordinary `normfactor`, which it may be in a combination."""
     try:
-        (constraint,) = _components(_configured(_FREE, settings, 1), 1)
+        (constraint,) = components(_configured(_FREE, settings, 1), 1)
     except ValueError:
         # s takes none of these settings, so a fault in them does not keep the file from opening.
         constraint = _FREE
     return SharedParameter("normfactor", constraint)
 
 
-def _components(constraint: Constraint, size: int) -> list[Constraint]:
+def components(constraint: Constraint, size: int) -> list[Constraint]:
     """One constraint of scalars for each of `size` components."""
     fields = (np.broadcast_to(x, size).tolist() for x in constraint)
     return [Constraint(*scalars) for scalars in zip(*fields, strict=True)]
@@ -149,9 +149,9 @@ def _totals(uses: list[Use]) -> np.ndarray:
     return totals
 
 
-def _bin_errors(kind: str, total: np.ndarray, variance: np.ndarray) -> Constraint:
+def bin_errors(poisson: bool, total: np.ndarray, variance: np.ndarray) -> Constraint:
     constraint = constraints.bin_factor(total, variance)
-    if kind == "staterror":
+    if not poisson:
         return constraint
     count = constraint.width**-2
     return constraint._replace(kind=constraints.POISSON, auxiliary=count, width=1 / count)

@@ -130,14 +130,9 @@ def _with_one_patch(patchset: Any, key: PointKey) -> Any:
     return {**patchset, "patches": hollow}
 
 
-def _metadata(node: Node, *required: str) -> dict[str, Node]:
-    """It may hold any keys besides."""
-    return node.fields(required, node.value if isinstance(node.value, dict) else ())
-
-
 def _patchset(root: Node, origin: str) -> Patchset:
     top = root.fields(("metadata", "patches"), ("version",))
-    metadata = _metadata(top["metadata"], "digests", "labels")
+    metadata = top["metadata"].fields(("digests", "labels"), None)
     labels = tuple(label.text() for label in metadata["labels"].items())
     digests = {k: v.text() for k, v in metadata["digests"].fields((), ("sha256", "md5")).items()}
     if not digests:
@@ -145,7 +140,7 @@ def _patchset(root: Node, origin: str) -> Patchset:
     points: dict[str, PatchsetPoint] = {}
     for item in top["patches"].items():
         fields = item.fields(("metadata", "patch"))
-        own = _metadata(fields["metadata"], "name", "values")
+        own = fields["metadata"].fields(("name", "values"), None)
         name, given = own["name"].text(), own["values"].items()
         if name in points:
             raise own["name"].error(f"two patches are called {name!r}")

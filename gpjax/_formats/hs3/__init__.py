@@ -1,0 +1,1 @@
+"""HS3, the JSON that ROOT writes for a HistFactory model."""

@@ -41,7 +41,8 @@ class Answers:
         self.model, self.observed = given = self.results["open"]
         method = gpjax.Asymptotic()
         self.ask("postfit", gpjax.postfit, *given)
-        self.ask("goodness_of_fit", gpjax.goodness_of_fit, *given)
+        if case.oracle.degrees_of_freedom() > 0:
+            self.ask("goodness_of_fit", gpjax.goodness_of_fit, *given)
         self.ask("upper_limit", gpjax.upper_limit, *given, method=method)
         self.ask("expected_limit", gpjax.expected_limit, given[0], observed=given[1], method=method)
         self.ask("significance", gpjax.significance, *given, method=method)
@@ -93,11 +94,10 @@ class Judge:
         self.findings, self.s = [], oracle.names.index("s")
         fit = answers.results.get("postfit")
         self.known = [oracle.point({})] + ([self.point(fit)] if fit else [])
-        self.best = self.fit({}, self.known, random=1)
-        self.null = self.fit({"s": (0, 0)}, [self.known[0], self.best.x])
-        self.physical = self.best
+        self.best = self.physical = self.fit({}, self.known, random=2)
+        self.null = self.fit({"s": (0, 0)}, [self.known[0], self.best.x], random=1)
         if self.best.x[self.s] < 0 or thorough:
-            self.physical = self.fit({"s": (0, np.inf)}, [self.null.x, self.best.x][: 1 + thorough])
+            self.physical = self.fit({"s": (0, np.inf)}, [self.null.x, *self.known])
         self.asimov = oracle.asimov(self.null.x)
 
     def point(self, fit):
@@ -138,10 +138,9 @@ class Judge:
     def goodness_of_fit(self, test):
         dof = self.oracle.degrees_of_freedom()
         self.expect("goodness_of_fit: statistic", test.statistic, 2 * self.best.nll, NLL_TOLERANCE)
-        self.expect("goodness_of_fit: dof", max(int(test.dof), 0), max(dof, 0), 0)
-        if int(test.dof) > 0:
-            right = stats.chi2.sf(float(test.statistic), int(test.dof))
-            self.expect("goodness_of_fit: p", test.p, right, 1e-9)
+        self.expect("goodness_of_fit: dof", test.dof, dof, 0)
+        right = stats.chi2.sf(float(test.statistic), int(test.dof))
+        self.expect("goodness_of_fit: p", test.p, right, 1e-9)
 
     def likelihood_scan(self, call, rises):
         name = list(self.answers.scanned)[0 if call.endswith(" s") else -1]
@@ -179,7 +178,8 @@ def compare(seed, folder):
     if "open" not in answers.results:
         return answers.findings
     judge, findings = Judge(case.oracle, answers, rng, thorough=False), answers.findings
-    doubted = [call for call in answers.results if call != "open" and judge.verdicts(call)]
-    if doubted:
+    calls = [call for call in answers.results if call != "open"]
+    if any(map(judge.verdicts, calls)):
         judge = Judge(case.oracle, answers, rng, thorough=True)
-    return findings + [finding for call in doubted for finding in judge.verdicts(call)]
+        findings += [finding for call in calls for finding in judge.verdicts(call)]
+    return findings

@@ -1,48 +1,62 @@
 """The public calls that say what a profile fit did."""
 
-import difflib
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar, cast
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from gpjax._api.arguments import Arguments, real, scalar
+from gpjax._api.at_bounds import warn_at_bounds
+from gpjax._api.data import Data
 from gpjax._api.edge import marked, nan_where, public, without_gradient
-from gpjax._api.fit_results import ChannelLabels, GoodnessOfFit, Impacts, LimitImpacts, PostFit
-from gpjax._api.remarks import EventsUnexplained, FittedAtBound
+from gpjax._api.fit_results import (
+    ChannelLabels,
+    GoodnessOfFit,
+    Impacts,
+    LikelihoodInterval,
+    LimitImpacts,
+    PostFit,
+)
+from gpjax._api.parameters import Named
+from gpjax._api.remarks import EventsUnexplained, FittedAtBound, Idle, listed, warn_of_lost_toys
 from gpjax._diagnostics import fits, goodness
-from gpjax._diagnostics.impacts import on_limit, on_s
-from gpjax._diagnostics.postfit import Errors, Summary, errors, summary
+from gpjax._diagnostics.impacts import on_fit, on_limit
+from gpjax._diagnostics.interval import Region, RegionQuality, region
+from gpjax._diagnostics.postfit import Errors, Summary, errors, moving_summary, summary
+from gpjax._likelihood.joint.data import DataSets
+from gpjax._likelihood.joint.descent import points_at_once
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._methods.asymptotic import Asymptotic
 from gpjax._methods.counting import Stream
 from gpjax._methods.method import Method
+from gpjax._methods.profile.statistic import Profile
 from gpjax._methods.toys import Toys
 from gpjax._model import checks
 from gpjax._model.freezing import nominal_and_sigma
 from gpjax._model.model import Model, Numbers
-from gpjax._model.names import abridged
 from gpjax._notices import Failed, warn
-from gpjax._numerics.arrays import AnyArray, namespace, to_numpy_if_concrete
-from gpjax._numerics.batching import pointwise
+from gpjax._numerics.arrays import AnyArray, namespace, stop_gradient, to_numpy_if_concrete
+from gpjax._numerics.batching import pointwise, with_derivatives
+from gpjax._numerics.compilation import jit, tracing
+from gpjax._numerics.poisson import normal
 from gpjax._numerics.random import seed_from
 from gpjax._numerics.status import Status, failure
 
 T = TypeVar("T")
 
 _ASYMPTOTIC = Asymptotic()
-# A warning has at most so many names.
-_MOST_NAMES = 8
+# A transformed call gives an interval so many pieces.
+_PIECES = 4
 _NO_DERIVATIVE = (
-    "no derivative: the diagnostics of a fit have none; differentiate gpjax.fit or a limit instead"
+    "no derivative: this diagnostic has none; differentiate postfit, likelihood_interval or a limit"
 )
 _NO_FIT = "the fit did not converge"
 
 
 @public
-def postfit(model: Model, observed: Numbers, *, s: ArrayLike | None = None) -> PostFit:
+def postfit(model: Model, observed: Numbers | Data, *, s: ArrayLike | None = None) -> PostFit:
     """Fit the profile likelihood, and give every parameter's value, error and pull, and the yields.
 
     s may be negative, as far as every channel's yield stays positive. An eager call warns of a
@@ -50,11 +64,12 @@ def postfit(model: Model, observed: Numbers, *, s: ArrayLike | None = None) -> P
 
     Arguments:
         model: Any model.
-        observed: The count in each channel, which may be fractional.
+        observed: The count in each channel, which may be fractional, or a `Data`.
         s: A value at which to hold s, such as 0 for the background-only fit. By default it floats.
+            Where there are several parameters of interest, it holds them all.
 
     Returns:
-        A `PostFit`.
+        A `PostFit`, which has derivatives in the model's numbers and in the data.
 
     >>> gpjax.postfit(gpjax.Model(1, 100, 15, names=["sr"]), 130, s=0)
     PostFit(status=OK)
@@ -62,45 +77,49 @@ def postfit(model: Model, observed: Numbers, *, s: ArrayLike | None = None) -> P
     s               0                   fixed
     background[sr]  1.31 ± 0.57  +1.31
     """
-    arguments, observed, strength = _checked(model, observed, s)
-    index = model._index()
-    names, places = ("s", *index.names), np.append(0, 1 + index.theta)
+    arguments, data, strength = _checked(model, observed, s)
+    index, named, joint = model._index(), Named.of(model), model._joint()
     cells = np.stack(list(index.processes.values()))
 
-    def fitted(joint: Joint, observed: Array, s: Array) -> tuple[fits.Refit, Errors, Summary]:
-        best = fits.best_fit(joint, observed, s)
-        found = errors(joint, observed, best, s != s)
-        return best, found, summary(joint, best.x, found, places, cells)
+    def fitted(joint: Joint, data: DataSets, s: Array) -> tuple[fits.Refit, Errors, Summary]:
+        best = fits.best_fit(joint, data, s)
+        found = errors(joint, data, best, s)
+        return best, found, summary(joint, best.x, found, named.places, cells)
 
-    best, found, values = _in_turn(fitted, model._joint(), observed, strength)
+    best, found, values = _side_by_side(fitted, joint, *stop_gradient((joint, data, strength)))
+    if tracing(joint, data, strength):
+        given = joint, data, strength, best, named.places, cells
+        values = with_derivatives(moving_summary, given, values)
     status = _status(arguments, best.converged & best.feasible & found.minimum)
-    _warn(_failure(status, best, found, names, places), _pressed(status, found, names, places))
-    if checks.known(status) == Status.OK.value and best.nll == np.inf:
+    _warn(_failure(status, best, found, named), *_remarks(status, best, found, named))
+    if checks.known(status) == Status.OK.value and checks.known(best.nll) == np.inf:
         _warn(EventsUnexplained())
     failed = status != Status.OK.value
-    values, total, total_sigma = nan_where(failed, (values, best.totals, found.total_sigma))
-    peaks = nominal_and_sigma(model._joint().parameters, model._outline)
-    nominal, width = (namespace(x).append(np.nan, x) for x in peaks)
+    values = nan_where(failed, values)
+    nominal, width = nominal_and_sigma(joint.parameters, model._outline)
+    xp, free = namespace(nominal, width, values), np.full(named.pois, np.nan)
+    nominal, width = xp.append(0 * named.places[: named.pois], nominal), xp.append(free, width)
+    pull = (values.value - nominal) / xp.where(width > 0, width, 1.0)
     regions = tuple((name, run.start, run.stop) for name, run in index.regions)
     return PostFit(
-        names=names,
+        names=named.names,
         value=values.value,
         sigma=values.sigma,
         correlation=values.correlation,
-        pull=(values.value - nominal) / width,
-        at_bound=found.at_bound[places] & ~failed,
+        pull=xp.where(width > 0, pull, np.nan),
+        at_bound=found.at_bound[named.places] & ~failed,
         yields=dict(zip(index.processes, values.yields, strict=True)),
-        total=total,
-        total_sigma=total_sigma,
+        total=values.total,
+        total_sigma=values.total_sigma,
         status=status,
         _width=width,
         _signal=values.signal,
-        _labels=ChannelLabels(tuple(index.signals), regions, model._binning),
+        _labels=ChannelLabels(tuple(index.signals), regions, model._binning, named.pois),
     )
 
 
 @public
-def impacts(model: Model, observed: Numbers) -> Impacts:
+def impacts(model: Model, observed: Numbers | Data, *, parameter: str | None = None) -> Impacts:
     """How far the fitted s moves when one parameter is held an error away from its fitted value.
 
     The others are refitted, starting from the best fit. The held value stays within the
@@ -108,7 +127,9 @@ def impacts(model: Model, observed: Numbers) -> Impacts:
 
     Arguments:
         model: Any model with a signal.
-        observed: The count in each channel, which may be fractional.
+        observed: The count in each channel, which may be fractional, or a `Data`.
+        parameter: The parameter whose fit to follow. By default it is the only one of interest that
+            floats.
 
     Returns:
         An `Impacts`.
@@ -118,41 +139,45 @@ def impacts(model: Model, observed: Numbers) -> Impacts:
     name            up   down
     background[sr]  -15  +15
     """
-    arguments, observed, strength = _checked(model, observed, None)
-    index = model._index()
-    names, places = ("s", *index.names), np.append(0, 1 + index.theta)
+    arguments, data, strength = _checked(model, observed, None)
+    named, joint, place = Named.of(model), model._joint(), arguments.place(parameter)
 
-    def shifted(joint: Joint, observed: Array, s: Array) -> tuple[fits.Refit, Errors, Array]:
-        best = fits.best_fit(joint, observed, s)
-        found = errors(joint, observed, best, s != s)
-        changes = on_s(joint, observed, best, found, places[1:])
-        return best, found, changes
+    def shifted(joint: Joint, data: DataSets, s: Array) -> tuple[fits.Refit, Errors, Array]:
+        best = fits.best_fit(joint, data, s)
+        found = errors(joint, data, best, s)
+        return best, found, on_fit(joint, data, best, found, place, named.places[named.pois :])
 
-    best, found, changes = _in_turn(shifted, model._joint(), observed, strength)
+    best, found, changes = _side_by_side(shifted, joint, joint, data, strength)
     status = _status(arguments, best.converged & best.feasible & found.minimum)
-    lost = (changes != changes).any(axis=0)
+    lost, names = (changes != changes).any(axis=0), named.names[named.pois :]
     _warn(
-        _failure(status, best, found, names, places) or _lost(lost, index.names, "held"),
-        _pressed(status, found, names, places),
+        _failure(status, best, found, named) or _lost(lost, names, "held"),
+        *_remarks(status, best, found, named),
     )
     up, down = nan_where(status != Status.OK.value, changes)
     status = marked(status, (status == Status.OK.value) & lost.any(), Status.NOT_CONVERGED)
-    return Impacts(index.names, up, down, status)
+    return Impacts(names, up, down, status)
 
 
 @public
 def limit_impacts(
-    model: Model, observed: Numbers | None = None, *, cl: ArrayLike = 0.95
+    model: Model,
+    observed: Numbers | Data | None = None,
+    *,
+    cl: ArrayLike = 0.95,
+    parameter: str | None = None,
 ) -> LimitImpacts:
     """What the expected limit would gain if a parameter, or a group of them, were known exactly.
 
-    Each value is the median expected asymptotic limit of `model.freeze(name)` over that of `model`.
+    Each value is the median expected asymptotic limit with those parameters held at the fit behind
+    the band, over that with none held.
 
     Arguments:
         model: Any model with a signal.
-        observed: The counts to which the background is first fitted, with the same parameters
-            frozen. Without them the nominal background is taken.
+        observed: The counts to which the background is first fitted. Without them the nominal
+            background is taken.
         cl: The confidence level.
+        parameter: As for `cls`.
 
     Returns:
         A `LimitImpacts`, for each parameter that is not per channel, and each group.
@@ -162,28 +187,23 @@ def limit_impacts(
     0.58
     """
     arguments = Arguments(model, "profile")
-    counts = None if observed is None else arguments.observed(observed, whole=False)
-    level, index, groups = arguments.cl(cl), model._index(), model.groups
+    blind = np.full(len(model.signal), np.nan)
+    counts = blind if observed is None else arguments.observed(observed, whole=False)
+    level, profile = arguments.cl(cl), arguments.profile(parameter)
+    index, groups, joint = model._index(), model.groups, model._joint()
     place = dict(zip(index.names, 1 + index.theta, strict=True))
     per_channel = set(groups["per_channel"])
     sets: dict[str, tuple[str, ...]] = {name: (name,) for name in place if name not in per_channel}
     # `freeze` takes a name for a parameter's before a group's.
     sets |= {name: (name,) if name in place else members for name, members in groups.items()}
-    joint = model._joint()
     frozen = np.zeros((1 + joint.size, len(sets)), bool)
     for column, members in enumerate(sets.values()):
         frozen[[place[name] for name in members], column] = True
 
-    member, p = np.zeros(joint.size, int), joint.parameters
-    member[index.theta] = 1 + np.arange(len(index.theta))
-    xp = namespace(p)
-    nominal = xp.append(0.0, nominal_and_sigma(p, model._outline)[0])[member]
-    nominal = xp.append(0.0, xp.where(p.fixed, p.start, nominal))
+    def ratios(profile: Profile, observed: Array, cl: Array) -> Array:
+        return on_limit(profile, observed, frozen, cl)
 
-    def ratios(joint: Joint, observed: Array | None, nominal: Array, cl: Array) -> Array:
-        return on_limit(joint, observed, frozen, nominal, cl)
-
-    value = _in_turn(ratios, joint, counts, nominal, level)
+    value = _side_by_side(ratios, joint, profile, counts, level)
     lost = value != value
     status = _status(arguments, ~lost.any())
     if not checks.traced(lost) and lost.all():
@@ -195,46 +215,117 @@ def limit_impacts(
 
 @public
 def likelihood_scan(
-    model: Model, observed: Numbers, values: Numbers, *, parameter: str = "s"
+    model: Model,
+    observed: Numbers | Data,
+    values: Numbers,
+    *,
+    parameter: str | Sequence[str] | None = None,
 ) -> Array:
-    """-2Δ log L from the best fit, with one parameter held at each value and all else refitted.
+    """-2Δ log L from the best fit, with a parameter held at each value and all else refitted.
 
     Arguments:
         model: Any model with a signal.
-        observed: The count in each channel, which may be fractional.
-        values: Where to hold the parameter, in an array of any shape.
-        parameter: "s", or a name from `model.parameters`. Its own constraint is included.
+        observed: The count in each channel, which may be fractional, or a `Data`.
+        values: Where to hold the parameter, in an array of any shape. For k parameters the last
+            axis has k entries.
+        parameter: Any name of `postfit`, or a tuple of them. Their own constraints are included.
+            By default it is the only parameter of interest that floats.
 
     Returns:
-        An array like `values`. It is infinite outside the parameter's bounds and where a yield
-        would be negative, and NaN, with a warning, where a fit has failed.
+        An array with an entry for each point. It is infinite outside a parameter's bounds and
+        where a yield would be negative, and NaN, with a warning, where a fit has failed.
 
     >>> print(gpjax.likelihood_scan(gpjax.Model(1, 4), 9, [-5, 0, 5]).round(3))
     [  inf 4.597 0.   ]
     """
-    arguments, observed, _ = _checked(model, observed, None)
-    values, place = _finite(arguments, "values", real("values", values)), _place(model, parameter)
+    arguments, data, _ = _checked(model, observed, None)
+    values = _finite(arguments, "values", real("values", values))
+    if isinstance(parameter, tuple | list):
+        places = tuple(map(arguments.place, parameter))
+        if values.shape[-1:] != (len(set(places)),) or not 0 < len(places) == len(set(places)):
+            raise ValueError(
+                f"values has shape {values.shape} for the parameters {parameter!r:.80}; name each"
+                " parameter once, and give the last axis one entry for each"
+            )
+    else:
+        places, values = (arguments.place(cast(str | None, parameter)),), values[..., None]
     if not values.size:
-        return values
+        return values[..., 0]
 
-    def scanned(joint: Joint, observed: Array, values: Array) -> tuple[Array, Array]:
-        return fits.scan(joint, observed, place, values)
+    def scanned(joint: Joint, data: DataSets, values: Array) -> fits.Profiled:
+        return fits.scan(joint, data, places, values)
 
-    rise, found = _in_turn(scanned, model._joint(), observed, values.ravel())
+    joint, points = model._joint(), values.reshape(-1, len(places)).T
+    rise, found, fitted = _side_by_side(scanned, joint, joint, data, points)
     if (seen := checks.known(found)) is not None and not seen.all():
         _warn(_not_converged(f"{_NO_FIT} at {np.sum(seen == 0)} of {seen.size} values"))
-    return nan_where(~found | arguments.bad, rise).reshape(values.shape)
+    warn_at_bounds(model, fitted, *places, free=False)
+    return nan_where(~found | arguments.bad, rise).reshape(values.shape[:-1])
+
+
+@public
+def likelihood_interval(
+    model: Model,
+    observed: Numbers | Data,
+    *,
+    parameter: str | None = None,
+    cl: ArrayLike = 0.682689,
+) -> LikelihoodInterval:
+    """Where -2Δ log L is under the χ² quantile for `cl`, with all other parameters refitted.
+
+    Arguments:
+        model: Any model with a signal.
+        observed: The count in each channel, which may be fractional, or a `Data`.
+        parameter: Any name of `postfit`. By default it is the only parameter of interest that
+            floats. s may be negative, as far as every channel's yield stays positive.
+        cl: The confidence level. The default is one standard deviation.
+
+    Returns:
+        A `LikelihoodInterval`, which has derivatives in the model's numbers and in the data.
+
+    >>> found = gpjax.likelihood_interval(gpjax.Model(1, 4), 9)
+    >>> print(f"{found.best_fit:.3f} {found.lower:.3f} {found.upper:.3f}")
+    5.000 2.324 8.342
+    """
+    arguments, data, _ = _checked(model, observed, None)
+    place, level, joint = arguments.place(parameter), _quantile(arguments.cl(cl)), model._joint()
+
+    def solve(given: tuple[Joint, DataSets, Array]) -> tuple[Region, RegionQuality]:
+        return region(*given[:2], place, given[2])
+
+    found = pointwise(solve, points_at_once(joint))((joint, data, level))
+    (best, pieces), (converged, fitted) = to_numpy_if_concrete(found)
+    status, xp = _status(arguments, converged), namespace(pieces)
+    count = xp.sum(pieces[:, 0] == pieces[:, 0])
+    lower, upper = pieces[0, 0], pieces[xp.maximum(count - 1, 0), 1]
+    rows = _PIECES if tracing(pieces) else max(count, 1)
+    pieces = xp.concatenate([pieces, np.full((_PIECES, 2), np.nan)])[:rows]
+    if checks.known(status):
+        _warn(_not_converged(_NO_FIT))
+    else:
+        warn_at_bounds(model, fitted, place, free=False)
+    return LikelihoodInterval(*nan_where(status != 0, (best, lower, upper, pieces)), status)
+
+
+@jit()
+def _quantile(cl: Array) -> Array:
+    """Of the χ² distribution with one degree of freedom."""
+    return normal((1 - cl) / 2) ** 2
 
 
 @public
 def goodness_of_fit(
-    model: Model, observed: Numbers, *, s: ArrayLike | None = None, method: Method = _ASYMPTOTIC
+    model: Model,
+    observed: Numbers | Data,
+    *,
+    s: ArrayLike | None = None,
+    method: Method = _ASYMPTOTIC,
 ) -> GoodnessOfFit:
     """Test the fit against the saturated model: every count matched, every constraint at its peak.
 
     Arguments:
         model: Any model.
-        observed: The count in each channel, which may be fractional.
+        observed: The count in each channel, which may be fractional, or a `Data`.
         s: A value at which to hold s, such as 0 to test the background alone. By default it floats.
         method: `Asymptotic()` takes p from the χ² distribution, which needs several events in each
             channel. `Toys(n, key, statistic="profile")` counts it in toys drawn at the fit.
@@ -249,19 +340,21 @@ def goodness_of_fit(
         raise ValueError(
             f'method is {method!r}; give Asymptotic() or Toys(n, key, statistic="profile")'
         )
-    arguments, observed, strength = _checked(model, observed, s)
+    arguments, data, strength = _checked(model, observed, s)
     joint = model._joint()
-    p = joint.parameters
-    dof = len(observed) - (p.free & ~p.fixed).sum() - int(s is None)
     stream = None
     if isinstance(method, Toys):
         stream = Stream.of(seed_from(method.key), method.n, method.mesh, method.progress)
 
-    found = _in_turn(goodness.saturated_test, joint, observed, strength, np.int64(0) + dof, stream)
+    given = joint, data, strength, stream
+    found, (dof, idle) = _side_by_side(goodness.saturated_test, None if stream else joint, *given)
     status = marked(found.status, arguments.bad, Status.BAD_INPUT)
     if (seen := checks.known(status)) is not None and seen:
         code = Status(int(seen))
         _warn(Failed(code.name, *_NO_P_VALUE[code], what="p-value"))
+    if seen is not None and idle.any():
+        _warn(Idle(Named.of(model).where(idle)))
+    warn_of_lost_toys(found.lost, status)
     error = None if stream is None else found.error
     p_value, error = nan_where(status != Status.OK.value, (found.p, error))
     statistic = nan_where(arguments.bad, found.statistic)
@@ -280,9 +373,9 @@ _NO_P_VALUE = {
 
 
 def _checked(
-    model: Model, observed: Numbers, s: ArrayLike | None
-) -> tuple[Arguments, AnyArray, AnyArray]:
-    """The counts, and the value at which s is held, which is NaN if it floats."""
+    model: Model, observed: Numbers | Data, s: ArrayLike | None
+) -> tuple[Arguments, DataSets, AnyArray]:
+    """The data, and the value at which s is held, which is NaN if it floats."""
     if s is None and isinstance(model, Model) and not model._has_signal:
         raise ValueError(
             "the model has no signal, so s cannot be fitted; only postfit and goodness_of_fit"
@@ -294,12 +387,12 @@ def _checked(
             "observed is None, and a fit needs counts; in a blind analysis fit the nominal"
             " background, with observed=model.background"
         )
-    counts = arguments.observed(observed, whole=False)
+    data = arguments.data(observed)
     if s is None:
-        return arguments, counts, np.array(np.nan)
+        return arguments, data, np.array(np.nan)
     strength = _finite(arguments, "s", scalar("s", s))
     arguments.s(abs(strength))
-    return arguments, counts, strength
+    return arguments, data, strength
 
 
 def _finite(arguments: Arguments, name: str, x: Array) -> Array:
@@ -308,28 +401,14 @@ def _finite(arguments: Arguments, name: str, x: Array) -> Array:
     return x
 
 
-def _place(model: Model, parameter: str) -> int:
-    """The place in x = (s, θ) of a parameter to scan."""
-    if parameter == "s":
-        return 0
-    index = model._index()
-    if parameter not in index.names:
-        near = difflib.get_close_matches(str(parameter), index.names)
-        hint = f"did you mean {' or '.join(map(repr, near))}?" if near else "see model.parameters"
-        raise ValueError(f"parameter is {parameter!r}, which the model does not have; {hint}")
-    place = int(index.theta[index.names.index(parameter)])
-    if checks.known(model._joint().parameters.fixed[place]):
-        raise ValueError(f"the parameter {parameter!r} is frozen; scan a model in which it floats")
-    return 1 + place
-
-
-def _in_turn(f: Callable[..., T], *inputs: object) -> T:
-    """`f(*inputs)`, which a caller's `vmap` runs for one point at a time."""
+def _side_by_side(f: Callable[..., T], joint: Joint | None, *inputs: object) -> T:
+    """`f(*inputs)`. A `vmap` runs as many points at once as suit the `joint`, or else one."""
 
     def at(point: tuple[object, ...]) -> tuple[None, T]:
         return None, f(*point)
 
-    return to_numpy_if_concrete(pointwise(at, None)(without_gradient(inputs, _NO_DERIVATIVE))[1])
+    mapped = pointwise(at, joint and points_at_once(joint))
+    return to_numpy_if_concrete(mapped(without_gradient(inputs, _NO_DERIVATIVE))[1])
 
 
 def _status(arguments: Arguments, found: AnyArray) -> Array:
@@ -345,13 +424,7 @@ def _not_converged(cause: str) -> Failed:
     return failure(Status.NOT_CONVERGED, cause)
 
 
-def _listed(names: Sequence[str], mask: AnyArray) -> str:
-    return abridged([repr(names[i]) for i in np.flatnonzero(mask).tolist()], _MOST_NAMES)
-
-
-def _failure(
-    status: AnyArray, best: fits.Refit, found: Errors, names: Sequence[str], places: np.ndarray
-) -> Warning | None:
+def _failure(status: AnyArray, best: fits.Refit, found: Errors, named: Named) -> Failed | None:
     """Why a fit or its Hessian has failed, if it is seen to have."""
     if not checks.known(status):
         return None
@@ -360,21 +433,22 @@ def _failure(
     if found.flat.any():
         return _not_converged(
             "the Hessian is singular, as the likelihood is flat in a direction that moves"
-            f" {_listed(names, found.flat[places])}; freeze or constrain one of these"
+            f" {listed(named.where(found.flat))}; freeze or constrain one of these"
         )
     return _not_converged("the Hessian is not positive definite" if best.converged else _NO_FIT)
 
 
-def _pressed(
-    status: AnyArray, found: Errors, names: Sequence[str], places: np.ndarray
-) -> Warning | None:
-    if checks.known(status) != Status.OK.value or not found.at_bound.any():
-        return None
-    pressed = tuple(names[i] for i in np.flatnonzero(found.at_bound[places]))
-    return FittedAtBound(pressed, bool(found.at_bound[0]))
+def _remarks(status: AnyArray, best: fits.Refit, found: Errors, named: Named) -> Iterator[Warning]:
+    if checks.known(status) != Status.OK.value:
+        return
+    if found.at_bound.any():
+        yield FittedAtBound(named.where(found.at_bound), bool(best.s_at_bound))
+    if found.idle.any():
+        yield Idle(named.where(found.idle))
 
 
-def _lost(lost: AnyArray, names: Sequence[str], how: str) -> Warning | None:
+def _lost(lost: AnyArray, names: Sequence[str], how: str) -> Failed | None:
     if checks.traced(lost) or not lost.any():
         return None
-    return _not_converged(f"{_NO_FIT} with {_listed(names, lost)} {how}")
+    which = tuple(names[i] for i in np.flatnonzero(lost))
+    return _not_converged(f"{_NO_FIT} with {listed(which)} {how}")

@@ -8,10 +8,12 @@ import numpy as np
 
 from gpjax._api.edge import without_gradient
 from gpjax._inference.fallback import Task
-from gpjax._inference.tasks import Request, Result
+from gpjax._inference.tasks import Evidence, Request, Result
+from gpjax._methods.calculator import Calculator
 from gpjax._methods.exact import Exact
 from gpjax._methods.independent.sizing import widened
 from gpjax._methods.method import Method
+from gpjax._methods.profile.statistic import Profile
 from gpjax._methods.toys import Toys
 from gpjax._model import checks
 from gpjax._model.model import Model
@@ -20,16 +22,22 @@ from gpjax._numerics.batching import map_points
 from gpjax._numerics.status import Status
 
 
-def solve(task: Task, model: Model, method: Method, request: Request) -> Result:
-    """The result, with arrays shaped [*s.shape, *sigmas.shape]."""
+def solve(
+    task: Task, model: Model, method: Method, request: Request, profile: Profile | None = None
+) -> Result:
+    """The result, with arrays [*s.shape, *sigmas.shape]. Only that statistic has a `profile`."""
     if reason := _no_derivative(model, method, request):
-        model, request = without_gradient((model, request), f"no useful derivative: {reason}")
-    result = _at_all_points(task, model, method, request)
+        given = model, request, profile
+        model, request, profile = without_gradient(given, f"no useful derivative: {reason}")
+    if profile is not None:
+        return _at_all_points(task, model, (method._of_profile(profile),), request)
+    result = _at_all_points(task, model, method._calculators(model, request.observed), request)
     while (status := checks.known(result.quality.status)) is not None:
         too_small = status == Status.TABLE_TOO_SMALL
         if not too_small.any() or (wider := widened(model, request.observed)) is None:
             break
-        model, again = wider, _at_all_points(task, wider, method, request)
+        model, calculators = wider, method._calculators(wider, request.observed)
+        again = _at_all_points(task, model, calculators, request)
         result = jax.tree.map(partial(namespace(result).where, too_small), again, result)
     return result
 
@@ -48,8 +56,9 @@ def _no_derivative(model: Model, method: Method, request: Request) -> str | None
     return f"{reason}; use method=gpjax.{smooth}()"
 
 
-def _at_all_points(task: Task, model: Model, method: Method, request: Request) -> Result:
-    calculators = method._calculators(model, request.observed)
+def _at_all_points(
+    task: Task, model: Model, calculators: tuple[Calculator, ...], request: Request
+) -> Result:
     together = calculators[0].together
     s_shape, sigma_shape = np.shape(request.s), np.shape(request.sigmas)
     strengths, wanted = math.prod(s_shape), math.prod(sigma_shape)
@@ -67,7 +76,13 @@ def _at_all_points(task: Task, model: Model, method: Method, request: Request) -
     def shaped(x: AnyArray) -> AnyArray:
         return x.reshape(max(strengths, 1), -1)[:strengths, :wanted].reshape(s_shape + sigma_shape)
 
-    return jax.tree.map(shaped, results)
+    # What all points show together has no axis for them.
+    evidence, quality = results.quality.evidence, results.quality._replace(evidence=None)
+    values, quality = jax.tree.map(shaped, (results.values, quality))
+    if evidence is not None:
+        fitted = evidence.fitted.swapaxes(0, 1)
+        evidence = Evidence(fitted.reshape(len(fitted), -1), evidence.several.any())
+    return Result(values, quality._replace(evidence=evidence))
 
 
 def _at_least_one(x: AnyArray) -> AnyArray:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from gpjax._api.results import rounded
+from gpjax._api.results import Printable, rounded
 from gpjax._model import checks
 from gpjax._model.histograms import Binning
 from gpjax._numerics.arrays import AnyArray
@@ -29,6 +29,7 @@ class ChannelLabels(NamedTuple):
     signals: tuple[str, ...]
     regions: tuple[tuple[str, int, int], ...]  # each name, first channel and end
     binning: Binning | None
+    pois: int = 1  # how many of the names are parameters of interest
 
 
 @jax.tree_util.register_dataclass
@@ -37,10 +38,11 @@ class PostFit:
     """The result of `postfit`. Printing it lists the largest pulls first.
 
     Arguments:
-        names: "s", then the names of `model.parameters`. The next five fields follow them.
+        names: The parameters of interest, such as "s", and then `model.parameters`. The next five
+            fields follow them.
         value: The fitted values.
         sigma: Their errors, from the inverse of the full Hessian of -log L. It is 0 for a frozen
-            parameter, a fixed s and anything at a bound.
+            parameter, a fixed s, anything at a bound, and a factor that moves no yield.
         correlation: Their correlation matrix. Where `sigma` is 0 it has the identity's entries.
         pull: (value - nominal) / the constraint's width; NaN for s and for a free factor.
         at_bound: Whether the fit pressed the parameter against a bound. That of s is where a
@@ -71,7 +73,8 @@ class PostFit:
             value, sigma, pull, at_bound = map(
                 np.asarray, (self.value, self.sigma, self.pull, self.at_bound)
             )
-            for i in (0, *1 + largest_first(pull[1:])):
+            pois = self._labels.pois if self._labels else 1
+            for i in (*range(pois), *pois + largest_first(pull[pois:])):
                 shown = "" if np.isnan(pull[i]) else f"{pull[i]:+z.2f}"
                 note = "at a bound" if at_bound[i] else "fixed" if sigma[i] == 0 else ""
                 yield self.names[i], plus_minus(value[i], sigma[i]), shown, note
@@ -135,7 +138,8 @@ class GoodnessOfFit:
 
     Arguments:
         statistic: -2 log L at the fit, less that of the saturated model.
-        dof: The channels, less the free factors, and less one if s floats.
+        dof: The channels that can hold an event, less the floating parameters that move a yield
+            and have no constraint or a flat one.
         p: The probability of a statistic at least as large.
         error: The standard deviation of a `p` from toys, and otherwise None.
         status: A `Status` code. If it is not OK, `p` is NaN, and so is the statistic of a fit
@@ -156,6 +160,28 @@ class GoodnessOfFit:
             f"GoodnessOfFit(statistic={rounded(float(self.statistic))}, dof={int(self.dof)},"
             f" p={p}, status={Status(int(self.status)).name})"
         )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class LikelihoodInterval(Printable):
+    """The result of `likelihood_interval`.
+
+    Arguments:
+        best_fit: The parameter's fitted value.
+        lower: The lowest end. It is the parameter's bound if the likelihood does not fall enough
+            before that, and so may be infinite.
+        upper: The highest end, likewise.
+        pieces: [k, 2]: the ends of each piece, in ascending order. Under a transform k is 4, and
+            the rows that are not needed are NaN.
+        status: A `Status` code. If it is not OK, the numbers are NaN.
+    """
+
+    best_fit: Array
+    lower: Array
+    upper: Array
+    pieces: Array
+    status: Array
 
 
 def plus_minus(value: float, sigma: float) -> str:

@@ -1,4 +1,4 @@
-"""Tell the user of a free factor that has reached a bound, or that leaves no finite limit."""
+"""Tell the user of a free factor that leaves no finite limit."""
 
 from typing import TypeVar
 
@@ -7,10 +7,7 @@ import numpy as np
 from jax import Array
 
 from gpjax._api.edge import nan_where, reported
-from gpjax._api.remarks import RestsOnBound
-from gpjax._inference.tasks import Request
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._methods.profile.statistic import baseline
 from gpjax._model import checks
 from gpjax._model.model import Model
 from gpjax._model.names import abridged
@@ -25,33 +22,13 @@ _GONE = 1e-30
 _ROUNDING = 1e-9
 
 
-def reported_with_factors(model: Model, request: Request, status: Array, values: T) -> T:
-    """`reported`, with what the model's free factors have to do with the result."""
-    if model._free and (seen := checks.known(status)) is not None:
-        failed = request.cl is not None and (seen == Status.NOT_CONVERGED).any()
-        if failed and (reason := _why_no_limit(model)):
-            warn(failure(Status.NOT_CONVERGED, reason))
-            return nan_where(status != Status.OK.value, values)
-        if not seen.all():
-            warn_at_bounds(model, request.observed)
+def reported_limit(model: Model, status: Array, values: T) -> T:
+    """`reported`, with any free factor that is to blame for a limit on s that was not found."""
+    seen = checks.known(status) if model._free and not model._parametrised else None
+    if seen is not None and (seen == Status.NOT_CONVERGED).any() and (why := _why_no_limit(model)):
+        warn(failure(Status.NOT_CONVERGED, why))
+        return nan_where(status != Status.OK.value, values)
     return reported(status, values)
-
-
-def warn_at_bounds(model: Model, observed: Array | None) -> None:
-    """Warn of the free factors that the best fit to the counts holds at a bound."""
-    if observed is None or checks.traced(observed) or (joint := _known_joint(model)) is None:
-        return
-    best, p = checks.known(baseline(joint, observed).x), joint.parameters
-    if best is None:
-        return
-    theta, places = best[1:, 0], _free_places(model)
-    held = {
-        name: float(theta[i])
-        for name, i in places.items()
-        if p.lower[i] < p.upper[i] and not p.lower[i] < theta[i] < p.upper[i]
-    }
-    if held:
-        warn(RestsOnBound(tuple(held), tuple(held.values()), free=True))
 
 
 def _why_no_limit(model: Model) -> str | None:

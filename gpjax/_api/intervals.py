@@ -9,18 +9,21 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gpjax._api.arguments import Arguments
+from gpjax._api.at_bounds import warn_of_fits_at
+from gpjax._api.data import Data
 from gpjax._api.edge import marked, nan_where, public, reported, without_gradient
-from gpjax._api.free_factors import reported_with_factors
+from gpjax._api.free_factors import reported_limit
 from gpjax._api.results import Limit, Printable
 from gpjax._inference import intervals, posterior
-from gpjax._inference.tasks import Request
 from gpjax._likelihood.channels import Channels
+from gpjax._likelihood.joint.descent import points_at_once
 from gpjax._methods.asymptotic import Asymptotic
 from gpjax._methods.counting import Stream
 from gpjax._methods.exact import Exact
 from gpjax._methods.independent.sizing import likelihood_layout, sized, widened
 from gpjax._methods.marginal import IndependentMarginal, Marginal, SharedMarginal
 from gpjax._methods.method import Method
+from gpjax._methods.profile.statistic import Profile
 from gpjax._methods.toys import Toys
 from gpjax._model import checks
 from gpjax._model.model import Model, Numbers
@@ -60,7 +63,12 @@ class Interval(Printable):
 
 @public
 def interval(
-    model: Model, observed: Numbers, *, cl: ArrayLike = 0.95, method: Method = _EXACT
+    model: Model,
+    observed: Numbers | Data,
+    *,
+    cl: ArrayLike = 0.95,
+    method: Method = _EXACT,
+    parameter: str | None = None,
 ) -> Interval:
     """Feldman and Cousins' unified interval for s (arXiv:physics/9711021).
 
@@ -73,6 +81,7 @@ def interval(
         cl: The confidence level, as a fraction.
         method: `Exact()` or `Toys(n, key)` integrate the uncertainties out. `Asymptotic()` and
             `Toys(n, key, statistic="profile")` fit them.
+        parameter: As for `cls`.
 
     Returns:
         An `Interval`. Where whole counts leave gaps among the accepted strengths, it spans them.
@@ -83,13 +92,15 @@ def interval(
     _check_method(model, method)
     arguments = Arguments(model, method.statistic)
     counts = arguments.observed(observed, whole=method.statistic != "profile")
-    level = arguments.cl(cl)
-    if tracing(model, counts, level):
-        model, counts, level = without_gradient((model, counts, level), _NO_DERIVATIVE)
-    (lower, upper, best), (error, status) = _solve(model, counts, level, method)
+    level, profile = arguments.cl(cl), arguments.profile(parameter)
+    given = model, profile, counts, level
+    if tracing(given):
+        given = without_gradient(given, _NO_DERIVATIVE)
+    (lower, upper, best), (error, status) = _solve(*given, method)
     status = marked(status, arguments.bad, Status.BAD_INPUT)
-    request = Request(counts, cl=level)
-    lower, upper, error = reported_with_factors(model, request, status, (lower, upper, error))
+    if profile is not None:
+        warn_of_fits_at(model, profile, counts, (lower, upper), status)
+    lower, upper, error = reported_limit(model, status, (lower, upper, error))
     stated = None if isinstance(method, Asymptotic) else error
     return Interval(lower, upper, stated, level, nan_where(arguments.bad, best), status)
 
@@ -108,16 +119,18 @@ def _check_method(model: Model, method: Method) -> None:
         )
 
 
-def _solve(model: Model, counts: Array, cl: Array, method: Method) -> intervals.Found:
-    if isinstance(method, Asymptotic):
-        return pointwise(intervals.asymptotic, None)((model._joint(), counts, cl))
+def _solve(
+    model: Model, profile: Profile | None, counts: Array, cl: Array, method: Method
+) -> intervals.Found:
+    if profile is not None and isinstance(method, Asymptotic):
+        return pointwise(intervals.asymptotic, points_at_once(profile.joint))((profile, counts, cl))
     stream = None
     if isinstance(method, Toys):
         # Each strength takes one pass over its toys, so none are kept.
         stream = Stream.of(seed_from(method.key), method.n, method.mesh, method.progress)
         stream = replace(stream, room=None)
-        if method.statistic == "profile":
-            return pointwise(intervals.profile_toys, None)((model._joint(), counts, stream, cl))
+        if profile is not None:
+            return pointwise(intervals.profile_toys, None)((profile, counts, stream, cl))
     if tracing(model, counts, cl, stream) and model._channels().smeared:
         # An uncertain signal has long tails, and traced tables cannot be widened afterwards.
         model = widened(model, counts) or model

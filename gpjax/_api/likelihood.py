@@ -1,25 +1,27 @@
 """The public calls that need only the likelihood: its values, its fit, and samples of it."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from gpjax._api import free_factors
 from gpjax._api.arguments import Arguments, real, scalar
+from gpjax._api.at_bounds import warn_of_fits_at
+from gpjax._api.data import Data
 from gpjax._api.edge import marked, nan_where, public, reported
 from gpjax._api.results import Fit
 from gpjax._likelihood import recursion, rows, tables
 from gpjax._likelihood.fit import fit as fit_channels
 from gpjax._likelihood.groups import Focus
 from gpjax._likelihood.interval import FitInterval
-from gpjax._likelihood.joint.joint import Joint
+from gpjax._likelihood.joint.descent import points_at_once
 from gpjax._likelihood.layout import TOO_WIDE, Layout
-from gpjax._methods import profile, shared
+from gpjax._methods import shared
 from gpjax._methods.independent import draws, sizing
+from gpjax._methods.profile import interval as profiled
 from gpjax._model import checks
 from gpjax._model.model import Model, Numbers
 from gpjax._numerics.arrays import namespace, to_numpy_if_concrete
@@ -178,10 +180,11 @@ def sample(model: Model, s: ArrayLike, key: ArrayLike, n: int) -> Array:
 @public
 def fit(
     model: Model,
-    observed: Numbers,
+    observed: Numbers | Data,
     *,
     optimizer: "optax.GradientTransformation | None" = None,
     statistic: str = "marginal",
+    parameter: str | None = None,
 ) -> Fit:
     """Minimise -2 log Q over s ≥ 0.
 
@@ -192,6 +195,7 @@ def fit(
             units of its own error, so a learning rate near 0.1 suits any model. Each new one is
             compiled anew.
         statistic: "marginal" integrates the nuisances out, and "profile" fits them too.
+        parameter: As for `cls`.
 
     Returns:
         A `Fit`: the best s, and the interval in which -2 log Q rises by 1.
@@ -203,28 +207,32 @@ def fit(
     arguments = Arguments(model, statistic)
     observed = arguments.observed(observed, whole=statistic != "profile")
     _check_optimizer(optimizer, model._shared or statistic == "profile")
-    if statistic == "profile" or model._shared:
-        found = _in_turn(profile.fit if statistic == "profile" else shared.fit, model, observed)
+    if (profile := arguments.profile(parameter)) is not None:
+        found = _with_nuisances(profiled.fit, (profile, observed), points_at_once(profile.joint))
+    elif model._shared:
+        found = _with_nuisances(shared.fit, (model._joint(), observed), None)
     else:
         layout = sizing.likelihood_layout(model, observed)
         found = fit_channels(model._channels(), observed, layout=layout, optimizer=optimizer)
     *values, status = to_numpy_if_concrete(found)
     status = marked(status, arguments.past_max_count(observed), Status.TABLE_TOO_SMALL)
     status = marked(status, arguments.bad, Status.BAD_INPUT)
-    if model._free:
-        free_factors.warn_at_bounds(model, observed)
+    if profile is not None:
+        warn_of_fits_at(model, profile, observed, (values[1], values[2]), status)
     value, lower, upper, least = reported(status, values)
     return Fit(value, lower, upper, least, status)
 
 
-def _in_turn(fit: Callable[..., FitInterval], model: Model, observed: Array) -> FitInterval:
-    """A fit with nuisances, which a caller's `vmap` runs for one point at a time."""
+def _with_nuisances(
+    fit: Callable[..., FitInterval], given: tuple[Any, Array], batch: int | None
+) -> FitInterval:
+    """`fit(*given)`, which a caller's `vmap` runs for `batch` points at a time."""
 
-    def values_and_status(given: tuple[Joint, Array]) -> tuple[list[Array], Array]:
+    def values_and_status(given: tuple[Any, Array]) -> tuple[list[Array], Array]:
         *values, status = fit(*given)
         return values, status
 
-    values, status = pointwise(values_and_status, None)((model._joint(), observed))
+    values, status = pointwise(values_and_status, batch)(given)
     return FitInterval._make([*values, status])
 
 

@@ -4,9 +4,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gpjax._api.arguments import Arguments
+from gpjax._api.at_bounds import warn_at_bounds
+from gpjax._api.data import Data
 from gpjax._api.driver import solve
-from gpjax._api.edge import marked, nan_where, public
-from gpjax._api.free_factors import reported_with_factors
+from gpjax._api.edge import marked, nan_where, public, reported
+from gpjax._api.free_factors import reported_limit
+from gpjax._api.parameters import Named
+from gpjax._api.remarks import SeveralCrossings, warn_of_lost_toys
 from gpjax._api.results import CLs, ExpectedLimit, Limit, Significance
 from gpjax._inference import tasks
 from gpjax._inference.fallback import Task
@@ -15,7 +19,9 @@ from gpjax._methods.calculator import WORST_LIMIT, WORST_PROBABILITY
 from gpjax._methods.exact import Exact
 from gpjax._methods.method import Method
 from gpjax._methods.toys import Toys
+from gpjax._model import checks
 from gpjax._model.model import Model, Numbers
+from gpjax._notices import warn
 from gpjax._numerics.arrays import namespace
 from gpjax._numerics.status import Status
 
@@ -31,7 +37,14 @@ _NEGLIGIBLE_EXPECTED_CLS, _NEGLIGIBLE_CLS = 1e-5, 1e-12
 
 
 @public
-def cls(model: Model, observed: Numbers, s: Numbers, *, method: Method = _EXACT) -> CLs:
+def cls(
+    model: Model,
+    observed: Numbers | Data,
+    s: Numbers,
+    *,
+    method: Method = _EXACT,
+    parameter: str | None = None,
+) -> CLs:
     """CLs = P(Q ≤ observed Q | s) / P(Q ≤ observed Q | 0).
 
     Arguments:
@@ -39,6 +52,8 @@ def cls(model: Model, observed: Numbers, s: Numbers, *, method: Method = _EXACT)
         observed: The count in each channel.
         s: The signal strength to test, or an array of them.
         method: `Exact()`, `Toys(n, key)`, `Saddlepoint()` or `Asymptotic()`.
+        parameter: For the profile statistic, the parameter of interest or the free factor to test
+            in place of s. By default it is the only parameter of interest that floats.
 
     Returns:
         A `CLs`, shaped like `s`.
@@ -47,11 +62,12 @@ def cls(model: Model, observed: Numbers, s: Numbers, *, method: Method = _EXACT)
     CLs(value=0.233616, clsb=0.151204, clb=0.647232, status=OK)
     """
     arguments = _arguments(model, method)
-    request = Request(_observed(arguments, method, observed), s=arguments.s(s))
-    result = solve(_CLS, model, method, request)
+    counts = _observed(arguments, method, observed)
+    request = Request(counts, s=arguments.s(s, scales_signal=parameter in (None, "s")))
+    result = _solve(_CLS, arguments, method, request, parameter)
     status = _status(result, arguments, method, _useless_cls(result, _NEGLIGIBLE_CLS))
     values = result.values, _error(result, method)
-    (value, clsb, clb), error = reported_with_factors(model, request, status, values)
+    (value, clsb, clb), error = reported(status, values)
     return CLs(value, clsb, clb, error, status)
 
 
@@ -61,8 +77,9 @@ def expected_cls(
     s: Numbers,
     *,
     sigmas: Numbers = _BAND,
-    observed: Numbers | None = None,
+    observed: Numbers | Data | None = None,
     method: Method = _EXACT,
+    parameter: str | None = None,
 ) -> CLs:
     """CLs for the outcomes of `expected_limit`.
 
@@ -72,6 +89,7 @@ def expected_cls(
         sigmas: How many standard deviations into the background's distribution each outcome lies.
         observed: Counts to which the profile statistic first fits the nuisances, or None.
         method: As for `cls`.
+        parameter: As for `cls`.
 
     Returns:
         A `CLs`, shaped [*s.shape, *sigmas.shape].
@@ -81,17 +99,26 @@ def expected_cls(
     """
     arguments = _arguments(model, method)
     counts = _observed(arguments, method, observed, expected=True)
-    request = Request(counts, s=arguments.s(s), sigmas=arguments.sigmas(sigmas))
-    result = solve(_CLS, model, method, request)
+    request = Request(
+        counts,
+        s=arguments.s(s, scales_signal=parameter in (None, "s")),
+        sigmas=arguments.sigmas(sigmas),
+    )
+    result = _solve(_CLS, arguments, method, request, parameter)
     status = _status(result, arguments, method, _useless_cls(result, _NEGLIGIBLE_EXPECTED_CLS))
     values = result.values, _error(result, method)
-    (value, clsb, clb), error = reported_with_factors(model, request, status, values)
+    (value, clsb, clb), error = reported(status, values)
     return CLs(value, clsb, clb, error, status)
 
 
 @public
 def significance(
-    model: Model, observed: Numbers, s: Numbers | None = None, *, method: Method = _EXACT
+    model: Model,
+    observed: Numbers | Data,
+    s: Numbers | None = None,
+    *,
+    method: Method = _EXACT,
+    parameter: str | None = None,
 ) -> Significance:
     """The discovery p-value, P(Q ≥ observed Q | 0).
 
@@ -100,6 +127,7 @@ def significance(
         observed: The count in each channel.
         s: The signal strength that fixes Q; choose it beforehand. The profile statistic needs none.
         method: As for `cls`.
+        parameter: As for `cls`.
 
     Returns:
         A `Significance`, shaped like `s`.
@@ -112,17 +140,20 @@ def significance(
         raise ValueError("s is None; Q needs a signal to look for, unlike the profile statistic")
     counts = _observed(arguments, method, observed)
     request = Request(counts, s=arguments.s(1.0 if s is None else s, positive=True))
-    result = solve(_P_VALUE, model, method, request)
+    result = _solve(_P_VALUE, arguments, method, request, parameter)
     status = _status(result, arguments, method, _over(result, WORST_PROBABILITY))
-    (p, z), error = reported_with_factors(
-        model, request, status, (result.values, _error(result, method))
-    )
+    (p, z), error = reported(status, (result.values, _error(result, method)))
     return Significance(p, z, error, status)
 
 
 @public
 def upper_limit(
-    model: Model, observed: Numbers, *, cl: ArrayLike = 0.95, method: Method = _EXACT
+    model: Model,
+    observed: Numbers | Data,
+    *,
+    cl: ArrayLike = 0.95,
+    method: Method = _EXACT,
+    parameter: str | None = None,
 ) -> Limit:
     """The s at which CLs falls to 1 - `cl`.
 
@@ -131,6 +162,7 @@ def upper_limit(
         observed: The count in each channel.
         cl: The confidence level, as a fraction.
         method: As for `cls`.
+        parameter: As for `cls`.
 
     Returns:
         A `Limit`, which also holds the best fit of s.
@@ -141,11 +173,9 @@ def upper_limit(
     arguments = _arguments(model, method)
     counts, level = _observed(arguments, method, observed), arguments.cl(cl)
     request = Request(counts, cl=level)
-    result = solve(_LIMIT, model, method, request)
+    result = _solve(_LIMIT, arguments, method, request, parameter)
     status = _status(result, arguments, method, _over(result, WORST_LIMIT))
-    value, error = reported_with_factors(
-        model, request, status, (result.values.limit, _error(result, method))
-    )
+    value, error = reported_limit(model, status, (result.values.limit, _error(result, method)))
     return Limit(value, error, level, nan_where(arguments.bad, result.values.best_fit), status)
 
 
@@ -155,8 +185,9 @@ def expected_limit(
     *,
     cl: ArrayLike = 0.95,
     sigmas: Numbers = _BAND,
-    observed: Numbers | None = None,
+    observed: Numbers | Data | None = None,
     method: Method = _EXACT,
+    parameter: str | None = None,
 ) -> ExpectedLimit:
     """The limits that the background alone would give.
 
@@ -167,6 +198,7 @@ def expected_limit(
         observed: Counts to which the profile statistic first fits the nuisances, or None. The
             other statistics ignore them.
         method: As for `cls`.
+        parameter: As for `cls`.
 
     Returns:
         An `ExpectedLimit`, shaped like `sigmas`.
@@ -178,10 +210,10 @@ def expected_limit(
     counts = _observed(arguments, method, observed, expected=True)
     level, deviations = arguments.cl(cl), arguments.sigmas(sigmas)
     request = Request(counts, cl=level, sigmas=deviations)
-    result = solve(_EXPECTED_LIMIT, model, method, request)
+    result = _solve(_EXPECTED_LIMIT, arguments, method, request, parameter)
     status = _status(result, arguments, method, _over(result, WORST_LIMIT))
     value = _ascending(result.values.limit, status, deviations)
-    value, error = reported_with_factors(model, request, status, (value, _error(result, method)))
+    value, error = reported_limit(model, status, (value, _error(result, method)))
     return ExpectedLimit(value, error, level, deviations, status)
 
 
@@ -194,13 +226,31 @@ def _arguments(model: Model, method: Method) -> Arguments:
 
 
 def _observed(
-    arguments: Arguments, method: Method, value: Numbers | None, expected: bool = False
+    arguments: Arguments, method: Method, value: Numbers | Data | None, expected: bool = False
 ) -> Array | None:
     """The counts. Of the expected results, only the profile statistic's depend on them."""
     profile = method.statistic == "profile"
     if expected and (value is None or not profile):
         return None
     return arguments.observed(value, whole=not profile)
+
+
+def _solve(
+    task: Task, arguments: Arguments, method: Method, request: Request, parameter: str | None
+) -> Result:
+    """The result, with the warnings that Python can see cause for."""
+    model, profile = arguments.model, arguments.profile(parameter)
+    result = solve(task, model, method, request, profile)
+    *_, lost, status, evidence = result.quality
+    if (seen := checks.known(status)) is None or seen.all():
+        return result
+    warn_of_lost_toys(lost, status)
+    if profile is not None and evidence is not None:
+        place = int(profile.place)
+        warn_at_bounds(model, evidence.fitted, place, free=request.observed is not None)
+        if checks.known(evidence.several):
+            warn(SeveralCrossings(Named.of(model).name(place)))
+    return result
 
 
 def _status(result: Result, arguments: Arguments, method: Method, useless: Array) -> Array:

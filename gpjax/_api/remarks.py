@@ -2,10 +2,17 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+from jax.typing import ArrayLike
+
+from gpjax._model import checks
 from gpjax._model.names import abridged
+from gpjax._notices import warn
 
 # A warning has at most so many names.
 _MOST_NAMES = 8
+# Failed toys matter from this share of an error on.
+_LOST_MATTERS = 1 / 3
 
 
 def listed(names: tuple[str, ...]) -> str:
@@ -90,6 +97,15 @@ class ToysLost(RuntimeWarning):
             f"the fits of some toys failed, and they make {self.share:.0%} of the result's error,"
             " since each may belong to either tail. More toys will not shrink that part"
         )
+
+
+def warn_of_lost_toys(share: ArrayLike, status: ArrayLike) -> None:
+    """Where they matter to a result that stands."""
+    shares, failed = checks.known(share), checks.known(status)
+    if shares is not None and failed is not None:
+        worst = np.where(failed > 0, 0.0, np.nan_to_num(shares)).max(initial=0.0)
+        if worst > _LOST_MATTERS:
+            warn(ToysLost(min(float(worst), 1.0)))
 
 
 @dataclass(eq=False)

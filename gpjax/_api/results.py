@@ -50,9 +50,10 @@ def _parts(values: dict[str, np.ndarray]) -> dict[str, str]:
             words = np.vectorize(rounded, otypes=[object])(
                 value, error if name in uncertain else None
             )
-        parts[name] = np.array2string(
+        text = np.array2string(
             np.asarray(words), separator=", ", formatter={"all": str}, max_line_width=10**6
         )
+        parts[name] = text.replace("\n", "") if name == "pieces" else text
     return parts
 
 

@@ -1,12 +1,11 @@
-"""Profile fits with any entries of x = (s, θ) held, in which s may be negative.
+"""Profile fits with any entries of x held, in which a parameter of interest may be negative.
 
-s may fall until a channel's yield reaches zero. A channel with events keeps its own yield positive.
-An empty one is given a tiny count, whose logarithm does the same: a barrier, as in an
+It may move until a channel's yield reaches zero. A channel with events keeps its own yield
+positive. An empty one is given a tiny count, whose logarithm does the same: a barrier, as in an
 interior-point method.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,25 +13,29 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from gpjax._likelihood.joint.fit import bounds, global_minimum, local_minimum
-from gpjax._likelihood.joint.joint import Joint
+from gpjax._likelihood.joint.data import DataSets
+from gpjax._likelihood.joint.descent import block_size
+from gpjax._likelihood.joint.fit import fit
+from gpjax._likelihood.joint.fit_derivatives import FitInputs
+from gpjax._likelihood.joint.joint import Bounds, Joint
 from gpjax._likelihood.joint.newton import Minimum
-from gpjax._likelihood.joint.objective import EMPTY, Data, constraints, deviance
-from gpjax._numerics.arrays import AnyArray, namespace, to_numpy_if_concrete
+from gpjax._likelihood.joint.objective import EMPTY, nll
+from gpjax._numerics.arrays import AnyArray, columns, namespace, repeated, to_numpy_if_concrete
+from gpjax._numerics.batching import map_blocks
 from gpjax._numerics.compilation import jit, tracing
+from gpjax._numerics.roots import with_slope
 
-T = TypeVar("T")
-
-# The fitter gets so many fits at a time, whatever their number, so that all the diagnostics share
-# one compiled program. A longer block would save calls, but take longer to compile.
-BLOCK = 24
-FIRST = np.arange(BLOCK) == 0
+# An eager call gives the fitter so many fits at a time, so that all the diagnostics share one
+# compiled program. Only for `_MANY` or more is a longer block worth compiling.
+_BLOCK, _MANY = 24, 500
 # The barrier's count. A smaller one biases the fit less, and makes the Hessian harder to invert.
 _BARRIER = 1e-7
 # A channel with less than this share of the signal holds only a template's floor, and gets none.
 _FLOOR = 1e-8
 # A yield is zero if so small a fraction of the resolution on s would make it so.
 _TOUCHING = 1e-4
+# The value at which the parameters of interest are not held.
+_FLOATS = np.array(np.nan)
 # A yield under this cannot have made an event.
 _NO_YIELD = 1e-25
 
@@ -40,13 +43,13 @@ _NO_YIELD = 1e-25
 class Refit(NamedTuple):
     """Finished fits. The batch is the last axis, or is absent.
 
-    x          [1 + N]: (s, θ)
+    x          [1 + N]
     totals     [C]: the yields
     counts     [C]: those that were fitted, with any barrier's
     ratio      [C]: count / yield, as the fitter has it
     nll        -log L above the saturated model's; infinite if the data are impossible
-    slope      its derivative in s
     emptied    [C]: whether the barrier holds the yield at zero
+    s_at_bound whether that bounds the model's one parameter of interest
     feasible   whether no channel in `counts` has a negative yield
     """
 
@@ -55,138 +58,164 @@ class Refit(NamedTuple):
     counts: Array
     ratio: Array
     nll: Array
-    slope: Array
     emptied: Array
     s_at_bound: Array
     feasible: Array
     converged: Array
 
+    def inputs(self, joint: Joint, data: DataSets, bounds: Bounds) -> FitInputs:
+        """For the derivatives of a batch that was fitted to `data`."""
+        counts = data.counts + lax.stop_gradient(self.counts - data.counts)
+        return FitInputs(joint, data._replace(counts=counts), bounds)
+
+    def minimum(self) -> Minimum:
+        return Minimum(self.x, self.ratio, self.nll, self.converged, self.converged)
+
+
+def block_for(joint: Joint, size: int, inputs: object) -> int:
+    """How many of `size` fits to give the fitter at once. `inputs` are what they depend on."""
+    longest = max(block_size(joint), _BLOCK)
+    if tracing(joint, inputs):
+        return max(min(size, longest), 1)
+    return _BLOCK if size < _MANY else min((1 << size.bit_length()) - 8, longest)
+
 
 def refit(
     joint: Joint,
-    data: Data,
+    data: DataSets,
     held: AnyArray,
-    start: Array,
+    start: AnyArray,
     tolerance: float,
     wanted: AnyArray,
     *,
     ratio: Array | None = None,
     local: bool = False,
 ) -> Refit:
-    """Fit from `start` [1 + N, B], where the `held` entries stay, with their constraints kept.
+    """Fit one data set, or one each, from `start` [1 + N, B], where the `held` entries stay.
 
-    Only the `wanted` [B] fits are made. A `local` fit stays in the minimum that it starts in.
-    `ratio` may come from a fit to the same counts.
+    Their constraints are kept. The other arguments are those of `fit`.
     """
-    fitted, lower, upper = _posed(joint, data, held, start)
-    minimum = local_minimum if local else global_minimum
-    given = joint, fitted, lower, upper, start
-    fit = minimum(*given, tolerance=np.float64(tolerance), ratio=ratio, wanted=wanted)
-    return _finished(joint, data, fitted.counts, held, fit)
+    data, fitted, bounds = _posed(joint, data, held, start)
+    options = {"ratio": ratio, "wanted": wanted, "local": local}
+    found = fit(joint, fitted, bounds, start, np.float64(tolerance), **options)
+    return _finished(joint, data, fitted.counts, bounds, found)
 
 
 @jit()
-def _posed(joint: Joint, data: Data, held: AnyArray, start: AnyArray) -> tuple[Data, Array, Array]:
-    """The data with the barrier's counts, and the bounds."""
-    unbounded = jnp.full(start.shape[1], jnp.inf)
-    lower, upper = (jnp.where(held, start, end) for end in bounds(joint, -unbounded, unbounded))
-    signal = joint.signal[:, None]
-    matters = (abs(signal) > _FLOOR * jnp.sum(abs(signal))) & (joint.background[:, None] >= 0)
-    may_empty = matters & jnp.where(signal > 0, lower[:1] < 0, upper[:1] > 0)
-    counts = jnp.where(may_empty & (data.counts <= EMPTY), _BARRIER, data.counts)
-    return data._replace(counts=counts), lower, upper
+def _posed(
+    joint: Joint, data: DataSets, held: AnyArray, start: AnyArray
+) -> tuple[DataSets, DataSets, Bounds]:
+    """The batch of data, the same with the barrier's counts, and the bounds."""
+    data = data if data.counts.ndim > 1 else repeated(data, start.shape[1])
+    bounds = joint.bounds.holding(jnp.broadcast_to(held, start.shape), start)
+    counts = jnp.where(_may_empty(joint, bounds) & (data.counts <= EMPTY), _BARRIER, data.counts)
+    return data, data._replace(counts=counts), bounds
+
+
+def _may_empty(joint: Joint, bounds: Bounds) -> Array:
+    """[C, B]: the yields that a parameter of interest may lower within these bounds."""
+    places, slopes, others = np.array(joint.pois), joint.signal[:, None], joint.background
+    if joint.pois != (0,):
+        start, (lower, upper) = joint.start, joint.ranges
+        steps = jnp.where(
+            start < upper, jnp.minimum(upper - start, 1), -jnp.minimum(start - lower, 1)
+        )
+        moves = jnp.hstack([joint.marking(i) * steps[:, None] / 3 for i in joint.pois])
+        totals = joint.totals(start[:, None] + jnp.pad(moves, ((0, 0), (1, 0))))
+        slopes, others = (totals[:, 1:] - totals[:, :1]) * jnp.sign(steps[places]), totals[:, 0]
+    matters = (abs(slopes) > _FLOOR * jnp.sum(abs(slopes), axis=0)) & (others[:, None] >= 0)
+    falls = jnp.where(slopes[..., None] > 0, bounds.lower[places] < 0, bounds.upper[places] > 0)
+    falls |= np.isin(places, joint.curved)[:, None]
+    return jnp.any(matters[..., None] & falls, axis=1)
 
 
 @jit()
-def _finished(joint: Joint, data: Data, counts: Array, held: AnyArray, fit: Minimum) -> Refit:
-    assert data.auxiliary is not None
-    parts, s = joint.parts(fit.x[1:].T), fit.x[0]
-    totals, by_s = (y.T for y in jax.jvp(parts.total, (s[:, None],), (jnp.ones((len(s), 1)),)))
-    reach = _TOUCHING * joint.resolution(0.0) * abs(by_s)
+def _finished(joint: Joint, data: DataSets, counts: Array, bounds: Bounds, found: Minimum) -> Refit:
+    x, place = found.x, joint.pois[0]
+    if joint.pois == (0,):
+        totals, by_s = (y.T for y in with_slope(joint.parts(x[1:].T).total)(x[:1].T))
+        reach = _TOUCHING * joint.resolution(0.0) * abs(by_s)
+    else:
+        direction = jnp.broadcast_to(joint.marking(place) * float(len(joint.pois) == 1), x.shape)
+        (totals, by_s), reach = jax.jvp(joint.totals, (x,), (direction,)), jnp.float64(_TOUCHING)
     emptied = (counts > data.counts) & (totals < reach)
     # The barrier stops s just short of its bound. A yield that others have emptied is no bound.
-    gaps = jnp.where(emptied & (s[None] * by_s < reach) & ~held[:1], totals / by_s, jnp.inf)
+    floats = bounds.lower[place] < bounds.upper[place]
+    stops = emptied & floats[None] & ((x[place] * by_s < reach) | bool(joint.curved))
+    gaps = jnp.where(stops & (abs(by_s) > 0), totals / by_s, jnp.inf)
     nearest = jnp.min(abs(gaps), axis=0)
     shift = jnp.where(jnp.any(gaps == nearest[None], axis=0), -nearest, nearest)
-    shift = jnp.where(nearest < jnp.inf, shift, 0.0)
-    totals += shift[None] * by_s
+    shift = jnp.where((nearest < jnp.inf) & (not joint.curved), shift, 0.0)
+    x, totals = x.at[place].add(shift), totals + shift[None] * by_s
 
-    nll = jnp.sum(deviance(totals, data.counts), axis=0)
-    nll += constraints(joint.parameters, fit.x[1:], data.auxiliary)[0]
     feasible = ~jnp.any((counts > EMPTY) & (totals < -_BARRIER), axis=0)
     possible = feasible & ~jnp.any((data.counts > EMPTY) & (totals < _NO_YIELD), axis=0)
     return Refit(
-        x=fit.x.at[0].add(shift),
+        x=x,
         totals=totals,
         counts=counts,
-        ratio=fit.ratio,
-        nll=jnp.where(possible, nll, jnp.inf),
-        slope=jnp.sum((1 - fit.ratio) * by_s, axis=0),
+        ratio=found.ratio,
+        nll=jnp.where(possible, nll(joint, data, x), jnp.inf),
         emptied=emptied,
         s_at_bound=nearest < jnp.inf,
         feasible=feasible,
-        converged=fit.converged,
+        converged=found.converged,
     )
 
 
-def best_fit(joint: Joint, observed: Array, s: ArrayLike) -> Refit:
-    """The one fit to the observed counts, at this s, or with s floating if it is NaN."""
-    data, held, start = _first_guess(joint, observed, s)
+def held_pois(joint: Joint, s: ArrayLike) -> Array:
+    """[1 + N, 1]: the parameters of interest if they are held at s, and nothing if that is NaN."""
+    return joint.marking(*joint.pois) & (s == s)
+
+
+def best_fit(joint: Joint, data: DataSets, s: ArrayLike = _FLOATS) -> Refit:
+    """The one fit to the data, with the parameters of interest held at s unless that is NaN."""
+    block = block_for(joint, 1, (data, s))
+    held, start = _first_guess(joint, s, block=block)
     # θ is then good to 1e-7 of its error.
-    return only(refit(joint, data, held, start, 1e-14, FIRST))
+    found = refit(joint, data, held, start, 1e-14, np.arange(block) == 0)
+    return columns(to_numpy_if_concrete(found), 0)
 
 
-@jit()
-def _first_guess(joint: Joint, observed: Array, s: ArrayLike) -> tuple[Data, Array, Array]:
-    p, floats = joint.parameters, jnp.isnan(s)
+@jit("block")
+def _first_guess(joint: Joint, s: ArrayLike, *, block: int) -> tuple[Array, Array]:
     # With some signal, an event on no background is possible. It must not empty any channel.
     room = jnp.where(joint.signal < 0, joint.background / -joint.signal, jnp.inf)
     some = jnp.minimum(joint.resolution(0.0), jnp.min(abs(room)) / 2)
-    start = jnp.concatenate([jnp.where(floats, some, s)[None], p.start])
-    held = (jnp.arange(len(start)) == 0) & ~floats
-    return repeated((Data(observed, p.auxiliary), held, start))
+    start = joint.start.at[0].set(jnp.where(some < jnp.inf, some, joint.start[0]))
+    held = held_pois(joint, s)[:, 0]
+    return repeated((held, jnp.where(held, s, start)), block)
 
 
-def only(fits: T) -> T:
-    """The first of a batch."""
-    return jax.tree.map(lambda y: y[..., 0], to_numpy_if_concrete(fits))
+class Profiled(NamedTuple):
+    """-2Δ log L [V], whether each was `found`, and the fits' x [1 + N, 1 + V], the best first."""
+
+    rise: Array
+    found: Array
+    x: Array
 
 
-def repeated(tree: T, size: int = BLOCK) -> T:
-    """A batch of copies."""
-    return jax.tree.map(lambda y: namespace(y).repeat(y[..., None], size, axis=-1), tree)
+def scan(joint: Joint, data: DataSets, places: tuple[int, ...], values: AnyArray) -> Profiled:
+    """With these entries of x held at each column of `values` [places, V]."""
+    best, size = best_fit(joint, data), values.shape[1]
+    block, rows = block_for(joint, size, (data, values)), np.array(places)
+    lower, upper = (end[rows, None] for end in joint.ranges)
+    inside = namespace(values, lower).clip(values, lower, upper)
+    held, row = repeated(joint.marking(*places)[:, 0], block), np.zeros(1 + joint.size, np.int32)
+    row[rows] = np.arange(len(rows))
 
-
-def map_blocks(f: Callable[[AnyArray, AnyArray], T], size: int, inputs: object) -> T:
-    """Call `f(index, wanted)` on the numbers under `size`, a block at a time, and join the results.
-
-    What fills up the last block is not `wanted`. `inputs` holds the arrays that `f` uses.
-    """
-    numbers = np.arange(-(-size // BLOCK) * BLOCK, dtype=np.int32).reshape(-1, BLOCK)
-    blocks = np.minimum(numbers, size - 1), numbers < size
-    if tracing(inputs):
-        return jax.tree.map(lambda y: y.ravel()[:size], lax.map(lambda one: f(*one), blocks))
-    return jax.tree.map(lambda *y: np.concatenate(y)[:size], *map(f, *blocks))
-
-
-def scan(joint: Joint, observed: Array, place: int, values: AnyArray) -> tuple[Array, Array]:
-    """-2Δ log L with entry `place` of x held at each of `values` [V], and whether it was found."""
-    best = best_fit(joint, observed, np.float64(np.nan))
-    xp, p = namespace(joint, best, values), joint.parameters
-    data, held = repeated((Data(observed, p.auxiliary), np.arange(1 + joint.size) == place))
-    low, high = (p.lower[place - 1], p.upper[place - 1]) if place else (-np.inf, np.inf)
-    inside = xp.clip(values, low, high)
-
-    def block(index: AnyArray, wanted: AnyArray) -> tuple[Array, Array]:
+    def some(index: AnyArray, wanted: AnyArray) -> tuple[Array, Array, Array]:
         xp = namespace(best, inside, index)
-        start = xp.where(held, xp.take(inside, index)[None], best.x[:, None])
+        start = xp.where(held, xp.take(inside, index, axis=1)[row], best.x[:, None])
         found = refit(joint, data, held, start, 1e-10, wanted)
-        return found.nll, found.converged
+        return found.nll, found.converged, found.x
 
-    nll, converged = map_blocks(block, len(values), (joint, best, values))
-    xp = namespace(nll, values, inside)
-    nll = xp.where(values == inside, nll, np.inf)
+    least, converged, x = map_blocks(some, size, block, (joint, best, values))
+    xp = namespace(least, values, inside)
+    least = xp.where((values == inside).all(axis=0), least, np.inf)
     sound = best.converged & (best.nll < np.inf)
-    rise = 2 * (nll - xp.where(sound, best.nll, 0.0))
+    rise = 2 * (least - xp.where(sound, best.nll, 0.0))
+    x = xp.hstack([best.x[:, None], xp.where(least < np.inf, x, np.nan)])
     # Rounding must not put a point under the minimum.
-    return xp.where(rise > -1e-6, abs(rise), rise), sound & (converged | (nll == np.inf))
+    rise = xp.where(rise > -1e-6, abs(rise), rise)
+    return Profiled(rise, sound & (converged | (least == np.inf)), x)

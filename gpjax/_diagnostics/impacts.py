@@ -1,47 +1,54 @@
 """How much each parameter matters: to the fitted s, and to the expected limit."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gpjax._diagnostics.fits import BLOCK, FIRST, Refit, map_blocks, only, refit, repeated
+from gpjax._diagnostics.fits import Refit, block_for, refit
 from gpjax._diagnostics.postfit import Errors
-from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.objective import Data
-from gpjax._numerics.arrays import AnyArray, namespace, to_numpy_if_concrete
+from gpjax._inference.search import search
+from gpjax._likelihood.joint.data import DataSets
+from gpjax._likelihood.joint.fit import fit
+from gpjax._likelihood.joint.joint import Bounds, Joint
+from gpjax._likelihood.joint.newton import Minimum, choose
+from gpjax._methods.calculator import Calculator, Estimate, Tails, Thresholds
+from gpjax._methods.profile import formulae
+from gpjax._methods.profile.calculator import Asimov
+from gpjax._methods.profile.statistic import EDGES, Baseline, Profile, held_at, succeeded
+from gpjax._numerics.arrays import AnyArray, columns, namespace, repeated, to_numpy_if_concrete
+from gpjax._numerics.batching import map_blocks
 from gpjax._numerics.compilation import jit
-from gpjax._numerics.loops import while_loop
-from gpjax._numerics.poisson import normal
+from gpjax._numerics.status import Status
 
 # An impact is then good to 1e-3 of the error on s, and usually to 1e-5. Less would add a step.
 _TOLERANCE = 1e-6
-# Newton's search for a limit ends with a step this short in log s, which leaves about its square.
-_LAST_STEP = 1e-4
-# No step in log s is longer than this, and no search takes more than so many.
-_LONGEST_STEP, _MOST_STEPS = 2.0, 40
 
 
-def on_s(joint: Joint, observed: Array, best: Refit, errors: Errors, places: np.ndarray) -> Array:
-    """[2, K]: the change in s with each of `places` in x held at ± its error; NaN if that fails."""
+def on_fit(
+    joint: Joint, data: DataSets, best: Refit, errors: Errors, tested: int, places: np.ndarray
+) -> Array:
+    """[2, K]: the change in x[tested] with each of `places` held at ± its error; NaN on failure."""
     if not len(places):
         return jnp.zeros((2, 0))
-    data, ratio = repeated((Data(observed, joint.parameters.auxiliary), best.ratio))
-    joint, data, ratio, x, errors = jax.device_put((joint, data, ratio, best.x, errors))
     every, signs = np.tile(places, 2), np.repeat([1.0, -1.0], len(places))
+    block = block_for(joint, len(every), (data, best))
+    given = joint, data, repeated(best.ratio, block), best.x, errors
+    joint, data, ratio, x, errors = jax.device_put(given)
 
-    def block(index: AnyArray, wanted: AnyArray) -> Array:
+    def some(index: AnyArray, wanted: AnyArray) -> Array:
         chosen = (namespace(index).take(y, index) for y in (every, signs))
         held, start, moved = _shifted(joint, x, errors, wanted, *chosen)
         found = refit(joint, data, held, start, _TOLERANCE, moved, ratio=ratio, local=True)
-        found, moved, s = to_numpy_if_concrete((found, moved, best.x[0]))
+        found, moved, s = to_numpy_if_concrete((found, moved, best.x[tested]))
         xp = namespace(found)
-        change = xp.where(found.converged & found.feasible, found.x[0] - s, np.nan)
+        change = xp.where(found.converged & found.feasible, found.x[tested] - s, np.nan)
         return xp.where(moved, change, 0.0)
 
-    return map_blocks(block, len(every), (joint, data, x)).reshape(2, -1)
+    return map_blocks(some, len(every), block, (joint, data, x)).reshape(2, -1)
 
 
 @jit()
@@ -60,85 +67,53 @@ def _shifted(
     return held, jnp.where(held, value[None], start), (sigma > 0) & wanted
 
 
-class _LimitSearch(NamedTuple):
-    """Newton's searches for limits [B]: the next fits' start x, and which are still `wanted`."""
+def on_limit(profile: Profile, observed: Array, frozen: np.ndarray, cl: Array) -> Array:
+    """[K]: the median limit with each of the sets `frozen` [1 + N, K] held, over that with none.
 
-    x: Array
-    wanted: AnyArray
-    found: AnyArray
-    steps: AnyArray
-
-
-def on_limit(
-    joint: Joint, observed: Array | None, frozen: np.ndarray, nominal: Array, cl: Array
-) -> Array:
-    """[K]: the median limit with each of the sets `frozen` [1 + N, K] held at `nominal` [1 + N].
-
-    It is given as a ratio to the limit with none held, and is NaN where a fit has failed.
+    They are held at the fit behind the band, so all share its Asimov data. A failure is NaN.
     """
-    start, guess, z = to_numpy_if_concrete(_first_starts(joint, cl, blind=observed is None))
-    data = None if observed is None else repeated(Data(observed, joint.parameters.auxiliary))
-    joint, is_s = jax.device_put(joint), repeated(np.arange(len(frozen)) == 0)
+    own, median = Asimov(profile), Thresholds(np.True_, np.zeros(EDGES))
+    estimate, prepared = own.start(observed, median)
+    guess, bracket, *_ = own.survey(prepared, cl) or (np.zeros(1), None)
+    found = search(own, prepared, median, cl, estimate, guess, bracket)
+    limit = namespace(found).where(found.status[0] == Status.OK.value, found.s[0], np.nan)
+    block = block_for(profile.joint, frozen.shape[1], found)
+    medians, start = Thresholds(np.True_, np.zeros(block)), repeated(found.fitted[:, -1], block)
+    estimate = Estimate(0 * limit, limit / 2, estimate.status)
 
-    def limits(
-        held: AnyArray, wanted: AnyArray, background: Array, at_limit: Array
-    ) -> tuple[Array, Array]:
-        """x [1 + N, B] in the fit of the background, and at the limit, where s is NaN if none."""
-        xp = namespace(held, background, nominal)
-        first, second = (
-            xp.where(held, nominal[:, None], x[:, None]) for x in (background, at_limit)
-        )
-        if data is not None:
-            # What is frozen is so in the fit that makes the Asimov data too.
-            fit = to_numpy_if_concrete(refit(joint, data, held | is_s, first, 1e-12, wanted))
-            first, wanted = fit.x, fit.converged & fit.feasible
-        asimov = _asimov(joint, first)
+    def some(index: AnyArray, wanted: AnyArray) -> Array:
+        held = _HeldAsimov(profile, prepared.base, namespace(index).take(frozen, index, axis=1))
+        found = search(held, start, medians, cl, estimate, np.zeros(1))
+        return namespace(found).where(found.status == Status.OK.value, found.s, np.nan)
 
-        def advance(search: _LimitSearch) -> _LimitSearch:
-            found = refit(joint, asimov, held | is_s, search.x, 1e-10, search.wanted)
-            return _newton_step(search, found, z)
-
-        search = _LimitSearch(second, wanted, np.zeros(BLOCK, bool), np.array(0))
-        search = while_loop(lambda x: to_numpy_if_concrete(x.wanted).any(), advance, search)
-        x, found = to_numpy_if_concrete((search.x, search.found))
-        return first, namespace(x, found).where(is_s & ~found[None], np.nan, x)
-
-    background, at_limit = only(limits(np.zeros_like(is_s), FIRST, start, guess))
-
-    def block(index: AnyArray, wanted: AnyArray) -> Array:
-        held = namespace(index).take(frozen, index, axis=1)
-        return limits(held, wanted & (at_limit[0] > 0), background, at_limit)[1][0]
-
-    return map_blocks(block, frozen.shape[1], (joint, data, z, nominal)) / at_limit[0]
+    return map_blocks(some, frozen.shape[1], block, found) / limit
 
 
-@jit("blind")
-def _first_starts(joint: Joint, cl: Array, *, blind: bool) -> tuple[Array, Array, Array]:
-    """x at s = 0 and near the limit, and the √q of the Asimov data at the limit."""
-    p, z = joint.parameters, -normal((1 - cl) / 2)
-    near = z * joint.resolution(2 * joint.resolution(0.0))
-    return jnp.pad(p.nominal if blind else p.start, (1, 0)), jnp.append(near, p.start), z
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _HeldAsimov(Calculator):
+    """The median's tails for each column of `held` [1 + N, B]. It prepares the fits' starts."""
+
+    profile: Profile
+    base: Baseline
+    held: AnyArray
+    side_by_side: ClassVar[bool] = True
+
+    def tails(self, prepared: Array, s: Array) -> tuple[Tails, Array]:
+        data, bounds, tolerance = self._posed(s)
+        found = fit(self.profile.joint, data, bounds, prepared, tolerance, wanted=s == s)
+        return _median_tails(prepared, found)
+
+    @jit(quick=True)
+    def _posed(self, s: Array) -> tuple[DataSets, Bounds, Array]:
+        bounds, tolerance = held_at(self.profile, jnp.nan_to_num(s))
+        held = self.held & ~self.profile.joint.marking(self.profile.place)
+        data = repeated(columns(self.base.data, 1), len(s))
+        return data, bounds.holding(held, self.base.x[:, 1:]), tolerance
 
 
-@jit()
-def _asimov(joint: Joint, x: Array) -> Data:
-    """The data that the background expects at x [1 + N, B]."""
-    theta = x[1:].T
-    counts = jnp.maximum(joint.parts(theta).total(0.0), 0.0)
-    return Data(counts.T, joint.parameters.asimov(theta).T)
-
-
-@jit()
-def _newton_step(search: _LimitSearch, fit: Refit, z: Array) -> _LimitSearch:
-    """Towards q = z², in log q against log s, which is nearly a straight line."""
-    nll = jnp.maximum(fit.nll, 1e-12)
-    slope = jnp.maximum(fit.x[0] * fit.slope / nll, 1e-3)
-    step = jnp.clip(jnp.log(z**2 / (2 * nll)) / slope, -_LONGEST_STEP, _LONGEST_STEP)
-    step = jnp.where(nll < jnp.inf, step, -_LONGEST_STEP)
-    last = abs(step) < _LAST_STEP
-    return _LimitSearch(
-        x=jnp.where(search.wanted[None], fit.x.at[0].multiply(jnp.exp(step)), search.x),
-        wanted=search.wanted & ~last & (search.steps < _MOST_STEPS),
-        found=search.found | (search.wanted & last & fit.converged),
-        steps=search.steps + 1,
-    )
+@jit(quick=True)
+def _median_tails(start: Array, found: Minimum) -> tuple[Tails, Array]:
+    q, median = 2 * jnp.maximum(found.nll, 0.0), Thresholds(True, jnp.zeros_like(found.nll))
+    status = jnp.where(succeeded(found), Status.OK, Status.NOT_CONVERGED)
+    return formulae.tails(q, q, median, status), choose(found.converged, found.x, start)

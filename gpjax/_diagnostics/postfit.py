@@ -6,59 +6,87 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gpjax._diagnostics.covariance import Covariance, covariance, flat
-from gpjax._diagnostics.fits import Refit
-from gpjax._likelihood.channels import TINY
-from gpjax._likelihood.joint.jacobian import jacobian
+from gpjax._diagnostics.fits import Refit, held_pois
+from gpjax._likelihood.joint.data import DataSets
+from gpjax._likelihood.joint.fit_derivatives import best_point
+from gpjax._likelihood.joint.hessian import Covariance, flat, hessian
+from gpjax._likelihood.joint.jacobian import Jacobian, jacobian
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.objective import EMPTY, on_kink
-from gpjax._numerics.arrays import AnyArray
+from gpjax._numerics.arrays import AnyArray, columns, repeated
 from gpjax._numerics.compilation import jit
+
+# The yields' slopes in a parameter add up to less than this only through a stand-in for zero.
+_NO_SLOPE = 1e-25
 
 
 class Errors(NamedTuple):
-    """`sigma`, `at_bound` and `flat` follow x. `minimum` says if the Hessian has an inverse."""
+    """`sigma`, `at_bound`, `idle` and `flat` follow x. `minimum` says if the Hessian inverts."""
 
     covariance: Covariance
     sigma: Array
     at_bound: Array
+    idle: Array
     flat: Array
     minimum: Array
     total_sigma: Array
 
 
 class Summary(NamedTuple):
-    """Of s and the named parameters, in their order."""
+    """Of the named parameters, in their order, and of every channel, masked or not."""
 
     value: Array
     sigma: Array
     correlation: Array
     yields: Array  # [processes, C]
-    signal: Array  # [C], per unit of s
+    signal: Array  # [C], per unit of a linear s
+    total: Array
+    total_sigma: Array
+
+
+def slopes_at(joint: Joint, x: Array) -> Jacobian:
+    """At one x [1 + N]."""
+    return columns(jacobian(joint, x[:, None], jnp.zeros((len(joint.signal), 1))), 0)
+
+
+def idle_in(joint: Joint, slopes: Jacobian) -> Array:
+    """[1 + N]: what has no constraint and moves no yield. A parabola's vertex is not that."""
+    moved = jnp.concatenate([jnp.sum(abs(slopes.shared), axis=1), abs(slopes.local).ravel()])
+    return joint.unconstrained & (moved < _NO_SLOPE) & ~joint.marking(*joint.curved)[:, 0]
+
+
+def _root(variance: Array) -> Array:
+    """With no slope at zero."""
+    return jnp.where(variance == 0, 0.0, jnp.sqrt(jnp.where(variance == 0, 1.0, variance)))
 
 
 @jit(serial=True)
-def errors(joint: Joint, observed: Array, fit: Refit, floats: Array) -> Errors:
-    """At a fit in which s `floats`, or was held."""
-    p, theta = joint.parameters, fit.x[1:]
-    slopes = jacobian(joint, fit.x[:, None], jnp.zeros((len(observed), 1)))
-    slopes = jax.tree.map(lambda y: y[..., 0], slopes)
-    pressed = ~p.fixed & ((theta <= p.lower) | (theta >= p.upper))
-    # At its bound s still moves, as the others move the bound. Their errors allow for that.
-    moves = jnp.concatenate([floats[None], ~p.fixed & ~pressed])
-    at_bound = jnp.concatenate([fit.s_at_bound[None], pressed])
+def errors(joint: Joint, data: DataSets, fit: Refit, s: Array) -> Errors:
+    """At a fit with the parameters of interest held at s, unless that is NaN."""
+    matrix = hessian(joint, fit.inputs(joint, data, joint.bounds).data, fit.x, fit.ratio)
+    slopes = predicted = slopes_at(joint.unmasked(), fit.x)
+    if (counted := joint.yields.counted) is not None:
+        slopes = slopes._replace(shared=slopes.shared * counted, local=slopes.local * counted)
+    floats, (lower, upper) = ~(joint.fixed | held_pois(joint, s)[:, 0]), joint.ranges
+    vertex = joint.marking(*joint.curved)[:, 0]
+    idle = floats & (idle_in(joint, slopes) | (vertex & matrix.idle()))
+    pressed = floats & ~idle & ((fit.x <= lower) | (fit.x >= upper))
+    # Where it has emptied a channel s still moves, as the others move that bound.
+    moves, at_bound = floats & ~idle & ~pressed, pressed.at[joint.pois[0]].max(fit.s_at_bound)
 
-    found = covariance(joint, fit, slopes, moves)
+    found = matrix.inverse(moves)
     variance = found.diagonal()
-    measured = (observed > EMPTY) | fit.emptied | on_kink(fit.counts, fit.ratio)
-    undetermined = flat(joint, fit, slopes, moves, measured)
+    measured = (data.counts > EMPTY) | fit.emptied | on_kink(fit.counts, fit.ratio)
+    weights = jnp.where(measured, 1 / jnp.maximum(fit.counts, 1.0), 0.0)
+    undetermined = flat(*jax.lax.stop_gradient((joint, fit.x, slopes, weights)), moves)
     return Errors(
         covariance=found,
-        sigma=jnp.where(at_bound, 0.0, jnp.sqrt(variance)),
+        sigma=jnp.where(at_bound, 0.0, _root(variance)),
         at_bound=at_bound,
+        idle=idle,
         flat=undetermined,
         minimum=jnp.all(variance < jnp.inf) & ~jnp.any(undetermined),
-        total_sigma=jnp.where(fit.emptied, 0.0, jnp.sqrt(found.of_yields(slopes))),
+        total_sigma=jnp.where(fit.emptied, 0.0, _root(found.of_yields(predicted))),
     )
 
 
@@ -67,27 +95,26 @@ def summary(
     joint: Joint, x: Array, found: Errors, places: AnyArray, processes: AnyArray
 ) -> Summary:
     """Of the entries `places` of x, and of the `processes` [K, P, C], which mark their cells."""
-    sigma = found.sigma[places]
-    inverse = jnp.where(sigma > 0, 1 / sigma, 0.0)
+    joint, sigma = joint.unmasked(), found.sigma[places]
+    inverse = jnp.where(sigma > 0, 1 / jnp.where(sigma > 0, sigma, 1.0), 0.0)
     correlation = found.covariance.between(places, places) * inverse[:, None] * inverse[None]
     correlation = jnp.where(jnp.eye(len(places), dtype=bool), 1.0, jnp.clip(correlation, -1, 1))
-    cells = _cells(joint, x)
+    parts = joint.parts(x[1:])
     return Summary(
         value=x[places],
         sigma=sigma,
         correlation=correlation,
-        yields=jnp.sum(jnp.where(processes, cells[None], 0.0), axis=1),
-        signal=joint.parts(x[1:]).signal,
+        yields=jnp.sum(jnp.where(processes, joint.process_yields(x)[None], 0.0), axis=1),
+        signal=parts.signal,
+        total=parts.total(x[0]),
+        total_sigma=found.total_sigma,
     )
 
 
-def _cells(joint: Joint, x: Array) -> Array:
-    """Each process's yields [P, C]. A pooled error's shift is shared as their variances are."""
-    shared, local = (y[..., None] for y in joint.split(x[1:]))
-    cells = joint.yields.cells(shared, local)
-    strength = jnp.where(joint.yields.is_signal > 0, x[0], 1.0)
-    yields = strength * cells.yields[..., 0]
-    if cells.variances is None:
-        return yields
-    variances = strength**2 * cells.variances[..., 0]
-    return yields + variances * (local[0, :, 0] / jnp.sqrt(jnp.sum(variances, axis=0) + TINY))[None]
+def moving_summary(given: tuple[Joint, DataSets, Array, Refit, AnyArray, AnyArray]) -> Summary:
+    """The `summary` of a finished fit, as a function of the model, the data and the held s."""
+    joint, data, s, fit, places, processes = given
+    one, batch = repeated((data, fit), 1)
+    inputs = batch.inputs(joint, one, joint.bounds.holding(held_pois(joint, s), s))
+    x = best_point(inputs, batch.minimum())[:, 0]
+    return summary(joint, x, errors(joint, data, fit._replace(x=x), s), places, processes)

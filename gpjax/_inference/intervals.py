@@ -8,10 +8,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gpjax._inference.neyman import Ends, Search, deviate, outer_ends, plan
-from gpjax._likelihood.joint.joint import Joint
 from gpjax._methods.calculator import FEWEST_TOYS, Estimate
 from gpjax._methods.counting import Stream
 from gpjax._methods.marginal import IndependentMarginal
+from gpjax._methods.profile.statistic import Profile
 from gpjax._methods.two_sided import profile
 from gpjax._methods.two_sided.acceptance import Acceptance
 from gpjax._methods.two_sided.independent import MarginalToys, OutcomeList, outcome_list
@@ -73,18 +73,18 @@ def marginal(given: tuple[IndependentMarginal, Stream | None, Array]) -> Found:
     return _found(estimate, ends)
 
 
-def asymptotic(given: tuple[Joint, Array, Array]) -> Found:
-    """Given (joint, observed, cl), by the formulae for the profile statistic."""
-    joint, observed, cl = given
-    fits, estimate = profile.fitted(joint, observed)
+def asymptotic(given: tuple[Profile, Array, Array]) -> Found:
+    """Given (likelihood, observed, cl), by the formulae for the profile statistic."""
+    likelihood, observed, cl = given
+    fits, estimate = profile.fitted(likelihood, observed)
     search = plan(estimate, 1 - cl, _PRECISION, _UNBOUNDED)
     return _found(estimate, outer_ends(profile.Formulae(fits), search))
 
 
-def profile_toys(given: tuple[Joint, Array, Stream, Array]) -> Found:
-    """Given (joint, observed, toys, cl), by toys of the profile statistic."""
-    joint, observed, stream, cl = given
-    toys, estimate = profile.ProfileRankToys.of(joint, observed, stream)
+def profile_toys(given: tuple[Profile, Array, Stream, Array]) -> Found:
+    """Given (likelihood, observed, toys, cl), by toys of the profile statistic."""
+    likelihood, observed, stream, cl = given
+    toys, estimate = profile.ProfileRankToys.of(likelihood, observed, stream)
 
     def look(_: Ends) -> Ends:
         rough = plan(estimate, _least_rank(cl, np.int64(0)), _ROUGHLY, _LEVELS_OFF)

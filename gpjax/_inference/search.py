@@ -3,8 +3,8 @@
 It seeks the root of g(x) = log(log CLs / log(1 - cl)) in x = log s, where g is nearly straight.
 Each step is along the secant through the best point and the one before, or is a bisection if the
 last step gained too little. Where a calculator gives several thresholds at once, they take turns,
-and each uses the others' points. All arrays here have an entry for each threshold. Outside `jit`
-they are NumPy's, so the steps need no compilation.
+and each uses the others' points, unless it can test them all side by side. All arrays here have an
+entry for each threshold. Outside `jit` they are NumPy's, so the steps need no compilation.
 """
 
 from typing import Any, NamedTuple, TypeVar
@@ -41,7 +41,9 @@ class Crossing(NamedTuple):
     error: Array
     tail_error: Array  # as in `Tails`, at the best s
     at_jump: Array  # CLs jumps over the level here, and does not pass through it
+    lost: Array  # the share of the error that comes from failed toys
     status: Array
+    fitted: Array | None = None  # as `Calculator.fitted` gives
 
 
 class _Point(NamedTuple):
@@ -65,7 +67,7 @@ class _Root(NamedTuple):
 
 
 class _SearchState(NamedTuple):
-    s: Array
+    s: Array  # one for all the thresholds, or one for each
     roots: _Root
     searching: Array
 
@@ -77,25 +79,35 @@ def search(
     cl: Array,
     estimate: Estimate,
     guess: AnyArray,
+    bracket: tuple[Array, Array] | None = None,
 ) -> Crossing:
     """For each threshold, an s at which CLs falls to 1 - cl. A `guess` of zero is none.
 
-    `prepared` is the calculator's, for these thresholds.
+    `prepared` is the calculator's, for these thresholds. A `bracket` holds each crossing.
     """
-    jump_error = calculator.jump_error
+    jump_error, abreast = calculator.jump_error, calculator.side_by_side
 
     def step(carry: tuple[_SearchState, Any]) -> tuple[_SearchState, Any]:
         state, prepared = carry
         tails, prepared = calculator.tails(prepared, state.s)
-        return _advance(*to_numpy_if_concrete((state, tails, cl, jump_error))), prepared
+        roots = _advance(*to_numpy_if_concrete((state, tails, cl, jump_error)))
+        return _next_turn(roots, abreast), prepared
 
-    start = _begin(*to_numpy_if_concrete((estimate, thresholds, cl, guess))), prepared
-    state, _ = while_loop(lambda carry: carry[0].searching, step, start)
-    return state.roots.crossing
+    roots = _begin(*to_numpy_if_concrete((estimate, thresholds, cl, guess, bracket)), abreast)
+    start = _next_turn(roots, abreast), prepared
+    state, prepared = while_loop(lambda carry: carry[0].searching, step, start)
+    return state.roots.crossing._replace(fitted=calculator.fitted(prepared))
 
 
 @np.errstate(all="ignore")
-def _begin(estimate: Estimate, thresholds: Thresholds, cl: Array, guess: AnyArray) -> _SearchState:
+def _begin(
+    estimate: Estimate,
+    thresholds: Thresholds,
+    cl: Array,
+    guess: AnyArray,
+    bracket: tuple[Array, Array] | None,
+    abreast: bool,
+) -> _Root:
     """Start from a positive `guess`, or else from a Gaussian's limit if under the ceiling."""
     xp = namespace(estimate, thresholds, cl, guess)
     # For 95% this is 1.96 deviations, and 1.03 to 3.7 across the band, where it is 1.05 to 3.7.
@@ -107,11 +119,11 @@ def _begin(estimate: Estimate, thresholds: Thresholds, cl: Array, guess: AnyArra
     guess = xp.where(~(guess > 0) & (capped < s), capped, guess)
     zero, none = xp.zeros_like(s), xp.zeros(s.shape, int)
     unknown, endless = zero + np.nan, zero + np.inf
-    roots = _Root(
-        x=xp.log(xp.where(guess > 0, guess, s)),
-        bracket=Bracket(
-            -endless, endless, zero + xp.where(guess > 0, _SHORT_STRIDE, _STRIDE), endless
-        ),
+    low, high = (-endless, endless) if bracket is None else map(xp.log, bracket)
+    return _Root(
+        # Side by side, all start from one point: a single fit then sets the scale for them all.
+        x=xp.where(guess > 0, xp.log(guess), zero + xp.log(s).mean() if abreast else xp.log(s)),
+        bracket=Bracket(low, high, zero + xp.where(guess > 0, _SHORT_STRIDE, _STRIDE), endless),
         gaussian_slope=steepness * s / (z * estimate.resolution),
         best_x=unknown,
         best=Tails._make(none if name == "status" else unknown for name in Tails._fields),
@@ -120,28 +132,32 @@ def _begin(estimate: Estimate, thresholds: Thresholds, cl: Array, guess: AnyArra
         steps=none,
         # Without data, every threshold is a different one. With them, the first stands for all.
         done=~thresholds.expected & (xp.arange(len(s)) > 0),
-        crossing=Crossing(zero, zero, zero, none > 0, none),
+        crossing=Crossing(zero, zero, zero, none > 0, zero, none),
     )
-    return _next_turn(roots)
-
-
-def _next_turn(roots: _Root) -> _SearchState:
-    s = namespace(roots).exp(roots.x[first_true(~roots.done)])
-    return _SearchState(s, roots, ~roots.done.all())
 
 
 @np.errstate(all="ignore")
-def _advance(state: _SearchState, tails: Tails, cl: Array, jump_error: Array) -> _SearchState:
+def _next_turn(roots: _Root, abreast: bool) -> _SearchState:
+    xp = namespace(roots)
+    x = xp.where(roots.done, np.nan, roots.x) if abreast else roots.x[first_true(~roots.done)]
+    return _SearchState(xp.exp(x), roots, ~roots.done.all())
+
+
+@np.errstate(all="ignore")
+def _advance(state: _SearchState, tails: Tails, cl: Array, jump_error: Array) -> _Root:
     """Take in the tails at `state.s`. A threshold that did not ask for them uses them if it can."""
     xp = namespace(state, tails, cl)
     roots, log_level = state.roots, xp.log1p(-cl)
+    if state.s.ndim:
+        here = _point(roots.x, tails, log_level)
+        return _select(roots.done, roots, _step(roots, here, tails, log_level, jump_error))
     turn = first_true(~roots.done)
     here = _point(xp.full_like(roots.x, roots.x[turn]), tails, log_level)
     inside = (here.x > roots.bracket.low) & (here.x < roots.bracket.high)
     nearer = abs(here.g) < xp.minimum(roots.bracket.residual / 2, _HUGE)
     useful = inside & nearer & (tails.status == Status.OK.value) & ~roots.done
     stepped = _step(roots, here, tails, log_level, jump_error)
-    return _next_turn(_select(useful | (xp.arange(len(roots.x)) == turn), stepped, roots))
+    return _select(useful | (xp.arange(len(roots.x)) == turn), stepped, roots)
 
 
 def _step(root: _Root, here: _Point, tails: Tails, log_level: Array, jump_error: Array) -> _Root:
@@ -190,6 +206,7 @@ def _step(root: _Root, here: _Point, tails: Tails, log_level: Array, jump_error:
     low, high = certain = _certain(root.certain, here, tails, log_level)
     relative = xp.minimum(relative, xp.maximum(abs(x - low), abs(high - x)) + jump_error)
     status = _status(at_best, smooth | closed, log_level)
+    share = at_best.lost / at_best.error
     return _Root(
         x=target,
         bracket=bracket,
@@ -200,7 +217,9 @@ def _step(root: _Root, here: _Point, tails: Tails, log_level: Array, jump_error:
         certain=certain,
         steps=root.steps + 1,
         done=smooth | closed | lost,
-        crossing=Crossing(xp.exp(x), xp.exp(x) * relative, at_best.tail_error, at_jump, status),
+        crossing=Crossing(
+            xp.exp(x), xp.exp(x) * relative, at_best.tail_error, at_jump, share, status
+        ),
     )
 
 

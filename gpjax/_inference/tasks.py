@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from gpjax._inference.search import Crossing, search
-from gpjax._methods.calculator import Calculator, Estimate, PValue, Tails, Thresholds
+from gpjax._methods.calculator import Calculator, Estimate, PValue, Survey, Tails, Thresholds
 from gpjax._numerics.arrays import (
     AnyArray,
     constant,
@@ -17,7 +17,7 @@ from gpjax._numerics.arrays import (
     to_numpy_if_concrete,
 )
 from gpjax._numerics.compilation import jit, tracing
-from gpjax._numerics.quadrature import deviate
+from gpjax._numerics.quadrature import deviate, log_phi
 from gpjax._numerics.roots import implicit
 from gpjax._numerics.status import Status
 
@@ -35,7 +35,16 @@ class Quality(NamedTuple):
     error: Array
     relative: Array  # the relative error by which the accuracy is judged
     tail_error: Array  # that of the tails behind the answer
+    lost: Array  # the share of the error that comes from failed toys
     status: Array
+    evidence: "Evidence | None" = None
+
+
+class Evidence(NamedTuple):
+    """For warnings, and for all thresholds at once: `Calculator.fitted`, and `Survey.several`."""
+
+    fitted: Array
+    several: Array | np.bool = np.False_
 
 
 class Result(NamedTuple):
@@ -77,7 +86,15 @@ def _resolvable(calculator: Calculator, observed: Array, s: Array) -> Array:
 def cls(calculator: Calculator, request: Request, before: Result | None) -> Result:
     s = _resolvable(calculator, request.observed, request.s)
     prepared = calculator.prepare(request.observed, _thresholds(calculator, request))
-    return _probabilities(calculator.tails(prepared, s)[0], request.s, s)
+    tails, prepared = calculator.tails(prepared, s)
+    return _with_evidence(_probabilities(tails, request.s, s), calculator.fitted(prepared))
+
+
+def _with_evidence(result: Result, fitted: Array | None, survey: Survey | None = None) -> Result:
+    if fitted is None:
+        return result
+    evidence = Evidence(fitted) if survey is None else Evidence(fitted, survey.several)
+    return result._replace(quality=result.quality._replace(evidence=evidence))
 
 
 @jit()
@@ -88,20 +105,25 @@ def _probabilities(tails: Tails, asked: Array, s: Array) -> Result:
     clb = jnp.exp(tails.log_clb)
     error = jnp.where(value > 0, value * tails.error * (asked / s), tails.cls_per_toy)
     relative = jnp.where(value > 0, jnp.maximum(tails.error, tails.tail_error), 0.0)
-    quality = Quality(error, relative, tails.tail_error, tails.status)
+    quality = Quality(error, relative, tails.tail_error, tails.lost / tails.error, tails.status)
     return Result(Probabilities(value, value * clb, clb), quality)
 
 
 def significance(calculator: Calculator, request: Request, before: Result | None) -> Result:
     s = _resolvable(calculator, request.observed, request.s)
-    return _discovery(calculator.p_value(request.observed, s))
+    found = calculator.p_value(request.observed, s)
+    return _with_evidence(_discovery(found), found.fitted)
 
 
 @jit()
 def _discovery(found: PValue) -> Result:
     p, possible = jnp.exp(found.log_p), found.log_p > -jnp.inf
     z = jnp.where(possible, deviate(jnp.where(possible, found.log_p, -1.0)), jnp.inf)
-    quality = Quality(p * found.error, found.error, found.error, found.status)
+    # A p of one half has a z of zero, and not of what rounding leaves.
+    z = jnp.where(found.log_p == log_phi(jnp.zeros(())), 0.0, z)
+    quality = Quality(
+        p * found.error, found.error, found.error, found.lost / found.error, found.status
+    )
     return jax.tree.map(jnp.atleast_1d, Result(Discovery(p, z), quality))
 
 
@@ -115,26 +137,29 @@ def limit(calculator: Calculator, request: Request, before: Result | None) -> Re
         guess, best_fit, resolution = before.values
         estimate = Estimate(best_fit[0], resolution[0], np.int64(Status.OK))
         prepared = stop_gradient(calculator).prepare(*stop_gradient((request.observed, thresholds)))
-    found = search(*stop_gradient((calculator, prepared, thresholds, request.cl, estimate, guess)))
+    fixed, prepared, cl = stop_gradient((calculator, prepared, request.cl))
+    guess, bracket, *_ = (survey := fixed.survey(prepared, cl)) or (guess, None)
+    found = search(fixed, prepared, *stop_gradient((thresholds, cl, estimate, guess)), bracket)
     wanted = 1 if request.sigmas is None else calculator.together
 
     def differentiable(i: Array) -> Array:
         return implicit(_residual, found.s[i], (calculator, request, i, found.at_jump[i]))
 
     s = lax.map(differentiable, jnp.arange(wanted)) if tracing(found) else found.s
-    return _limit_result(*to_numpy_if_concrete((found, s, estimate, thresholds.expected)))
+    result = _limit_result(*to_numpy_if_concrete((found, s, estimate, thresholds.expected)))
+    return _with_evidence(result, found.fitted, survey)
 
 
 @np.errstate(all="ignore")
 def _limit_result(found: Crossing, s: AnyArray, estimate: Estimate, expected: AnyArray) -> Result:
     xp = namespace(found, s, estimate, expected)
     found = found._replace(s=xp.broadcast_to(s, found.s.shape))
-    s, error, tail_error, _, status = (xp.where(expected, x, x[0]) for x in found)
+    s, error, tail_error, _, lost, status = (xp.where(expected, x, x[0]) for x in found[:-1])
     fitted = estimate.status == Status.OK.value
     best_fit = xp.full_like(s, xp.where(fitted, estimate.value, np.nan))
     bound = LimitValues(s, best_fit, xp.full_like(s, constant(estimate.resolution)))
     status = xp.where(fitted, status, estimate.status)
-    return Result(bound, Quality(error, error / s, tail_error, status))
+    return Result(bound, Quality(error, error / s, tail_error, lost, status))
 
 
 def _residual(s: Array, given: tuple[Calculator, Request, Array, Array]) -> Array:

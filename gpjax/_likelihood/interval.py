@@ -1,18 +1,99 @@
-"""The interval about a best fit in which -2 log L rises by one."""
+"""Where -2 log L has risen to a level above its least: the ends of a likelihood interval."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from gpjax._numerics.roots import implicit, newton, with_slope
+from gpjax._numerics.arrays import AnyArray, namespace, to_numpy_if_concrete
+from gpjax._numerics.loops import while_loop
+from gpjax._numerics.roots import MAX_STEPS, Bracket, implicit, with_slope
 from gpjax._numerics.status import Status
 
 T = TypeVar("T")
 
-# On -2 log L. Less would cost steps, and the last one takes the ends far closer anyway.
-_TOLERANCE = 1e-6
+# On the root of the rise. Less would cost steps, and the last one takes an end far closer anyway.
+_TOLERANCE = 5e-7
+# A bracket this narrow, in strides, has closed on a cliff. An end this many away is open.
+_CLIFF, _OPEN = 1e-9, 1e6
+
+
+class Ends(NamedTuple):
+    """Each `value` is NaN if its search failed. It may be `at_limit`, or `at_cliff`."""
+
+    value: Array
+    at_limit: Array
+    at_cliff: Array
+
+
+class _Walk(NamedTuple):
+    """Newton's steps in the distance from the inside."""
+
+    distance: Array
+    bracket: Bracket
+    searching: Array
+    steps: Array
+    ends: Ends
+
+
+def ends(
+    rise: Callable[[AnyArray, AnyArray, T], tuple[Array, Array, T]],
+    state: T,
+    inside: AnyArray,
+    limit: AnyArray,
+    stride: AnyArray,
+    wanted: AnyArray,
+) -> tuple[Ends, T]:
+    """Walk from each of `inside` [K] towards its `limit`, until the rise is 1.
+
+    `rise(values, wanted, state)` gives the rise, its slope, and a state for the next call, such as
+    the fits to start from. It may be infinite. `stride` is a guess at the distance.
+    """
+    given = to_numpy_if_concrete((inside, limit, stride, wanted))
+    inside, limit, stride, wanted = given
+    xp = namespace(given)
+    side, room = xp.where(limit < inside, -1.0, 1.0), abs(limit - inside)
+
+    def at(distance: AnyArray) -> AnyArray:
+        return namespace(distance, side).where(distance < room, inside + side * distance, limit)
+
+    @np.errstate(all="ignore")
+    def advance(walk: _Walk, height: Array, slope: Array) -> _Walk:
+        # The root of a parabola is straight.
+        xp = namespace(walk, height, side)
+        root = xp.sqrt(xp.maximum(height, 0.0))
+        target, bracket = walk.bracket.advance(walk.distance, root - 1, side * slope / (2 * root))
+        crossed = abs(root - 1) < _TOLERANCE
+        at_limit = (root < 1) & ~crossed & (walk.distance >= xp.minimum(room, _OPEN * stride))
+        at_cliff = ~crossed & (bracket.high - bracket.low < _CLIFF * stride)
+        target = xp.where(
+            crossed & (abs(target - walk.distance) > 1e-3 * stride), walk.distance, target
+        )
+        value = xp.where(at_limit, limit, at(xp.where(at_cliff, bracket.low, target)))
+        found, was = crossed | at_limit | at_cliff, walk.searching
+        new = xp.where(found, value, np.nan), at_limit, at_cliff
+        searching = was & ~found & ~xp.isnan(root) & (walk.steps < MAX_STEPS)
+        return _Walk(
+            distance=xp.where(searching, xp.minimum(target, room), walk.distance),
+            bracket=bracket,
+            searching=searching,
+            steps=walk.steps + 1,
+            ends=Ends._make(xp.where(was, x, y) for x, y in zip(new, walk.ends, strict=True)),
+        )
+
+    def step(carry: tuple[_Walk, T]) -> tuple[_Walk, T]:
+        walk, state = carry
+        height, slope, state = rise(at(walk.distance), walk.searching, state)
+        return advance(walk, *to_numpy_if_concrete((height, slope))), state
+
+    zero = xp.zeros(len(inside))
+    bracket = Bracket(zero, zero + np.inf, 2 * stride, zero + np.inf)
+    none = Ends(zero + np.nan, zero > 0, zero > 0)
+    first = _Walk(xp.minimum(stride, room), bracket, wanted, xp.zeros((), int), none)
+    walk, state = while_loop(lambda carry: carry[0].searching.any(), step, (first, state))
+    return walk.ends, state
 
 
 class FitInterval(NamedTuple):
@@ -28,33 +109,28 @@ class FitInterval(NamedTuple):
 def interval(
     nll: Callable[[Array, T], Array], given: T, best: Array, resolution: Array
 ) -> FitInterval:
-    """The interval of `nll(s, given)`, which is -2 log L and least at `best`, cut at s = 0.
+    """Where `nll(s, given)`, which is -2 log L and least at `best`, rises by 1, cut at s = 0.
 
     The ends have derivatives in the pytree `given` and in `best`.
     """
 
-    def rise(s: Array, at: tuple[T, Array]) -> Array:
+    def residual(s: Array, at: tuple[T, Array]) -> Array:
         given, least = at
-        return nll(s, given) - least - 1
+        return jnp.where(s > 0, nll(s, given) - least - 1, s)
+
+    def rise(s: AnyArray, wanted: AnyArray, _: None) -> tuple[Array, Array, None]:
+        def one(side: tuple[Array, Array]) -> tuple[Array, Array]:
+            measure = with_slope(lambda s: nll(s, fixed) - lowest)
+            return lax.cond(side[1], measure, lambda s: (s, s), side[0])
+
+        return *lax.map(one, (s, wanted)), None
 
     at_zero, least = lax.map(lambda s: nll(s, given), jnp.stack([jnp.zeros(()), best]))
-    fixed, centre, unit = lax.stop_gradient(((given, least), best, resolution))
-    reaches_zero = ~(at_zero - least > 1)
-
-    def end(side: Array) -> tuple[Array, Array]:
-        # Searching in log s keeps the lower end above zero.
-        skip, scale = (side < 0) & reaches_zero, centre + (side > 0) * unit
-
-        def f(t: Array) -> Array:
-            s = scale * jnp.exp(t)
-            s = jnp.where(side * (s - centre) < 0, centre, s)
-            return jnp.where(skip, 0.0, side * rise(s, fixed))
-
-        stride = unit / (centre + unit)
-        t, found = newton(with_slope(f), jnp.minimum(side, 0) * stride, stride, _TOLERANCE)
-        s = jnp.where(skip, 0.0, scale * jnp.exp(t))
-        return implicit(lambda s, at: jnp.where(s > 0, rise(s, at), s), s, (given, least)), found
-
-    (lower, upper), found = lax.map(end, jnp.array([-1.0, 1.0]))
-    status = jnp.where(jnp.all(found), Status.OK, Status.NOT_CONVERGED)
+    fixed, lowest, centre, unit = lax.stop_gradient((given, least, best, resolution))
+    wanted, limits = jnp.stack([at_zero - least > 1, True]), jnp.array([0.0, jnp.inf])
+    strides = jnp.stack([centre * unit / (centre + unit), unit])
+    found, _ = ends(rise, None, jnp.full(2, centre), limits, strides, wanted)
+    values = jnp.where(wanted, found.value, 0.0)
+    lower, upper = lax.map(lambda s: implicit(residual, s, (given, least)), values)
+    status = jnp.where(jnp.all(values < jnp.inf), Status.OK, Status.NOT_CONVERGED)
     return FitInterval(best, lower, upper, least - at_zero, status)

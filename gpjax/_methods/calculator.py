@@ -37,6 +37,7 @@ class Tails(NamedTuple):
     secant_tolerance: Array  # the change in log CLs over which no jump matters to a secant
     cls_per_toy: Array  # the CLs that one toy stands for
     gap: Array  # log Q of the outcome nearest to a tie, if known; it locates a jump of CLs
+    lost: Array  # the part of `error` that comes from toys whose fits failed
     status: Array
 
     @classmethod
@@ -51,12 +52,13 @@ class Tails(NamedTuple):
         secant_tolerance: Array | float = 0.0,
         cls_per_toy: Array | float = 0.0,
         gap: Array | float = jnp.inf,
+        lost: Array | float = 0.0,
         status: Array | Status = Status.OK,
     ) -> "Tails":
         """Tails whose fields all have the shape of `log_clb`."""
         fields = log_clsb, log_clb, error, tail_error, noise, secant_tolerance, cls_per_toy, gap
         shape = jnp.shape(log_clb)
-        floats = (jnp.full(shape, field, jnp.float64) for field in fields)
+        floats = (jnp.full(shape, field, jnp.float64) for field in (*fields, lost))
         return cls._make([*floats, jnp.full(shape, status, jnp.int64)])
 
 
@@ -75,6 +77,16 @@ class PValue(NamedTuple):
     log_p: Array
     error: Array  # relative
     status: Array
+    lost: Array | float = 0.0  # as in `Tails`
+    fitted: Array | None = None  # as `Calculator.fitted` gives
+
+
+class Survey(NamedTuple):
+    """Where each threshold's last crossing is, and whether any has `several`."""
+
+    guess: Array
+    bracket: tuple[Array, Array] | None
+    several: Array
 
 
 class Calculator:
@@ -87,6 +99,8 @@ class Calculator:
 
     # How many thresholds one call of `tails` takes.
     together: ClassVar[int] = 1
+    # Whether it also takes an s for each of them, which is NaN where none is wanted.
+    side_by_side: ClassVar[bool] = False
 
     @property
     def batch(self) -> int | None:
@@ -126,6 +140,14 @@ class Calculator:
         """
         prepared = stop_gradient(self).prepare(*stop_gradient((observed, thresholds)))
         return self.estimate(observed, thresholds), prepared
+
+    def survey(self, prepared: Any, cl: Array) -> Survey | None:
+        """For a CLs that may not be monotonic."""
+        return None
+
+    def fitted(self, prepared: Any) -> Array | None:
+        """[1 + N, any]: the x of the profile fits behind the last tails, the best fit first."""
+        return None
 
     def tails(self, prepared: Any, s: Array) -> tuple[Tails, Any]:
         """The tails at s > 0, and `prepared` for the next s, which may keep fits to start from."""

@@ -1,5 +1,7 @@
 """Count toy experiments of any statistic, in chunks and across devices."""
 
+import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol, TypeVar
@@ -27,8 +29,10 @@ _BITS = 14
 _RANK_SHIFT = 2.5
 # Costly toys are kept between passes, up to this many: 16 MB.
 _MOST_KEPT = 2**20
-# The progress bar is drawn again after at most this many, so that a long run shows life.
-_MOST_BETWEEN_REDRAWS = 2**22
+# An eager call returns to Python about this often, in seconds, for Ctrl-C and the progress bar.
+_PAUSE = 0.3
+# Several hosts cannot go by their clocks. They stop so many times, or after so many toys.
+_STOPS, _MOST_BETWEEN_STOPS = 30, 2**22
 
 
 @jax.tree_util.register_dataclass
@@ -105,7 +109,7 @@ def p_value(source: ToySource, stream: Stream, tie: ArrayLike) -> PValue:
 
 @jit()
 def _background_tail(tails: Tails) -> PValue:
-    return PValue(tails.log_clb[0], tails.tail_error[0], tails.status[0])
+    return PValue(tails.log_clb[0], tails.tail_error[0], tails.status[0], tails.lost[0])
 
 
 class _Kept(NamedTuple):
@@ -192,18 +196,21 @@ def _count(y: tuple[Array, Array], start: Array, valid: Array, cuts: Array) -> C
 
 def _total(tally: Callable[..., T], source: ToySource, given: object, stream: Stream) -> T:
     """Sum `tally(y, start, valid, marks)` over the stream's chunks, showing the progress."""
-    if not stream.progress or tracing(source, given, stream):
+    if tracing(source, given, stream):
         return _sum_chunks(source, given, stream, tally=tally)
     n, turn = int(stream.stop), source.chunk * (stream.mesh.size if stream.mesh else 1)
-    block = turn * (min(n // 30, _MOST_BETWEEN_REDRAWS) // turn + 1)
-    totals: list[T] = []
-    with progress.stage("toys", n, shown=jax.process_index() == 0) as stage:
-        for start in range(0, n, block):
-            stop = min(start + block, n)
+    # The cheaper a source's toys, the longer its chunks.
+    start, turns, totals = 0, max(source.chunk // 256, 1), list[T]()
+    with progress.stage("toys", n, shown=stream.progress and jax.process_index() == 0) as stage:
+        while start < n:
+            if jax.process_count() > 1:
+                turns = min(n // _STOPS, _MOST_BETWEEN_STOPS) // turn + 1
+            stop, began = min(start + turns * turn, n), time.monotonic()
             part = replace(stream, start=np.int64(start), stop=np.int64(stop))
             more = jax.device_get(_sum_chunks(source, given, part, tally=tally))
             totals = [jax.tree.map(lambda *x: sum(x), *totals, more)]
-            stage.update(stop)
+            stage.update(start := stop)
+            turns = math.ceil(turns * _PAUSE / max(time.monotonic() - began, _PAUSE / 30))
     return totals[0]
 
 
@@ -254,6 +261,7 @@ def _estimate(counts: Counts, thresholds: Thresholds, n: Array | np.int64) -> Ta
         # A toy that failed may belong to either tail.
         error=error + counts.failed / signal,
         tail_error=jnp.sqrt(jnp.maximum(1 / background - 1 / n, 0.0)) + counts.failed / background,
+        lost=counts.failed / signal,
         noise=0.05 * error,
         cls_per_toy=1 / background,
         status=jnp.where(rarest < FEWEST_TOYS, Status.TOO_FEW_TOYS, Status.OK),

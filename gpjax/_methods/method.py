@@ -1,8 +1,13 @@
 """What the public calls ask of `Exact`, `Toys`, `Saddlepoint` and `Asymptotic`."""
 
+from typing import TYPE_CHECKING
+
 from gpjax._methods.calculator import Calculator
 from gpjax._model.model import Model
 from gpjax._numerics.arrays import AnyArray
+
+if TYPE_CHECKING:
+    from gpjax._methods.profile.statistic import Profile
 
 
 class Method:
@@ -15,4 +20,8 @@ class Method:
 
         `observed` helps to choose sizes. It may be traced, and is None where there are no data.
         """
+        raise NotImplementedError
+
+    def _of_profile(self, profile: "Profile") -> Calculator:
+        """The calculator, where the statistic is the profile likelihood ratio."""
         raise NotImplementedError

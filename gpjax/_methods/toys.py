@@ -10,6 +10,8 @@ from gpjax._methods.counting import Stream
 from gpjax._methods.independent.calculators import Counted
 from gpjax._methods.independent.sizing import sized
 from gpjax._methods.method import Method
+from gpjax._methods.profile.statistic import Profile
+from gpjax._methods.profile.toy_calculator import ProfileToys
 from gpjax._model.checks import check_key, one_of, whole_number
 from gpjax._model.model import Model
 from gpjax._numerics.arrays import AnyArray
@@ -54,15 +56,19 @@ class Toys(Method):
             raise ValueError(f"mesh is {self.mesh!r}; pass a jax.sharding.Mesh, or None")
 
     def _calculators(self, model: Model, observed: AnyArray | None) -> tuple[Calculator, ...]:
-        from gpjax._methods import profile, shared  # Large, and the default method does without.
+        from gpjax._methods import shared  # Large, and the default method does without.
 
-        stream = Stream.of(seed_from(self.key), self.n, self.mesh, self.progress)
-        if self.statistic == "profile":
-            return (profile.toys(model._joint(), stream),)
+        stream = self._stream()
         if model._shared or self.statistic == "nominal":
             return (shared.toys(model._joint(), stream, self.statistic),)
         # These toys are too quick to be worth keeping.
         return (Counted(*sized(model, observed, reorder=False), replace(stream, room=None)),)
+
+    def _of_profile(self, profile: Profile) -> Calculator:
+        return ProfileToys(profile, self._stream())
+
+    def _stream(self) -> Stream:
+        return Stream.of(seed_from(self.key), self.n, self.mesh, self.progress)
 
     def tree_flatten(self) -> tuple[tuple[int | AnyArray], tuple[object, ...]]:
         return (self.key,), tuple(getattr(self, name) for name in _SETTINGS)

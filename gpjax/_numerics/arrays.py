@@ -60,3 +60,13 @@ def in_float64(tree: T) -> T:
         return x.astype(float) if x.dtype.kind not in "biu" and x.dtype != float else x
 
     return jax.tree.map(widen, renewed(tree))
+
+
+def repeated(tree: T, size: int) -> T:
+    """A batch of copies, along a new last axis."""
+    return jax.tree.map(lambda y: namespace(y).repeat(y[..., None], size, axis=-1), tree)
+
+
+def columns(tree: T, index: int | slice) -> T:
+    """Part of a batch that lies along the last axis."""
+    return jax.tree.map(lambda y: y[..., index], tree)

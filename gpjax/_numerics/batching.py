@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from gpjax._numerics.arrays import AnyArray
 from gpjax._numerics.compilation import tracing
 from gpjax._numerics.settings import own_settings
 
@@ -63,7 +64,13 @@ def _transformable(f: Callable[[P], Pair], batch: int | None) -> Callable[[P], P
                 point = jax.tree.map(lambda x, b: x[i] if b else x, points, batched[0])
                 return f(point) if batch else mapped(point)
 
-            return lax.map(at, jnp.arange(size), batch_size=batch)
+            if not batch or size <= 1:
+                return lax.map(at, jnp.arange(size))
+            # Blocks of one size compile once.
+            blocks = -(-size // batch)
+            index = jnp.minimum(jnp.arange(-(-size // blocks) * blocks), size - 1)
+            out = lax.map(jax.vmap(at), index.reshape(blocks, -1))
+            return jax.tree.map(lambda x: x.reshape(len(index), *x.shape[2:])[:size], out)
 
         # A vmap round a compiled call gets here after the public function has returned, and a
         # further vmap must get here too.
@@ -97,6 +104,38 @@ def _transformable(f: Callable[[P], Pair], batch: int | None) -> Callable[[P], P
 
     differentiable.defjvp(tangent, symbolic_zeros=True)
     return differentiable
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivatives(f: Callable[[P], T], inputs: P, found: T) -> T:
+    """`found`, which is `f(inputs)`, with the derivatives of `f`. Only those trace `f`."""
+    return found
+
+
+@own_settings()
+def _jvp_of(f: Callable[[P], T], primals: tuple[P, T], tangents: tuple[P, T]) -> tuple[T, T]:
+    active, inputs = ActiveLeaves(tangents[0]), primals[0]
+    given = (active.get(inputs),), (active.steps,)
+    return with_derivatives(f, *primals), jax.jvp(lambda x: f(active.put(x, inputs)), *given)[1]
+
+
+with_derivatives.defjvp(_jvp_of, symbolic_zeros=True)
+
+
+def map_blocks(f: Callable[[AnyArray, AnyArray], T], size: int, block: int, inputs: object) -> T:
+    """Call `f(index, wanted)` on the numbers under `size`, and join the results' last axes.
+
+    What fills up the last block is not `wanted`. `inputs` holds the arrays that `f` uses.
+    """
+    numbers = np.arange(-(-size // block) * block, dtype=np.int32).reshape(-1, block)
+    blocks = np.minimum(numbers, size - 1), numbers < size
+    if not tracing(inputs):
+        return jax.tree.map(lambda *y: np.concatenate(y, -1)[..., :size], *map(f, *blocks))
+
+    def joined(y: Array) -> Array:
+        return jnp.moveaxis(y, 0, -2).reshape(*y.shape[1:-1], numbers.size)[..., :size]
+
+    return jax.tree.map(joined, lax.map(lambda one: f(*one), blocks))
 
 
 def map_points(f: Callable[[S, P], T], shared: S, points: P, size: int) -> T:

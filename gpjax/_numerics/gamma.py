@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from jax import lax
 
 from gpjax._numerics.arrays import AnyArray, erf, namespace
 from gpjax._numerics.quadrature import DEPTH, LOG_ROOT_TWO_PI
@@ -74,10 +75,17 @@ def quantile_table(shapes: AnyArray) -> AnyArray:
     power = (np.where(z > 0, np.log1p(-np.exp(log_tail)), log_tail) + log_factorial) / shape
     power = xp.where(shape < 1, power - xp.log(shape), log_tail / shape - 1)
     y = xp.where(cube_root > 0, xp.maximum(3 * xp.log(abs(cube_root) + 1e-300), power), power)
-    for _ in range(_NEWTON_STEPS):
+
+    def step(_: object, y: AnyArray) -> AnyArray:
         log_density = _log_density(shape, y)
         value = _log_tail(shape, y, log_density, side)
-        y = y + xp.minimum(side * (value - log_tail) * xp.exp(value - log_density), 2.0)
+        return y + xp.minimum(side * (value - log_tail) * xp.exp(value - log_density), 2.0)
+
+    if xp is np:
+        for turn in range(_NEWTON_STEPS):
+            y = step(turn, y)
+    else:
+        y = lax.fori_loop(0, _NEWTON_STEPS, step, y)
     slope = _STEP * xp.exp(-(z**2) / 2 - LOG_ROOT_TWO_PI - _log_density(shape, y))
     rise, left, right = y[:, 1:] - y[:, :-1], slope[:, :-1], slope[:, 1:]
     return xp.stack([y[:, :-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise], -1)

@@ -122,17 +122,20 @@ def test_a_workspace_against_pyhfs_likelihood(counts):
 
 
 @pytest.mark.parametrize("blind", [False, True])
-def test_limit_impacts_are_ratios_of_frozen_limits(blind):
+def test_limit_impacts_hold_a_parameter_at_the_fit_behind_the_band(blind):
     model, observed = gpjax.read(WORKSPACE)[0], None if blind else [26, 9, 2, 100]
 
-    def limit(model):
-        method = gpjax.Asymptotic()
-        found = gpjax.expected_limit(model, cl=0.9, sigmas=0, observed=observed, method=method)
-        return float(found.value)
+    fit = gpjax.postfit(model, model.background if blind else observed, s=0)
+    fitted = dict(zip(fit.names, np.asarray(fit.value), strict=True))
+
+    def limit(*names):
+        held, method = model.freeze({x: fitted[x] for x in names}), gpjax.Asymptotic()
+        return gpjax.expected_limit(held, cl=0.9, sigmas=0, observed=observed, method=method).value
 
     result = gpjax.limit_impacts(model, observed, cl=0.9)
     assert sorted(result.names) == ["constrained", "free", "jets", "per_channel", "top_rate"]
-    close(result.value, [limit(model.freeze(name)) / limit(model) for name in result.names], 1e-5)
+    limits = [limit(*model.groups.get(name, [name])) for name in result.names]
+    close(result.value, np.array(limits) / float(limit()), 1e-5)
 
 
 def test_a_deficit_has_a_negative_s_and_impacts():
@@ -311,7 +314,7 @@ def test_postfit_under_vmap_of_a_numpy_array_with_x64(x64):
 
 def test_a_derivative_is_refused(x64):
     with pytest.raises(ValueError, match="no derivative"):
-        jax.grad(lambda n: gpjax.postfit(PAIR, n).sigma[0])(np.array([9.0, 14.0]))
+        jax.grad(lambda n: gpjax.impacts(PAIR, n).up[0])(np.array([9.0, 14.0]))
 
 
 def test_results_print_the_largest_first():

@@ -12,16 +12,25 @@ from scipy import optimize, special
 from workspaces import random_workspace
 
 import gpjax
+from gpjax._likelihood.joint import descent, posterior
 from gpjax._likelihood.joint import fit as fitter
-from gpjax._likelihood.joint.fit import log_determinant, minimise, nominal
+from gpjax._likelihood.joint.data import DataSets
 from gpjax._likelihood.joint.formulas import FormulaCall
 from gpjax._likelihood.joint.jacobian import jacobian
-from gpjax._likelihood.joint.objective import Data
 from gpjax._likelihood.joint.yields import Blend, Templates
 from gpjax._numerics import definite
 from gpjax.nuisances import PerChannel, Scale, Shape
 
 pytestmark = pytest.mark.usefixtures("x64")
+
+
+def minimise(joint, data, low, high):
+    """The local fits with s from `low` to `high`."""
+    bounds = joint.bounds.within(joint.marking(0), low[None], high[None])
+    start = jnp.where(joint.marking(0), high[None], joint.start[:, None])
+    return fitter.fit(joint, data, bounds, start, local=True)
+
+
 MINIMISE = jax.jit(minimise)
 
 
@@ -85,7 +94,9 @@ def strained(channels, nuisances, events, width):
 def toys(joint, size):
     rng, p = np.random.default_rng(3), joint.parameters
     counts = rng.poisson(joint.background[:, None], (len(joint.signal), size)).astype(float)
-    return Data(counts, p.start[:, None] + p.width[:, None] * rng.normal(size=(joint.size, size)))
+    return DataSets(
+        counts, p.start[:, None] + p.width[:, None] * rng.normal(size=(joint.size, size))
+    )
 
 
 def nll(joint, x, counts, auxiliary):
@@ -97,7 +108,7 @@ def nll(joint, x, counts, auxiliary):
 def assert_minima(joint, data, s, checked, tolerance):
     """Fits with s from 0 to `s` all converge, and SciPy cannot improve on those `checked`."""
     p, high = joint.parameters, np.full(data.counts.shape[1], float(s))
-    fit = jax.device_get(MINIMISE(joint, data, 0 * high, high, nominal(joint, data, high)))
+    fit = jax.device_get(MINIMISE(joint, data, 0 * high, high))
     assert fit.converged.all()
     low, high = (np.where(p.fixed, p.start, end) for end in (p.lower, p.upper))
     bounds = optimize.Bounds(np.r_[0, low], np.r_[s, high])
@@ -150,9 +161,9 @@ def test_a_minimum_on_a_templates_floor_takes_no_retry():
         shapes=shapes, templates=Templates(floor, np.zeros((len(floor), 1)))
     )
     joint, s = replace(joint, yields=yields), np.ones(1)
-    data = Data(np.array([[0.0], [8.0]]), joint.parameters.auxiliary[:, None])
-    with mock.patch.object(fitter, "_retried", None):
-        fit = minimise(joint, data, s, s, nominal(joint, data, s))
+    data = DataSets(np.array([[0.0], [8.0]]), joint.parameters.auxiliary[:, None])
+    with mock.patch.object(descent, "_retried", None):
+        fit = minimise(joint, data, s, s)
 
     def profile(rate):
         rates = np.array([0, 5]) * 1.2**rate + 1.1**rate + [0, 1]
@@ -175,7 +186,7 @@ def test_a_billion_events(channels, nuisances):
 def test_the_posterior_and_its_determinant():
     correlation = [[1, 0.5, 0], [0.5, 1, -0.3], [0, -0.3, 1]]
     joint = gpjax.Model(1, [4, 9, 2], [1, 2, 0.5], correlation=correlation)._joint()
-    data, s = Data(np.array([[7.0], [6.0], [0.0]]), None), np.ones(1)
+    data = DataSets(np.array([[7.0], [6.0], [0.0]]), None)
 
     def f(z):
         rates, n = joint.rates(1.0, joint.parameters.from_normals(z)), data.counts[:, 0]
@@ -183,9 +194,9 @@ def test_the_posterior_and_its_determinant():
 
     @jax.jit
     def both():
-        fit = minimise(joint, data, s, s, nominal(joint, data, s))
+        fit = posterior.mode(joint, data.counts, np.eye(1 + joint.size, 1))
         z = fit.x[1:, 0]
-        ours = fit.nll[0], log_determinant(joint, data, fit)[0]
+        ours = fit.nll[0], posterior.log_determinant(joint, data.counts, fit)[0]
         return ours, f(z), jax.grad(f)(z), jax.hessian(f)(z)
 
     (least, log_det), value, gradient, hessian = jax.device_get(both())

@@ -149,15 +149,16 @@ def test_many_channels_and_nuisances_reach_the_asymptotic_formulae():
 
 
 def test_a_failed_fit_is_counted_in_the_error(monkeypatch):
-    minimise = toy_source.global_minimum
+    minimise = toy_source.fit
 
     def failing(joint, data, *arguments, **options):
         fit = minimise(joint, data, *arguments, **options)
         return fit._replace(converged=fit.converged & (data.counts[0] != 1))
 
-    monkeypatch.setattr(toy_source, "global_minimum", failing)
+    monkeypatch.setattr(toy_source, "fit", failing)
     # No other test has this many toys, so the program is compiled anew.
-    found = gpjax.cls(sideband(), 2, 3, method=toys(70_000))
+    with pytest.warns(RuntimeWarning, match="fits of some toys failed"):
+        found = gpjax.cls(sideband(), 2, 3, method=toys(70_000))
     failures = stats.poisson.pmf(1, background(0, 2, 4))
     assert found.error > failures
     assert found.error > abs(found.value - np.divide(*tails(3, 2, 4)))

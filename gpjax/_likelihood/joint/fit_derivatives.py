@@ -1,4 +1,4 @@
-"""How a finished fit moves with the model, the data and the bounds on s.
+"""How a finished fit moves with the model, the data and the bounds.
 
 Both functions hand back what the fit found, and cost nothing until a derivative is asked for.
 """
@@ -7,26 +7,25 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gpjax._likelihood.joint.fit import bounds
-from gpjax._likelihood.joint.joint import Joint
+from gpjax._likelihood.joint.data import DataSets
+from gpjax._likelihood.joint.hessian import Covariance, hessian
+from gpjax._likelihood.joint.joint import Bounds, Joint
 from gpjax._likelihood.joint.newton import Minimum
-from gpjax._likelihood.joint.objective import EMPTY, Data, constraints, deviance, on_kink
-from gpjax._numerics.definite import cholesky_solve
+from gpjax._likelihood.joint.objective import nll
 from gpjax._numerics.settings import own_settings
 
-# Keeps the curvature invertible where a free factor has nothing to act on.
+# Keeps the curvature invertible where two free factors do the same thing.
 _RIDGE = 1e-13
 
 
 class FitInputs(NamedTuple):
-    """What a fit depends on. s lies between `low` and `high` [B]."""
+    """What a batch of fits depends on."""
 
     joint: Joint
-    data: Data
-    low: Array
-    high: Array
+    data: DataSets
+    bounds: Bounds
 
 
 _Arguments = tuple[FitInputs, Minimum]
@@ -41,9 +40,13 @@ def least_nll(inputs: FitInputs, fit: Minimum) -> Array:
 def _nll_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
     """At a minimum, the parameters' own motion leaves the nll alone."""
     inputs, fit = primals
+
+    def at_fit(given: FitInputs) -> Array:
+        return nll(given.joint, given.data, _tied(given.bounds, x), fit.ratio)
+
     with own_settings():
         x = best_point(inputs, fit)
-        _, change = jax.jvp(lambda given: _nll(given, fit, x), (inputs,), tangents[:1])
+        _, change = jax.jvp(at_fit, (inputs,), tangents[:1])
     return least_nll(inputs, fit), change
 
 
@@ -56,38 +59,25 @@ def best_point(inputs: FitInputs, fit: Minimum) -> Array:
 def _point_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
     """The gradient stays zero: the implicit function theorem."""
     inputs, fit = primals
-    x = best_point(inputs, fit)
+    x, (lower, upper) = best_point(inputs, fit), inputs.bounds
 
-    def gradient(given: FitInputs, y: Array) -> Array:
-        return jax.grad(lambda y: jnp.sum(_nll(given, fit, y)))(y)
+    def gradient(given: FitInputs) -> Array:
+        summed = jax.grad(lambda y: jnp.sum(nll(given.joint, given.data, y, fit.ratio)))
+        return summed(_tied(given.bounds, x))
 
-    def column(direction: Array) -> Array:
-        every = jnp.broadcast_to(direction[:, None], x.shape)
-        return jax.jvp(lambda y: gradient(inputs, y), (x,), (every,))[1]
+    def covariance(data: DataSets, x: Array, ratio: Array, inside: Array) -> Covariance:
+        matrix = hessian(inputs.joint, data, x, ratio)
+        return matrix.plus_diagonal(_RIDGE * matrix.diagonal()).inverse(inside & ~matrix.idle())
 
     with own_settings():
-        identity = jnp.eye(len(x))
-        hessians = jnp.moveaxis(lax.map(column, identity, batch_size=64), -1, 0)
-        diagonal = jnp.sum(hessians * identity[None], axis=2, keepdims=True)
-        hessians += identity[None] * jnp.where(diagonal > 0, _RIDGE * diagonal, 1.0)
-        _, gradient_change = jax.jvp(lambda given: gradient(given, x), (inputs,), tangents[:1])
-        shift = lax.map(lambda one: cholesky_solve(*one)[0], (hessians, -gradient_change.T)).T
-        _, change = jax.jvp(_tied_to_bounds, (inputs, x), (tangents[0], shift))
+        inside = (x > lower) & (x < upper) & (fit.nll < jnp.inf)[None]
+        inverses = jax.vmap(covariance, -1)(inputs.data, x, fit.ratio, inside)
+        _, push = jax.jvp(gradient, (inputs,), tangents[:1])
+        shift = -jax.vmap(Covariance.times, (0, 1), 1)(inverses, push)
+        _, change = jax.jvp(_tied, (inputs.bounds, x), (tangents[0].bounds, shift))
     return x, change
 
 
-def _tied_to_bounds(inputs: FitInputs, x: Array) -> Array:
-    """x, with the parameters that are at a bound tied to it."""
-    lower, upper = bounds(inputs.joint, inputs.low, inputs.high)
-    return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
-
-
-def _nll(inputs: FitInputs, fit: Minimum, x: Array) -> Array:
-    """A function with the nll's derivatives at the fit, also where that lies on a kink."""
-    joint, (counts, auxiliary), x = inputs.joint, inputs.data, _tied_to_bounds(inputs, x)
-    assert auxiliary is not None
-    totals = joint.parts(x[1:].T).total(x[0][:, None]).T
-    held = jnp.where(on_kink(counts, fit.ratio), 1 / EMPTY, 0.0)
-    kink = (1 - fit.ratio) * totals + held * (totals - lax.stop_gradient(totals)) ** 2 / 2
-    terms = jnp.where(counts > EMPTY, deviance(totals, counts), kink)
-    return jnp.sum(terms, axis=0) + constraints(joint.parameters, x[1:], auxiliary)[0]
+def _tied(bounds: Bounds, x: Array) -> Array:
+    """x, with the entries that are at a bound tied to it."""
+    return jnp.where(x <= bounds.lower, bounds.lower, jnp.where(x >= bounds.upper, bounds.upper, x))

@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpjax._likelihood.joint.data import DataSets
 from gpjax._likelihood.joint.jacobian import Floors
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.objective import (
     EMPTY,
     LEAST_RATE,
-    Data,
     Expansion,
     of_shared,
     pull_back,
@@ -52,7 +52,7 @@ class Problem(NamedTuple):
     A fit ends once its step's `distance` is under `tolerance` [B].
     """
 
-    data: Data
+    data: DataSets
     lower: Array
     upper: Array
     tolerance: Array

@@ -6,19 +6,25 @@ Every array has the batch B as its last axis.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
 
+from gpjax._likelihood.joint.data import DataSets
 from gpjax._likelihood.joint.jacobian import Jacobian, jacobian
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.parameters import Parameters
-from gpjax._numerics.arrays import dot
+from gpjax._numerics.arrays import dot, repeated
 from gpjax._numerics.folds import stored, total, weigh
+from gpjax._numerics.loops import first_true
 from gpjax._numerics.poisson import half_deviance
 from gpjax._numerics.roots import with_slope
 
 # A count under this is none. An empty channel's nll levels off at a yield this far under zero,
 # so that a parameter whose bound empties the channel still feels the slope there.
 EMPTY = 1e-9
+# A count under this is a stand-in for none, and its logarithm is too sharp to differentiate.
+_FAINT = 1e-6
 # The rate that stands in for zero under a logarithm. Its square is still a float.
 LEAST_RATE = 1e-30
 # With the multipliers held, the nll is a sum of one function for each θ if the effects add up. If
@@ -33,17 +39,6 @@ _INSIDE = 1e-6
 def on_kink(counts: Array, ratio: Array) -> Array:
     """The empty channels whose yield a fit holds at zero. `ratio` is its count / yield."""
     return (counts <= EMPTY) & (ratio * (1 - ratio) > _INSIDE)
-
-
-class Data(NamedTuple):
-    """The counts [C, B], and the constraints' observed values [N, B].
-
-    Without `auxiliary` the fit is of the posterior instead: its parameters are the standard
-    normals z that the prior turns into θ.
-    """
-
-    counts: Array
-    auxiliary: Array | None
 
 
 class Expansion(NamedTuple):
@@ -79,7 +74,46 @@ def deviance(rates: Array, counts: Array) -> Array:
     return jnp.where(some, full, jnp.maximum(rates - counts, -EMPTY))
 
 
-def expand(joint: Joint, data: Data, x: Array, ratio: Array, floors: bool = False) -> Expansion:
+def nll(joint: Joint, data: DataSets, x: Array, ratio: Array | None = None) -> Array:
+    """-log L [B] at x [1 + N, B], above that of the saturated model.
+
+    Given the `ratio` of a fit that has ended at x, it is good only for its derivatives. Those then
+    hold on a kink too.
+    """
+    assert data.auxiliary is not None
+    totals = joint.totals(x)
+    if ratio is None:
+        terms = deviance(totals, data.counts)
+    else:
+        terms = _deviance_at_fit(totals, data.counts, ratio)
+    return total(terms) + constraints(joint.parameters, x[1:], data.auxiliary)[0]
+
+
+def step_scale(joint: Joint, data: DataSets, x: Array, place: ArrayLike, limit: ArrayLike) -> Array:
+    """Roughly how far one entry of x [1 + N] must move towards `limit` for 2 nll to rise by 1."""
+    steps, offset = np.append(0.0, 4.0 ** np.arange(-20, 21)), limit - x[place]
+    moved = jnp.sign(offset) * jnp.minimum(steps, abs(offset))
+    values = nll(joint, repeated(data, len(steps)), x[:, None] + joint.marking(place) * moved[None])
+    rise = 2 * (values - values[0])
+    first = first_true(~(rise < 1) | (steps >= abs(offset)))
+    return abs(moved[first]) / jnp.sqrt(jnp.fmax(jnp.fmin(rise[first], 16.0), 1.0))
+
+
+def _deviance_at_fit(totals: Array, counts: Array, ratio: Array) -> Array:
+    """Its slope in a yield is 1 - `ratio`, which the fit knows better than count / yield."""
+    fitted, n = lax.stop_gradient((totals, counts))
+    moved, true = totals - fitted, (n + LEAST_RATE) / (jnp.maximum(fitted, 0.0) + LEAST_RATE)
+    usual = deviance(totals, jnp.where(n > _FAINT, counts, 1.0)) + (true - ratio) * moved
+    # A yield that the fit holds at zero stays there.
+    stiffness = jnp.where(n > EMPTY, ratio**2, on_kink(n, ratio)) / jnp.maximum(n, EMPTY)
+    # To a fit a tiny Asimov count is none. Its slopes are not small, and must cancel.
+    ratio = jnp.where((n > 0) & (n <= EMPTY) & (fitted >= 0), jnp.minimum(true, 1.0), ratio)
+    by_count = jnp.log((n + LEAST_RATE) / (jnp.maximum(totals, 0.0) + LEAST_RATE))
+    faint = (1 - ratio) * totals + stiffness * moved**2 / 2 + (counts - n) * by_count
+    return jnp.where(n > _FAINT, usual, faint)
+
+
+def expand(joint: Joint, data: DataSets, x: Array, ratio: Array, floors: bool = False) -> Expansion:
     """At x, with an estimate [C, B] of count / yield at the minimum.
 
     `floors` asks for the kinks where templates meet their floors.
@@ -104,6 +138,8 @@ def expand(joint: Joint, data: Data, x: Array, ratio: Array, floors: bool = Fals
             coupling = (p.correlation.precision - jnp.eye(len(width))) / jnp.outer(width, width)
             coupling = jnp.pad(coupling, (1, 0))[..., None]
     ambiguous = found.even_curvature < -_AMBIGUOUS * constraint_curvature[: joint.shared]
+    if joint.hinges.any():
+        ambiguous |= _may_rest_on_bound(joint, data, x, found)
     gradient, constraint_curvature = (
         jnp.pad(y, ((1, 0), (0, 0))) for y in (gradient, constraint_curvature)
     )
@@ -111,17 +147,23 @@ def expand(joint: Joint, data: Data, x: Array, ratio: Array, floors: bool = Fals
     hessian_diagonal = jnp.maximum(
         found.hessian_diagonal, -0.9 * constraint_curvature if coupling is None else 0.0
     )
-    nll = penalty + total(deviance(found.totals, data.counts))
     return Expansion(
         found,
         ratio,
-        nll,
+        penalty + total(deviance(found.totals, data.counts)),
         gradient + data_slope,
         constraint_curvature + hessian_diagonal,
         constraint_curvature > 0,
         coupling,
         ambiguous,
     )
+
+
+def _may_rest_on_bound(joint: Joint, data: DataSets, x: Array, found: Jacobian) -> Array:
+    """[G, B]: the formulas' arguments that are at their lower bound, or move an empty channel."""
+    lower, theta = joint.parameters.lower[: joint.shared, None], x[1 : 1 + joint.shared]
+    emptying = jnp.any((found.shared[1:] > LEAST_RATE) & (data.counts < _FAINT)[None], axis=1)
+    return joint.hinges[:, None] & (lower > -jnp.inf) & (emptying | (theta <= lower))
 
 
 def pull_back(found: Jacobian, weights: Array) -> Array:

@@ -9,11 +9,18 @@ first again whenever a lower minimum turns up:
 2. all of them at their other signs;
 3. those near zero further out on their own side;
 4. every nuisance at its other sign.
+
+A formula's argument whose own region is empty can have one minimum on its lower bound and another
+inside. For it, those are the two sides.
+
+A parameter of interest that acts through a formula may have minima anywhere, as a quadratic has
+two. The fit is repeated from values that are spread across its range.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gpjax._likelihood.joint.joint import Joint
@@ -28,6 +35,10 @@ _NEAREST, _FURTHEST = 0.7, 1.5
 _ROUGH = 1e-4
 # This bounds the time of a fit with dozens of ambiguous parameters, at the risk of its minimum.
 _MOST_ROUNDS = 100
+# Where starts lie in a parameter's range. An end that is open lies so many times its value away.
+SPREAD, _OPEN_END = np.array([0.03, 0.2, 0.4, 0.6, 0.8, 0.97]), 10.0
+# Of two minima that are equal but for rounding, the one that was found first stays.
+_EQUAL = 1e-7
 
 
 class Restarts(NamedTuple):
@@ -49,7 +60,7 @@ def begin(joint: Joint, problem: Problem, start: Iterate, wanted: Array) -> Rest
 
 
 @jit()
-def advance(state: Restarts, problem: Problem, new: Minimum) -> Restarts:
+def advance(joint: Joint, state: Restarts, problem: Problem, new: Minimum) -> Restarts:
     """Take in the fits from `state.start`, and choose the next starts."""
     old, shared = state.best, slice(1, 1 + len(new.ambiguous))
     finished = state.tried < 0
@@ -62,11 +73,14 @@ def advance(state: Restarts, problem: Problem, new: Minimum) -> Restarts:
     ambiguous = best.ambiguous & (lower < upper)
     rank, count = running_sum(ambiguous.T.astype(float)).T, jnp.sum(ambiguous, axis=0)
     outward = jnp.where(theta > 0, 1.0, -1.0) * jnp.clip(abs(theta), _NEAREST, _FURTHEST)
+    hinged = joint.hinges[:, None] & (lower > -jnp.inf) & (lower != -upper)
+    inside = jnp.maximum(joint.start[shared, None], lower + jnp.minimum(upper - lower, 2.0) / 2)
+    other = jnp.where(hinged, jnp.where(theta > lower, lower, inside), -outward)
     starts = (
-        jnp.where(ambiguous & (rank == 1 + tried), -outward, theta),
-        jnp.where(ambiguous & (count > 1), -outward, theta),
-        jnp.where(ambiguous & (abs(theta) < _NEAREST / 2), outward, theta),
-        jnp.where(ambiguous, -outward, jnp.where(lower == -upper, -theta, theta)),
+        jnp.where(ambiguous & (rank == 1 + tried), other, theta),
+        jnp.where(ambiguous & (count > 1), other, theta),
+        jnp.where(ambiguous & ~hinged & (abs(theta) < _NEAREST / 2), outward, theta),
+        jnp.where(ambiguous & ~hinged, other, jnp.where(lower == -upper, -theta, theta)),
     )
     start = starts[0]
     for i, later in enumerate(starts[1:]):
@@ -81,4 +95,50 @@ def advance(state: Restarts, problem: Problem, new: Minimum) -> Restarts:
         tried=tried,
         rounds=state.rounds + 1,
         unfinished=jnp.any(pending | improved) & (state.rounds < _MOST_ROUNDS),
+    )
+
+
+def across(lower: Array, upper: Array, value: Array, fraction: Array) -> Array:
+    """A start at this fraction of the range of a parameter that is now at `value`."""
+    reach = _OPEN_END * jnp.maximum(abs(value), 1.0)
+    low = jnp.where(lower > -jnp.inf, lower, value - reach)
+    high = jnp.where(upper < jnp.inf, upper, value + reach)
+    return low + fraction * (high - low)
+
+
+class Spread(NamedTuple):
+    """As `Restarts`, for the starts across a range. `tried` counts them."""
+
+    best: Minimum
+    start: Iterate
+    wanted: Array
+    tried: Array
+    unfinished: Array
+
+
+@jit(quick=True)
+def spread_from(joint: Joint, start: Iterate, wanted: Array) -> Spread:
+    return Spread(Minimum.none(joint, start), start, wanted, jnp.int64(0), jnp.any(wanted))
+
+
+@jit(quick=True)
+def spread_on(
+    joint: Joint, state: Spread, problem: Problem, first: Iterate, wanted: Array, new: Minimum
+) -> Spread:
+    """Take in the fits from `state.start`, and choose the next starts."""
+    old, places = state.best, jnp.asarray(joint.curved)
+    margin = jnp.maximum(problem.tolerance, _EQUAL) * jnp.where(old.converged, -1, 1)
+    best = choose((state.tried == 0) | (new.converged & (new.nll < old.nll + margin)), new, old)
+
+    turn, fraction = jnp.divmod(state.tried, len(SPREAD))
+    place, floats = places[jnp.minimum(turn, len(places) - 1)], problem.lower < problem.upper
+    x = jnp.where(best.converged[None], best.x, first.x)
+    ends = problem.lower[place], problem.upper[place]
+    x = x.at[place].set(across(*ends, x[place], jnp.asarray(SPREAD)[fraction]))
+    return Spread(
+        best=best,
+        start=first._replace(x=x),
+        wanted=wanted & floats[place],
+        tried=state.tried + 1,
+        unfinished=(turn < len(places)) & jnp.any(wanted[None] & floats[places]),
     )

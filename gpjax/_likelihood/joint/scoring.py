@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpjax._likelihood.joint import newton
-from gpjax._likelihood.joint.fit import bounds
+from gpjax._likelihood.joint.data import asimov
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Minimum, Problem
-from gpjax._likelihood.joint.objective import LEAST_RATE, Data, constraints, deviance, expand
+from gpjax._likelihood.joint.objective import LEAST_RATE, constraints, expand, nll
 from gpjax._numerics.arrays import dot
 from gpjax._numerics.folds import total
 
@@ -39,35 +39,42 @@ class _Scoring(NamedTuple):
     distance: Array
 
 
+class Expectation(NamedTuple):
+    """The inverse of the Fisher information [1 + N, 1 + N], and the tested parameter's `place`."""
+
+    inverse: Array
+    place: Array
+
+
 def pays(joint: Joint) -> bool:
     """Whether scoring is quicker than Newton's steps for this model."""
-    return min(len(joint.signal), joint.shared) > _LEAST_SIZE and joint.size <= _MOST_PARAMETERS
+    large = min(len(joint.signal), joint.shared) > _LEAST_SIZE
+    return large and joint.size <= _MOST_PARAMETERS and not joint.curved
 
 
-def covariance(joint: Joint, x: Array) -> Array:
-    """The inverse of the Fisher information at x = (s, θ): [1 + N, 1 + N]."""
-    rates = joint.rates(x[0], x[1:])[:, None] + LEAST_RATE
-    data = Data(rates, joint.parameters.asimov(x[1:])[:, None])
-    at = expand(joint, data, x[:, None], jnp.ones_like(rates))
-    lower, upper = bounds(joint, jnp.zeros(1), jnp.ones(1))
-    at, _ = newton.damped(at, rates, lower == upper)
+def expectation(joint: Joint, x: Array, place: Array) -> Expectation:
+    """For toys that are drawn about x [1 + N]."""
+    expected = asimov(joint, x)
+    rates = expected.counts[:, None] + LEAST_RATE
+    data = jax.tree.map(lambda y: y[:, None], expected)._replace(counts=rates)
+    pinned = joint.fixed[:, None]
+    at, _ = newton.damped(expand(joint, data, x[:, None], jnp.ones_like(rates)), rates, pinned)
 
     def column(gradient: Array) -> Array:
-        return newton.solve_step(at, rates, lower == upper, gradient[:, None], 0 * rates)[0][:, 0]
+        return newton.solve_step(at, rates, pinned, gradient[:, None], 0 * rates)[0][:, 0]
 
-    return -jax.vmap(column)(jnp.eye(len(x)))
+    return Expectation(-jax.vmap(column)(jnp.eye(len(x))), place)
 
 
-def minimise(joint: Joint, problem: Problem, start: Array, inverse: Array) -> Minimum:
-    """Fits from `start` [1 + N, B], with the `covariance` near their minima."""
-    (counts, auxiliary), lower, upper, tolerance = problem
+def minimise(joint: Joint, problem: Problem, start: Array, expected: Expectation) -> Minimum:
+    """Fits from `start` [1 + N, B], whose Hessians are near the `expected` one."""
+    ((counts, auxiliary), lower, upper, tolerance), (inverse, place) = problem, expected
     assert auxiliary is not None
-
-    def totals(x: Array) -> Array:
-        return joint.parts(x[1:].T).total(x[:1].T).T
+    # These steps converge less sharply than Newton's.
+    tolerance, low, high = tolerance / 3, lower[place], upper[place]
 
     def gradient(x: Array) -> tuple[Array, Array]:
-        rates, pull_back = jax.vjp(totals, x)
+        rates, pull_back = jax.vjp(joint.totals, x)
         ratio = counts / (rates + LEAST_RATE)
         slope = jnp.pad(constraints(joint.parameters, x[1:], auxiliary)[1], ((1, 0), (0, 0)))
         # Beside the kink at a yield of zero there is no gradient to follow.
@@ -77,17 +84,17 @@ def minimise(joint: Joint, problem: Problem, start: Array, inverse: Array) -> Mi
         last, steps = state
         slope, ratio = gradient(last.x)
         change = -dot(inverse, slope)
-        # Where s would pass a bound it stops there, and θ makes the best of that.
-        s = jnp.clip(last.x[0] + change[0], lower[0], upper[0])
-        reaction = (s - last.x[0] - change[0]) / inverse[0, 0]
-        change, slope = change + inverse[:, :1] * reaction, slope.at[0].add(-reaction)
+        # The tested parameter stops at its bounds, and the others make the best of that.
+        s = jnp.clip(last.x[place] + change[place], low, high)
+        reaction = (s - last.x[place] - change[place]) / inverse[place, place]
+        change, slope = change + inverse[:, place, None] * reaction, slope.at[place].add(-reaction)
         # Anderson's acceleration: the mixture of the last two steps whose next step is shortest.
         turn = change - last.change
         mixing = total(turn * slope) / total(turn * (slope - last.slope))
         mixing = jnp.where((steps > 0) & (abs(mixing) < jnp.inf), mixing, 0.0)
-        target = (last.x + change).at[0].set(s)
+        target = (last.x + change).at[place].set(s)
         x = target - mixing * (target - last.target)
-        x = x.at[0].set(jnp.clip(x[0], lower[0], upper[0]))
+        x = x.at[place].set(jnp.clip(x[place], low, high))
         distance = -total(slope * change)
         new = _Scoring(x, target, change, slope, ratio, distance)
         # A fit that has ended stays, so that it does not depend on the others in its batch.
@@ -97,12 +104,12 @@ def minimise(joint: Joint, problem: Problem, start: Array, inverse: Array) -> Mi
         running = state[0].distance >= tolerance
         return (_STRAGGLERS * jnp.sum(running) > len(running)) & (state[1] < _MOST_STEPS)
 
-    x = jnp.clip(start, lower, upper)
-    first = _Scoring(x, x, x, x, jnp.ones_like(counts), tolerance + jnp.inf)
+    first = _Scoring(start, start, start, start, jnp.ones_like(counts), tolerance + jnp.inf)
     (_, x, _, _, ratio, distance), _ = lax.while_loop(go_on, advance, (first, 0))
-    nll = constraints(joint.parameters, x[1:], auxiliary)[0] + total(deviance(totals(x), counts))
-    ambiguous = jnp.zeros((joint.shared, len(nll)), bool)
-    if joint.yields.has_even_part:
+    ambiguous = jnp.zeros((joint.shared, len(distance)), bool)
+    if joint.yields.has_even_part or joint.hinges.any():
         ambiguous = expand(joint, problem.data, x, ratio).ambiguous
     inside = jnp.all((x >= lower) & (x <= upper), axis=0)
-    return Minimum(x, ratio, nll, (distance < tolerance) & inside, ambiguous)
+    return Minimum(
+        x, ratio, nll(joint, problem.data, x), (distance < tolerance) & inside, ambiguous
+    )

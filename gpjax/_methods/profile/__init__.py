@@ -1,6 +1,1 @@
-"""The LHC's profile likelihood ratio: its fits, and its toys."""
-
-from gpjax._methods.profile.interval import fit
-from gpjax._methods.profile.toy_calculator import toys
-
-__all__ = ["fit", "toys"]
+"""The LHC's profile likelihood ratio: its fits, its formulae and its toys."""

@@ -1,9 +1,10 @@
 """q̃ₛ and q₀ on the observed and the Asimov data (Cowan et al., arXiv:1007.1727).
 
-Every fit here is one of a pair, so that they all share one compiled program.
+Here s is the value of the tested parameter, whichever that is. Every batch of fits has one column
+for the observed data and one for each edge of a band, so that all share one compiled program.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,42 +12,80 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from gpjax._likelihood.joint.fit import bounds, global_minimum, nominal
-from gpjax._likelihood.joint.fit_derivatives import FitInputs, best_point, least_nll
-from gpjax._likelihood.joint.joint import Joint
+from gpjax._likelihood.joint.data import DataSets, asimov
+from gpjax._likelihood.joint.fit import fit
+from gpjax._likelihood.joint.fit_derivatives import FitInputs, best_point
+from gpjax._likelihood.joint.joint import Bounds, Joint
 from gpjax._likelihood.joint.newton import Minimum, choose
-from gpjax._likelihood.joint.objective import LEAST_RATE, Data
-from gpjax._methods.calculator import Calculator
-from gpjax._numerics.arrays import AnyArray
+from gpjax._likelihood.joint.objective import LEAST_RATE, step_scale
+from gpjax._numerics.arrays import AnyArray, columns, repeated
 from gpjax._numerics.compilation import jit, tracing
+from gpjax._numerics.loops import first_true
 from gpjax._numerics.status import Status
 
+EDGES = 5
+WIDTH = 1 + EDGES
 # The fitted θ is then good to 1e-7 of a deviation, and so is the Asimov data set.
 _TOLERANCE = 1e-14
 # At a tested s only the nll matters, so fewer steps will do. For a small s it is scaled down.
 _NLL_TOLERANCE = 1e-8
-# At this fraction of the resolution on s, the Asimov q is 1e-10: well above those tolerances.
-_MIN_RESOLVABLE = 1e-5
 # Only events where the yield is negative have an nll this large.
 _IMPOSSIBLE = 1e15
 # A search that has passed this many signal events in a channel will find no limit.
 _RUNAWAY = 1e12
-# How far above its least value s may go in each fit of a pair.
-FIXED, _FIRST_FREE = np.zeros(2), np.array([np.inf, 0.0])
+# Which of the pair of data sets each column has.
+_PAIRED = np.minimum(np.arange(WIDTH), 1)
 _BOTH = np.ones(2, bool)
+
+
+class Profile(NamedTuple):
+    """A likelihood with its `auxiliary` data, and the `place` in x of the parameter to test.
+
+    `unit` is roughly the error on that parameter. A linear strength needs none.
+    """
+
+    joint: Joint
+    auxiliary: AnyArray
+    place: AnyArray | np.int32
+    unit: Array | None
+
+    @classmethod
+    def of(cls, joint: Joint, auxiliary: AnyArray, place: int) -> "Profile":
+        # Otherwise each step of an eager call would copy the model's arrays.
+        joint = joint if tracing(joint) else jax.device_put(joint)
+        return cls(joint, auxiliary, np.int32(place), _unit(joint, place) if place else None)
+
+    def resolution(self, s: Array | float) -> Array:
+        """Roughly, the error on a measurement of s. It sets the scale of every search."""
+        return self.joint.resolution(s) if self.unit is None else self.unit
+
+    def bounds(self, low: AnyArray, high: AnyArray) -> Bounds:
+        """With s from `low` to `high` [B]. If `high` is infinite, s keeps its own upper bound."""
+        own = jnp.maximum(self.joint.ranges.upper[self.place], low)
+        high = jnp.where(high < jnp.inf, high, own)
+        return self.joint.bounds.within(self.joint.marking(self.place), low[None], high[None])
+
+
+@jit(quick=True)
+def _unit(joint: Joint, place: int) -> Array:
+    joint = jax.lax.stop_gradient(joint)
+    x = joint.nominal.at[place].set(0.0)
+    return step_scale(joint, asimov(joint, x), x, place, jnp.inf)
 
 
 class Baseline(NamedTuple):
     """What the fits that are not tied to a tested s have found. The last axes are pairs.
 
     data     the observed data, and the Asimov data of the background fitted to them
-    x        (s, θ) at the best fit to each: the first has s ≥ 0, and the second is the background
+    x        the best fit to each: the first has s ≥ 0, and the second is the background
+    best     the s of each
     nll      the least nll of each
     q0       the statistic for discovery
     """
 
-    data: Data
+    data: DataSets
     x: Array
+    best: Array
     nll: Array
     q0: Array
     blind: Array
@@ -54,123 +93,131 @@ class Baseline(NamedTuple):
 
 
 class Tested(NamedTuple):
-    """What the fits at one s have found.
+    """What the fits at a tested s have found.
 
-    q, asimov_q   q̃ₛ of the observed and of the Asimov data
-    t             the two-sided t̃ₛ of the observed data
-    x             the (s, θ) fitted to the observed data
-    next_start    [1 + N, 2]: where fits at a nearby s should start
+    q, t          q̃ₛ and the two-sided t̃ₛ of the observed data
+    asimov_q      [EDGES]: q̃ₛ of the Asimov data, and `status` has that shape too
+    fitted        [1 + N, WIDTH]: each column's x, where fits at a nearby s should start
     """
 
     q: Array
-    asimov_q: Array
     t: Array
-    x: Array
-    next_start: Array
+    asimov_q: Array
+    fitted: Array
     status: Array
 
-
-class ProfileCalculator(Calculator):
-    """What the asymptotic formulae and the toys have in common."""
-
-    joint: Joint
-    together: ClassVar[int] = 5
-
-    def min_resolvable_s(self, observed: Array) -> Array:
-        return _MIN_RESOLVABLE * self.joint.resolution(0.0)
+    @property
+    def x(self) -> Array:
+        """The fit to the observed data."""
+        return self.fitted[:, 0]
 
 
-def on_device(joint: Joint) -> Joint:
-    """Otherwise each step of an eager call would copy the model's arrays."""
-    return joint if tracing(joint) else jax.device_put(joint)
-
-
-def baseline(joint: Joint, observed: Array) -> Baseline:
+def baseline(profile: Profile, observed: Array) -> Baseline:
     """Where `observed` is NaN, the nominal background stands in for it."""
-    data, start = _first_fits(joint, observed)
-    fit = fit_pair(joint, data, start, np.float64(0), _FIRST_FREE)
-    return _baseline(joint, observed, data, fit)
+    data, bounds, start = _first_fits(profile, observed)
+    wanted = np.arange(WIDTH) < 2
+    found = fit(profile.joint, data, bounds, start, np.float64(_TOLERANCE), wanted=wanted)
+    return _baseline(profile, observed, data, bounds, found)
 
 
 def tested(
-    joint: Joint, base: Baseline, s: Array, start: Array | None = None, wanted: AnyArray = _BOTH
+    profile: Profile,
+    base: Baseline,
+    s: ArrayLike,
+    start: Array | None = None,
+    wanted: AnyArray = _BOTH,
 ) -> Tested:
-    """`wanted` says of each of the two data sets whether it is fitted."""
-    fit = fit_pair(joint, base.data, base.x if start is None else start, s, FIXED, wanted)
-    return _tested(joint.signal, base, s, fit)
+    """At one s, or at one for each edge, which is NaN if that needs no fit.
 
-
-def fit_pair(
-    joint: Joint, data: Data, start: Array, s: ArrayLike, reach: AnyArray, wanted: AnyArray = _BOTH
-) -> Minimum:
-    """Two fits, with the strength from s to s + `reach`. Their nll has derivatives."""
-    lower, upper, tolerance = _bounds_and_tolerance(joint, s, reach)
-    fit = global_minimum(joint, data, lower, upper, start, tolerance, wanted=wanted)
-    return _differentiable(joint, data, lower, upper, wanted, fit)
+    The observed data take the first. `wanted` says of each data set whether it is fitted.
+    """
+    s, data, bounds, tolerance, needed = _later_fits(profile, base, s, wanted)
+    start = spread_out(base) if start is None else start
+    found = fit(profile.joint, data, bounds, start, tolerance, wanted=needed)
+    return _tested(profile, base, s, start, needed, found)
 
 
 @jit(quick=True)
-def _bounds_and_tolerance(
-    joint: Joint, s: ArrayLike, reach: AnyArray
-) -> tuple[Array, Array, Array]:
-    low = jnp.full(2, s, float)
-    tolerance = _NLL_TOLERANCE * jnp.minimum(low / joint.resolution(0.0), 1.0) ** 2
-    return *bounds(joint, low, low + reach), jnp.fmax(tolerance, _TOLERANCE)
+def spread_out(base: Baseline) -> Array:
+    """The first start of each column."""
+    return base.x[:, _PAIRED]
 
 
-@jit(quick=True)
-def _differentiable(
-    joint: Joint, data: Data, lower: Array, upper: Array, wanted: AnyArray, fit: Minimum
-) -> Minimum:
-    converged = (fit.converged & (fit.nll < _IMPOSSIBLE)) | ~wanted
-    fit = fit._replace(nll=jnp.where(wanted, fit.nll, 0.0), converged=converged)
-    return fit._replace(nll=least_nll(FitInputs(joint, data, lower[0], upper[0]), fit))
+def held_at(profile: Profile, s: Array) -> tuple[Bounds, Array]:
+    """The bounds and the tolerances of fits at s [B]."""
+    tolerance = _NLL_TOLERANCE * jnp.minimum(s / profile.resolution(0.0), 1.0) ** 2
+    return profile.bounds(s, s), jnp.fmax(tolerance, _TOLERANCE)
+
+
+def succeeded(found: Minimum) -> Array:
+    return found.converged & (found.nll < _IMPOSSIBLE)
 
 
 def _status(converged: Array) -> Array:
-    return jnp.where(jnp.all(converged), Status.OK, Status.NOT_CONVERGED)
-
-
-def _asimov(joint: Joint, theta: Array) -> Data:
-    total = joint.parts(theta).total(0.0)
-    return Data(jnp.where(total > 0, total, 0.0), joint.parameters.asimov(theta))
+    return jnp.where(converged, Status.OK, Status.NOT_CONVERGED)
 
 
 @jit(quick=True)
-def _first_fits(joint: Joint, observed: Array) -> tuple[Data, Array]:
-    """The data twice, and a start for its two fits."""
-    p, blind = joint.parameters, jnp.isnan(observed[0])
-    counts = jnp.where(blind, jnp.maximum(joint.background, 0.0), observed)
-    auxiliary = jnp.where(blind, p.asimov(p.nominal), p.auxiliary)
-    data = Data._make(jnp.stack([y, y], -1) for y in (counts, auxiliary))
-    return data, nominal(joint, data, jnp.full(2, 2 * joint.resolution(0.0)))
+def _first_fits(profile: Profile, observed: Array) -> tuple[DataSets, Bounds, Array]:
+    """For a fit in which s floats, and one in which it is zero."""
+    joint, place = profile.joint, profile.place
+    nominal = asimov(joint, joint.nominal.at[place].set(0.0))
+    data = choose(jnp.isnan(observed[0]), nominal, DataSets(observed, profile.auxiliary))
+    data, start = repeated((data, joint.start.at[place].set(2 * profile.resolution(0.0))), WIDTH)
+    return data, profile.bounds(jnp.zeros(WIDTH), jnp.where(_PAIRED, 0.0, jnp.inf)), start
 
 
 @jit(quick=True)
-def _baseline(joint: Joint, observed: Array, data: Data, fit: Minimum) -> Baseline:
-    x = best_point(FitInputs(joint, data, jnp.zeros(2), jnp.asarray(_FIRST_FREE)), fit)
-    blind = jnp.isnan(observed[0])
+def _baseline(
+    profile: Profile, observed: Array, data: DataSets, bounds: Bounds, found: Minimum
+) -> Baseline:
+    data, bounds, found = columns((data, bounds, found), slice(2))
+    x, blind = best_point(FitInputs(profile.joint, data, bounds), found), jnp.isnan(observed[0])
     # With several minima, the fit at s = 0 may be the better of the two.
-    at_zero = (fit.nll[1] < fit.nll[0]) | (x[0, 0] <= 0) | blind
-    best, nll = choose(at_zero, (x[:, 1], fit.nll[1]), (x[:, 0], fit.nll[0]))
-    asimov = _asimov(joint, x[1:, 1])
+    at_zero = (found.nll[1] < found.nll[0]) | (x[profile.place, 0] <= 0) | blind
+    best, nll = choose(at_zero, (x[:, 1], found.nll[1]), (x[:, 0], found.nll[0]))
+    expected, x = asimov(profile.joint, x[:, 1]), jnp.stack([best, x[:, 1]], -1)
     # An event where only the signal can make one rules out the background alone.
-    unexplained = (data.counts[:, 0] > 0) & (asimov.counts < LEAST_RATE)
-    ruled_out = jnp.any(unexplained & (fit.ratio[:, 0] * LEAST_RATE < 1e-6) & ~at_zero)
+    unexplained = (data.counts[:, 0] > LEAST_RATE) & (expected.counts < LEAST_RATE)
+    ruled_out = jnp.any(unexplained & (found.ratio[:, 0] * LEAST_RATE < 1e-6) & ~at_zero)
     return Baseline(
-        data=jax.tree.map(lambda y, z: jnp.stack([y[:, 0], z], -1), data, asimov),
-        x=jnp.stack([best, x[:, 1]], -1),
+        data=jax.tree.map(lambda y, z: jnp.stack([y[:, 0], z], -1), data, expected),
+        x=x,
+        best=x[profile.place],
         nll=jnp.stack([nll, 0.0]),
-        q0=jnp.where(ruled_out, jnp.inf, 2 * (fit.nll[1] - nll)),
+        q0=jnp.where(ruled_out, jnp.inf, 2 * (found.nll[1] - nll)),
         blind=blind,
-        status=_status(fit.converged),
+        status=_status(jnp.all(succeeded(found))),
     )
 
 
+def _first_alike(s: Array) -> Array:
+    """For each column, the first with the same data and the same s. Only that one is fitted."""
+    same = (s[:, None] == s[None]) & (_PAIRED[:, None] == _PAIRED[None])
+    return first_true(same | np.eye(WIDTH, dtype=bool)).astype(jnp.int32)
+
+
 @jit(quick=True)
-def _tested(signal: Array, base: Baseline, s: Array, fit: Minimum) -> Tested:
-    t = jnp.where(fit.nll > base.nll, 2 * (fit.nll - base.nll), 0.0)
-    runaway = s * jnp.max(abs(signal)) > _RUNAWAY
-    q = jnp.where(runaway, jnp.nan, jnp.where(base.x[0] < s, t, 0.0))
-    status = jnp.maximum(base.status, _status(fit.converged & ~runaway))
-    return Tested(q[0], q[1], t[0], fit.x[:, 0], choose(fit.converged, fit.x, base.x), status)
+def _later_fits(
+    profile: Profile, base: Baseline, s: ArrayLike, wanted: AnyArray
+) -> tuple[Array, DataSets, Bounds, Array, Array]:
+    s = jnp.broadcast_to(s, EDGES).astype(float)
+    s = jnp.concatenate([s[:1], s])
+    needed = wanted[_PAIRED] & ~jnp.isnan(s) & (_first_alike(s) == np.arange(WIDTH))
+    data = jax.tree.map(lambda y: y[:, _PAIRED], base.data)
+    return s, data, *held_at(profile, jnp.where(needed, s, profile.resolution(0.0))), needed
+
+
+@jit(quick=True)
+def _tested(
+    profile: Profile, base: Baseline, s: Array, start: Array, needed: Array, found: Minimum
+) -> Tested:
+    alike, least = _first_alike(s), base.nll[_PAIRED]
+    fitted = choose(found.converged, found.x, choose(needed, spread_out(base), start))
+    nll, failed = jnp.where(needed, found.nll, 0.0)[alike], (needed & ~succeeded(found))[alike]
+    t = jnp.where(nll > least, 2 * (nll - least), 0.0)
+    events = jnp.max(abs(profile.joint.signal)) if profile.unit is None else 1 / profile.unit
+    runaway = s * events > _RUNAWAY
+    q = jnp.where(runaway, jnp.nan, jnp.where(base.best[_PAIRED] < s, t, 0.0))
+    status = jnp.maximum(base.status, _status(~(failed[0] | failed | runaway)[1:]))
+    return Tested(q[0], t[0], q[1:], fitted[:, alike], status)

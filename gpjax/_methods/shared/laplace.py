@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from gpjax._likelihood.joint import fit
+from gpjax._likelihood.joint.descent import block_size
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.objective import LEAST_RATE, Data
+from gpjax._likelihood.joint.objective import LEAST_RATE
+from gpjax._likelihood.joint.posterior import mode
 from gpjax._methods.shared.draws import chunk_size, yields_at, zero_background_weight
 from gpjax._numerics.arrays import AnyArray, dot
 from gpjax._numerics.compilation import jit
@@ -181,7 +182,7 @@ def _by_quasi_newton(
 def _by_newton(joint: Joint, near: Preconditioner, counts: Array, found: Modes) -> Modes:
     """Fit again, a block at a time, wherever no mode was found."""
     most = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
-    block, unsettled = min(fit.block_size(joint), most), ~found.found.ravel()
+    block, unsettled = min(block_size(joint), most), ~found.found.ravel()
     queue = lax.sort(jnp.where(unsettled, jnp.arange(unsettled.size), unsettled.size))
     waiting = jnp.sum(unsettled)
 
@@ -189,9 +190,8 @@ def _by_newton(joint: Joint, near: Preconditioner, counts: Array, found: Modes) 
         # The last block is filled with repeats of its last fit.
         index = queue[jnp.minimum(number * block + jnp.arange(block), waiting - 1)]
         row, hypothesis = index // 2, index % 2
-        s, data = near.s[hypothesis], Data(counts[row].T, None)
-        start = jnp.concatenate([s[None, :], found.z[row, hypothesis].T])
-        best = fit.minimise(joint, data, s, s, start, tolerance=near.tie)
+        start = jnp.concatenate([near.s[None, hypothesis], found.z[row, hypothesis].T])
+        best = mode(joint, counts[row].T, start, near.tie)
         new = Modes(best.x[1:].T, -best.nll, best.converged)
         return jax.tree.map(lambda whole, x: whole.at[row, hypothesis].set(x), so_far, new)
 

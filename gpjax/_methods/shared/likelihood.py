@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from gpjax._likelihood.fit import BestFit, Derivatives, minimise, with_interval
 from gpjax._likelihood.interval import FitInterval
-from gpjax._likelihood.joint import fit as fitter
+from gpjax._likelihood.joint import posterior as fitter
 from gpjax._likelihood.joint.joint import Joint
-from gpjax._likelihood.joint.objective import EMPTY, LEAST_RATE, Data, deviance
+from gpjax._likelihood.joint.objective import EMPTY, LEAST_RATE, deviance
 from gpjax._methods.shared import laplace
 from gpjax._methods.shared.draws import normals, yields_at
 from gpjax._numerics.arrays import dot, to_numpy_if_concrete
@@ -157,10 +157,10 @@ def _by_bfgs(posterior: _Posterior, start: Array, root: Array) -> _Fitted:
 @jit(serial=True)
 def _by_newton(posterior: _Posterior) -> _Fitted:
     joint, counts, s = posterior
-    data, start = Data(counts[:, None], None), jnp.append(s, jnp.zeros(joint.size))[:, None]
-    best = fitter.minimise(joint, data, s[None], s[None], start, tolerance=_NEWTON_TOLERANCE)
+    start = jnp.append(s, jnp.zeros(joint.size))[:, None]
+    best = fitter.mode(joint, counts[:, None], start, _NEWTON_TOLERANCE)
     large = joint.size > _MOST_PARAMETERS
-    log_det = fitter.log_determinant(joint, data, best)[0] if large else jnp.zeros(())
+    log_det = fitter.log_determinant(joint, counts[:, None], best)[0] if large else jnp.zeros(())
     return _Fitted(best.x[1:, 0], ~best.converged[0], log_det)
 
 

@@ -1,0 +1,220 @@
+"""The values of one parameter at which -2Δ log L is under a level, with all else refitted.
+
+They lie about the best fit, and about any other minimum that is low enough. Two neighbouring minima
+are in separate pieces if the likelihood passes the level between them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gpjax._diagnostics.fits import Refit, best_fit, block_for, refit
+from gpjax._likelihood.interval import Ends, ends
+from gpjax._likelihood.joint import restarts
+from gpjax._likelihood.joint.data import DataSets
+from gpjax._likelihood.joint.fit_derivatives import best_point, least_nll
+from gpjax._likelihood.joint.joint import Joint
+from gpjax._likelihood.joint.newton import choose
+from gpjax._likelihood.joint.objective import EMPTY, nll, step_scale
+from gpjax._numerics.arrays import (
+    AnyArray,
+    columns,
+    namespace,
+    repeated,
+    stop_gradient,
+    to_numpy_if_concrete,
+)
+from gpjax._numerics.compilation import jit, tracing
+from gpjax._numerics.loops import first_true, largest, while_loop
+from gpjax._numerics.roots import implicit
+
+# The ridge between two minima is sought at these fractions of a stretch, which then narrows about
+# the highest. After so many rounds its height is good to 0.1%.
+_PROBES, _ROUNDS = np.array([0.2, 0.4, 0.6, 0.8]), 3
+# Two fits within this fraction of a standard deviation have found the same minimum.
+_SAME = 1e-2
+
+
+class Region(NamedTuple):
+    """The best fit, and [K, 2] the ends of the pieces, in ascending order and then NaN."""
+
+    best: Array
+    pieces: Array
+
+
+class RegionQuality(NamedTuple):
+    """Whether every fit was `found`, and the x [1 + N, any] of the best fit and at the ends."""
+
+    found: Array
+    x: Array
+
+
+class _Question(NamedTuple):
+    joint: Joint
+    data: DataSets
+    place: AnyArray | np.int32
+    level: Array
+
+    def fit(self, start: AnyArray, wanted: AnyArray, held: bool = True) -> Refit:
+        """From `start` [1 + N, K], with the parameter held there or free to find a minimum."""
+        xp, size = namespace(start, wanted), len(wanted)
+        block = max(block_for(self.joint, size, (self, start, wanted)), size)
+        index, mark = np.minimum(np.arange(block), size - 1), self.joint.marking(self.place)
+        wanted = xp.take(wanted, index) & (np.arange(block) < size)
+        given = repeated(mark[:, 0] & held, block), xp.take(start, index, axis=1), 1e-12, wanted
+        found = refit(self.joint, self.data, *given, local=not held)
+        return columns(to_numpy_if_concrete(found), slice(size))
+
+    def at(self, x: AnyArray, values: AnyArray) -> AnyArray:
+        """x [1 + N, K or 1] with the parameter at `values` [K]."""
+        return namespace(self.place, x, values).where(self.joint.marking(self.place), values, x)
+
+    def rise(self, fits: Refit, best: Refit) -> Array:
+        """In units of the level. It is NaN where a fit has failed."""
+        rise = 2 * (fits.nll - best.nll) / self.level
+        xp = namespace(fits)
+        beyond = (fits.nll == np.inf) | ((fits.counts > EMPTY) & (fits.totals < 0)).any(axis=0)
+        return xp.where(fits.converged, rise, xp.where(beyond, np.inf, np.nan))
+
+
+@np.errstate(all="ignore")
+def region(joint: Joint, data: DataSets, place: int, level: Array) -> tuple[Region, RegionQuality]:
+    """Of entry `place` of x. The region has derivatives in the model, the data and the level."""
+    asked = _Question(joint, data, np.int32(place), level)
+    fixed = stop_gradient(asked)
+    best = best_fit(fixed.joint, fixed.data)
+    stride = to_numpy_if_concrete(_stride(fixed, best.x))
+    minima = repeated(best, 1)
+    # A linear s, or a nuisance whose effects are monotonic, has one minimum.
+    if place and (joint.yields.formulas or joint.yields.has_even_part):
+        others = fixed.fit(_starts(fixed, best.x), np.ones(len(restarts.SPREAD), bool), held=False)
+        best, minima = to_numpy_if_concrete(_low_minima(fixed, best, others))
+    xp, inside = namespace(minima), minima.x[place]
+    ridges, heights = _ridges(fixed, best, minima, stride)
+    lower, upper = (end[place, None] for end in fixed.joint.ranges)
+    apart = ~(heights <= 1)
+
+    def rise(values: AnyArray, wanted: AnyArray, last: Refit) -> tuple[Array, Array, Refit]:
+        found = fixed.fit(fixed.at(last.x, values), wanted)
+        return fixed.rise(found, best), *_slopes_and_starts(fixed, found, wanted, last)
+
+    # The lower end of each minimum's piece, and then the upper.
+    wanted = xp.concatenate([np.ones(1, bool), apart, apart, np.ones(1, bool)])
+    limits = xp.concatenate([lower, ridges, ridges, upper])
+    starts = jax.tree.map(lambda y: xp.concatenate([y, y], axis=-1), minima)
+    found, last = ends(rise, starts, xp.tile(inside, 2), limits, stride + 0 * wanted, wanted)
+    sound = best.converged & (best.nll < np.inf) & ~xp.isnan(heights).any()
+    sound &= (~wanted | ~xp.isnan(found.value)).all()
+    value, values = best.x[place], found.value
+    if tracing(asked):
+        value, values = _with_derivatives(asked, best, last, found)
+    pieces = xp.stack(
+        [_first(*side) for side in zip(values.reshape(2, -1), wanted.reshape(2, -1), strict=True)],
+        1,
+    )
+    fitted = xp.hstack([best.x[:, None], xp.where(abs(found.value) < np.inf, last.x, np.nan)])
+    return Region(value, pieces), RegionQuality(sound, fitted)
+
+
+def _first(values: Array, wanted: Array) -> Array:
+    """The `wanted` values, and then NaN."""
+    xp = namespace(values, wanted)
+    nth = wanted[None] & (xp.cumsum(wanted)[None] == 1 + np.arange(len(wanted))[:, None])
+    return xp.where(nth.any(axis=1), values[first_true(nth)], np.nan)
+
+
+@jit(quick=True)
+def _stride(asked: _Question, x: Array) -> Array:
+    joint, data, place, level = asked
+    lower, upper = (end[place] for end in joint.ranges)
+    limit = jnp.where(upper - x[place] >= x[place] - lower, upper, lower)
+    return jnp.sqrt(level) * step_scale(joint, data, x, place, limit)
+
+
+@jit(quick=True)
+def _starts(asked: _Question, x: Array) -> Array:
+    lower, upper = (end[asked.place] for end in asked.joint.ranges)
+    return asked.at(x[:, None], restarts.across(lower, upper, x[asked.place], restarts.SPREAD))
+
+
+@jit(quick=True)
+def _low_minima(asked: _Question, best: Refit, others: Refit) -> tuple[Refit, Refit]:
+    """The lowest of all, and each that is under the level, in ascending order of the parameter."""
+    rise = jnp.nan_to_num(asked.rise(others, best), nan=jnp.inf)
+    lower = jax.tree.map(lambda y: y[..., largest(-rise)], others)
+    best = choose(jnp.min(rise) < -1e-6, lower, best)
+    low = choose(asked.rise(others, best) < 1, others, repeated(best, len(rise)))
+    low = jax.tree.map(lambda y, z: jnp.concatenate([y[..., None], z], -1), best, low)
+    order = lax.sort((low.x[asked.place], jnp.arange(1 + len(rise))), num_keys=1)[1]
+    return best, jax.tree.map(lambda y: y[..., order], low)
+
+
+def _ridges(asked: _Question, best: Refit, minima: Refit, stride: Array) -> tuple[Array, Array]:
+    """Between each two minima, where the rise is highest, and that rise."""
+    xp, inside = namespace(minima), minima.x[asked.place]
+    low, high = inside[:-1], inside[1:]
+    if not len(low):
+        return low, low
+    distinct, probes = high - low > _SAME * stride, len(_PROBES)
+
+    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, _, _, turn = state
+        values = low[:, None] + (high - low)[:, None] * _PROBES[None]
+        start = asked.at(xp.repeat(minima.x[:, :-1], probes, axis=1), values.ravel())
+        rise = asked.rise(asked.fit(start, xp.repeat(distinct, probes)), best).reshape(values.shape)
+        height = xp.where(distinct, rise.max(axis=1), 0.0)
+        top, step = _PROBES[0] + _PROBES[0] * first_true(rise == height[:, None]), _PROBES[0]
+        below, ridge, above = (low + (high - low) * (top + k * step) for k in (-1, 0, 1))
+        return below, above, ridge, height, turn + 1
+
+    def go_on(state: tuple[Array, ...]) -> Array:
+        return (state[4] < _ROUNDS) & (distinct & (state[3] <= 1)).any()
+
+    return while_loop(go_on, narrow, (low, high, low, 0 * low, xp.zeros((), int)))[2:4]
+
+
+@jit(quick=True)
+def _slopes_and_starts(
+    asked: _Question, found: Refit, wanted: AnyArray, last: Refit
+) -> tuple[Array, Refit]:
+    """At a minimum the others' motion leaves the nll alone, so its slope needs no refit."""
+    data = repeated(asked.data, len(wanted))._replace(counts=found.counts)
+    direction = jnp.broadcast_to(1.0 * asked.joint.marking(asked.place), found.x.shape)
+    slope = jax.jvp(lambda x: nll(asked.joint, data, x, found.ratio), (found.x,), (direction,))[1]
+    usable = wanted & found.converged & (found.nll < jnp.inf)
+    return 2 * slope / asked.level, choose(usable, found, last)
+
+
+def _with_derivatives(
+    asked: _Question, best: Refit, last: Refit, found: Ends
+) -> tuple[Array, Array]:
+    joint, one, best = asked.joint, repeated(asked.data, 1), repeated(best, 1)
+    inputs, finite = best.inputs(joint, one, joint.bounds), abs(found.value) < jnp.inf
+    least = least_nll(inputs, best.minimum())[0]
+
+    def end(given: tuple[Array, Refit, Ends]) -> Array:
+        value, fit, kind = given
+        return implicit(_residual, value, (asked, least, repeated(fit, 1), kind))
+
+    along = jax.tree.map(lambda y: jnp.moveaxis(y, -1, 0), last)
+    values = lax.map(end, (jnp.where(finite, found.value, last.x[asked.place]), along, found))
+    return best_point(inputs, best.minimum())[asked.place, 0], jnp.where(
+        finite, values, found.value
+    )
+
+
+def _residual(value: Array, given: tuple[_Question, Array, Refit, Ends]) -> Array:
+    """Zero at an end: at the level, at a bound, or where a yield is zero."""
+    asked, least, fit, kind = given
+    joint, place = asked.joint, asked.place
+    bounds = joint.bounds.holding(joint.marking(place), value)
+    inputs = fit.inputs(joint, repeated(asked.data, 1), bounds)
+    crossing = 2 * (least_nll(inputs, fit.minimum())[0] - least) - asked.level
+    totals = jnp.where(fit.counts > EMPTY, joint.totals(asked.at(fit.x, value)), jnp.inf)
+    lower, upper = (end[place] for end in joint.ranges)
+    bound = jnp.where(value <= lower, lower, jnp.where(value >= upper, upper, 0.0))
+    at_bound = kind.at_limit | jnp.isnan(kind.value)
+    return jnp.where(at_bound, value - bound, jnp.where(kind.at_cliff, jnp.min(totals), crossing))

@@ -24,7 +24,7 @@ def solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
     """
     if len(matrix) <= _SMALL:
         return eliminate(matrix, vector)
-    x, pivots = jax.vmap(_singly(_by_cholesky))(jnp.moveaxis(matrix, -1, 0), vector.T)
+    x, pivots = jax.vmap(_singly(cholesky_solve))(jnp.moveaxis(matrix, -1, 0), vector.T)
     return x.T, pivots.T
 
 
@@ -86,7 +86,7 @@ def _singly(f: Callable[..., T]) -> Callable[..., T]:
     return mapped
 
 
-def _by_cholesky(matrix: Array, vector: Array) -> tuple[Array, Array]:
+def cholesky_solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
     root = lax.linalg.cholesky(matrix, symmetrize_input=False)
     x = vector[:, None]
     for transposed in (False, True):

@@ -1,7 +1,7 @@
 """The kinds of uncertainty that `Model.from_processes` takes.
 
 Each maps the names of the processes that it moves to a scalar, or to one value per channel.
-The values may be traced.
+The values may be traced. They may also be a UHI histogram, or a dict from regions to either.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from gpjax._model import checks, constraints, description
+from gpjax._model import checks, constraints, description, histograms
 from gpjax._model.checks import Fault, Numbers
-from gpjax._model.nuisance import Draft, Nuisance, some_names
+from gpjax._model.histograms import Binned
+from gpjax._model.nuisance import Draft, Flatten, Nuisance, some_names
 from gpjax._numerics.arrays import AnyArray, namespace
 from gpjax._numerics.settings import own_settings
 
@@ -37,9 +38,17 @@ class Scale(Nuisance):
     array(1.1)
     """
 
-    up: Mapping[str, Numbers] | None = None
-    down: Mapping[str, Numbers] | None = None
+    up: Mapping[str, Binned] | None = None
+    down: Mapping[str, Binned] | None = None
     _leaves = ("up", "down")
+
+    def _lone(self) -> set[str]:
+        return set(self._side("up")) ^ set(self.down) if self.down else set()
+
+    def _flattened(
+        self, label: str, value: object, flatten: Flatten, nominal: AnyArray
+    ) -> AnyArray:
+        return flatten(label, value, missing=1.0)
 
     def _faults(self, yields: Mapping[str, AnyArray]) -> Iterator[Fault]:
         for label, _, x in self._entries():
@@ -60,7 +69,7 @@ class Shape(Nuisance):
 
     Arguments:
         up: Each process's yields at θ = +1.
-        down: The same at θ = −1.
+        down: The same at θ = −1. Where it is missing, it is `up` mirrored about the nominal.
 
     Returns:
         A nuisance for `Model.from_processes`.
@@ -69,9 +78,17 @@ class Shape(Nuisance):
     array([7.1, 5.1])
     """
 
-    up: Mapping[str, Numbers]
-    down: Mapping[str, Numbers]
+    up: Mapping[str, Binned]
+    down: Mapping[str, Binned] | None = None
     _leaves = ("up", "down")
+
+    def _lone(self) -> set[str]:
+        return set(self._side("down")) - set(self.up)
+
+    def _flattened(
+        self, label: str, value: object, flatten: Flatten, nominal: AnyArray
+    ) -> AnyArray:
+        return flatten(label, value, missing=nominal)
 
     def _faults(self, yields: Mapping[str, AnyArray]) -> Iterator[Fault]:
         for label, name, x in self._entries():
@@ -83,11 +100,11 @@ class Shape(Nuisance):
 
     def _describe(self, name: str, draft: Draft) -> None:
         self._declare(name, draft, constraints.HISTFACTORY)
-        for process in self.up:
-            up, down = (
-                (side[process] - draft.nominal[process]) / draft.unit[process]
-                for side in map(self._side, self._leaves)
-            )
+        for process, high in self._side("up").items():
+            nominal, unit = draft.nominal[process], draft.unit[process]
+            low = self._side("down").get(process)
+            up = (high - nominal) / unit
+            down = -up if low is None else (low - nominal) / unit
             draft.effects.append(description.Morphing(name, process, draft.regions, up, down))
 
 
@@ -138,7 +155,7 @@ class PerChannel(Nuisance):
     in quadrature. It cannot move a yield of zero.
 
     Arguments:
-        sigma: Each process's errors, in events.
+        sigma: Each process's errors, in events. A histogram gives the roots of its variances.
 
     Returns:
         A nuisance for `Model.from_processes`. Its parameters are `name[0]`, `name[1]`, and so on.
@@ -147,8 +164,13 @@ class PerChannel(Nuisance):
     array([0.3, 0.2])
     """
 
-    sigma: Mapping[str, Numbers]
+    sigma: Mapping[str, Binned]
     _leaves = ("sigma",)
+
+    def _flattened(
+        self, label: str, value: object, flatten: Flatten, nominal: AnyArray
+    ) -> AnyArray:
+        return flatten(label, value, missing=0.0, read=histograms.sigmas)
 
     def _describe(self, name: str, draft: Draft) -> None:
         total = sum(draft.nominal[process] for process in self.sigma)

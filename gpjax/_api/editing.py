@@ -1,8 +1,10 @@
 """New models from old: a selection of channels, a combination of parts, and a stack."""
 
+import operator
 import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import jax
@@ -10,7 +12,6 @@ import numpy as np
 
 from gpjax._formats.parts import read_parts
 from gpjax._model import checks, correlation, editing, histograms, stacking
-from gpjax._model.checks import Numbers
 from gpjax._model.model import (
     ARRAYS,
     DescribedModel,
@@ -24,7 +25,7 @@ from gpjax._model.tree import read_only
 from gpjax._numerics.arrays import AnyArray, in_float64, namespace, renewed
 from gpjax._numerics.settings import own_settings
 
-Observed = Numbers | histograms.UHI | None
+Observed = histograms.Binned | None
 Part = str | os.PathLike[str] | Mapping[str, Any] | tuple[Model, Observed]
 
 
@@ -53,7 +54,7 @@ def select(model: Model, observed: Observed, *channels: str) -> tuple[Model, Any
     with own_settings():
         if isinstance(model, DescribedModel):
             description = editing.selected(model._description(), kept)
-            smaller = from_description(description, bad=_bad([model]), like=model)
+            smaller = from_description(description, bad=model._bad(), like=model)
         else:
             names = channel_labels(model.names, len(model.signal))
             arrays = [in_float64(getattr(model, name))[kept] for name in ARRAYS]
@@ -100,7 +101,8 @@ def combine(
                 joined = replace(
                     whole._description(), masked=joined.masked, strength=joined.strength
                 )
-            whole = from_description(joined, bad=_bad(list(models.values())), like=whole)
+            bad = reduce(operator.or_, (model._bad() for model in models.values()))
+            whole = from_description(joined, bad=bad, like=whole)
         if len(counts) < len(pairs):
             return whole, None
         if len({count.shape[:-1] for count in counts}) > 1:
@@ -148,15 +150,15 @@ def _of_one_structure(models: Sequence[Model]) -> list[Model]:
     plain = not any(isinstance(model, DescribedModel) for model in models)
     if (uncertain := _under_one_prior(models)) is not None and (plain or not correlated):
         static = common_static([*uncertain, *models])
-    binning = first._binning if all(model._binning == first._binning for model in models) else None
-    static |= {"names": first.names, "_binning": binning}
+    pieces = first._pieces if all(model._pieces == first._pieces for model in models) else None
+    static |= {"names": first.names, "_pieces": pieces}
     if plain and static["prior"] is not None:
         identity = np.eye(len(first.signal)) if correlated else None
         matrices = [identity if x.correlation is None else x.correlation for x in models]
         return [x._replace(correlation=y, **static) for x, y in zip(models, matrices, strict=True)]
     contents = stacking.contents([model._description() for model in models])
     return [
-        DescribedModel._of(_numbers=content.spoiled("base", _bad([model])), **static)
+        DescribedModel._of(_numbers=content.spoiled("base", model._bad()), **static)
         for model, content in zip(models, contents, strict=True)
     ]
 
@@ -173,11 +175,10 @@ def _counts(name: str, model: Model, observed: object) -> AnyArray | None:
     """With the channels last. Integers stay integers."""
     if observed is None:
         return None
-    if histograms.is_histogram(observed):
-        observed = histograms.contents(name, observed, model._binning)
-    counts = checks.array(name, observed)
-    if not checks.traced(counts) and np.asarray(observed).dtype.kind in "iu":
-        counts = counts.astype(int)
+    counts = checks.array(name, model._flat(name, observed))
+    if not checks.traced(counts) and np.isfinite(counts).all() and (counts % 1 == 0).all():
+        whole = histograms.is_binned(observed) or np.asarray(observed).dtype.kind in "iu"
+        counts = counts.astype(int) if whole else counts
     counts = counts.reshape(counts.shape or (1,))
     if counts.shape[-1] != len(model.signal):
         raise ValueError(
@@ -251,8 +252,3 @@ def _under_one_prior(models: Sequence[Model]) -> list[Model] | None:
 def _needs_prior(model: Model) -> bool:
     errors = [checks.known(x) for x in renewed([model.background_sigma, model.signal_sigma])]
     return model.correlation is not None or any(x is None or x.any() for x in errors)
-
-
-def _bad(models: Sequence[Model]) -> AnyArray:
-    """Whether any of their traced values is wrong."""
-    return checks.failures(fault for model in models for fault in model._faults(needs_signal=False))

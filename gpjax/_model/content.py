@@ -39,6 +39,7 @@ from gpjax._model.description import (
     LogNormal,
     Morphing,
     NormSys,
+    Region,
     SharedEffect,
     SharedParameter,
 )
@@ -121,6 +122,10 @@ class Content:
             if known is not None or group not in self.places.description.groups
         }
 
+    def regions(self) -> list[Region]:
+        """Their edges are None if they are traced."""
+        return _regions(self.places, lambda name, index, _: self.arrays[name][index])
+
     def description(self) -> Description:
         """One that is equivalent to the original. Its effects are merged, and none is zero."""
         if self.batch:
@@ -191,13 +196,6 @@ def _walk(places: Places, visit: Visit) -> Description:
     def parameters(named: Mapping[str, SharedParameter], x: Mapping[str, int]) -> Any:
         return {k: p._replace(constraint=constraint(p.constraint, x[k])) for k, p in named.items()}
 
-    regions = list(given.regions)
-    for i, slot in enumerate(places.edges):
-        if slot.size:
-            edges = visit("edges", (slot,), regions[i].edges)
-            known = isinstance(edges, np.ndarray)
-            regions[i] = regions[i]._replace(edges=tuple(edges.tolist()) if known else None)
-
     processes = []
     for p in given.processes:
         cells = places.bins(p.name, p.regions)
@@ -236,7 +234,7 @@ def _walk(places: Places, visit: Visit) -> Description:
     slots = iter(places.constants)
     return replace(
         given,
-        regions=regions,
+        regions=_regions(places, visit),
         processes=processes,
         parameters=parameters(given.parameters, places.x),
         effects=factors,
@@ -250,6 +248,16 @@ def _walk(places: Places, visit: Visit) -> Description:
         strength=constraint(given.strength, 0),
         spare=parameters(given.spare, dict(zip(given.spare, itertools.count(1 + places.size)))),
     )
+
+
+def _regions(places: Places, visit: Visit) -> list[Region]:
+    regions = list(places.description.regions)
+    for i, slot in enumerate(places.edges):
+        if slot.size:
+            edges = visit("edges", (slot,), regions[i].edges)
+            known = isinstance(edges, np.ndarray)
+            regions[i] = regions[i]._replace(edges=tuple(edges.tolist()) if known else None)
+    return regions
 
 
 def _put_effect(places: Places, i: int, effect: SharedEffect, put: Visit) -> None:

@@ -1,7 +1,8 @@
 """The model that the user builds: independent channels, or channels with shared uncertainties."""
 
+import itertools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -12,17 +13,17 @@ from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.yields import Yields
 from gpjax._likelihood.layout import width_for
 from gpjax._likelihood.priors import PRIORS
-from gpjax._model import assembly, checks, constraints, freezing, histograms, independent
+from gpjax._model import assembly, checks, constraints, freezing, histograms, independent, processes
 from gpjax._model import correlation as correlations
+from gpjax._model import factors as factor_terms
 from gpjax._model.checks import Numbers
 from gpjax._model.constraints import Room
 from gpjax._model.content import STACKED, Content
 from gpjax._model.description import Description, Parameter, check_size
-from gpjax._model.names import ModelIndex, Outline, abridged, channels_matching
+from gpjax._model.histograms import Binned
+from gpjax._model.names import ModelIndex, Outline, abridged, channel_names, channels_matching
 from gpjax._model.nuisance import Nuisance
-from gpjax._model.processes import NegativeBackground, Processes
 from gpjax._model.tree import Tree, channel_count, read_only, remembered
-from gpjax._notices import warn
 from gpjax._numerics.arrays import AnyArray, in_float64, namespace, renewed
 from gpjax._numerics.settings import own_settings
 
@@ -77,9 +78,9 @@ class Model(Tree):
     max_count: int | None
     correlation: AnyArray | None
     _leaves: ClassVar[tuple[str, ...]] = (*ARRAYS, "correlation")
-    _static: ClassVar[tuple[str, ...]] = ("prior", "names", "max_count", "_tables", "_binning")
+    _static: ClassVar[tuple[str, ...]] = ("prior", "names", "max_count", "_tables", "_pieces")
     _tables: ClassVar[TableNeeds]
-    _binning: ClassVar[histograms.Binning | None]
+    _pieces: ClassVar[histograms.Pieces | None]  # the bins, if it was built from histograms
 
     def __init__(
         self,
@@ -117,7 +118,7 @@ class Model(Tree):
         if correlation is not None:
             correlation = correlations.checked(correlation, prior, size)
         smear = arrays["signal_sigma"]
-        static = {"prior": prior, "names": names, "max_count": max_count, "_binning": None}
+        static = {"prior": prior, "names": names, "max_count": max_count, "_pieces": None}
         needs = TableNeeds(None, checks.traced(smear) or bool(smear.any()))
         vars(self).update(arrays, correlation=correlation, _tables=needs, **static)
         vars(self).update(_tables=needs._replace(width=own_width(self)))
@@ -137,17 +138,20 @@ class Model(Tree):
             A model whose calls also take a histogram as `observed`.
         """
         model = cls(**histograms.model_arguments(signal, background, options))
-        return model._replace(_binning=histograms.binning(signal))
+        return model._replace(_pieces=histograms.pieces_of({"signal": signal}))
 
     @staticmethod
     def from_processes(
-        signal: Mapping[str, Numbers],
-        background: Mapping[str, Numbers],
+        signal: Mapping[str, Binned],
+        background: Mapping[str, Binned],
         nuisances: Mapping[str, Nuisance] | None = None,
         *,
         names: Sequence[str] | None = None,
     ) -> "Model":
         """Named processes, each with a yield per channel, and `gpjax.nuisances` that move them.
+
+        Yields may also be a UHI histogram, or a dict from the names of regions to histograms. The
+        channels of a dict are called `region[i]`, and a region that it lacks has no yield.
 
         Arguments:
             signal: Each signal's yields per unit of s. A control region has none: give `{}`.
@@ -163,19 +167,12 @@ class Model(Tree):
         >>> gpjax.Model.from_processes({"ggH": [4.4, 3.0]}, background, {"lumi": lumi}).background
         array([8.4, 5.3])
         """
-        content = Processes.checked(signal, background, {} if nuisances is None else nuisances)
-        names = channel_names(names, content.shape[0])
-        bad = checks.failures(renewed(content).faults(), names)
-        with own_settings():
-            description = in_float64(content).describe(names)
-        model = described(description, bad=bad, names=names)
+        description, bad, labels = processes.from_processes(signal, background, nuisances, names)
+        model = described(description, bad=bad, **labels)
         model._check()
-        if (total := checks.known(content.background)) is not None and (total < 0).any():
-            labels = model._outline.channels
-            warn(NegativeBackground(tuple(labels[i] for i in np.flatnonzero(total < 0))))
-        if content.signals:
+        if signal:
             advice = "; for a control region give signal={}"
-            checks.failures(checks.signal_faults(model.signal, advice), names)
+            checks.failures(checks.signal_faults(model.signal, advice), model.names)
         return model
 
     @property
@@ -275,10 +272,105 @@ class Model(Tree):
                 raise ValueError("that would mask every channel; leave at least one to fit")
             return self._edited(content.updated(masked=masked))
 
+    def parametrize(
+        self,
+        factors: factor_terms.Factors,
+        pois: factor_terms.Pois | None = None,
+        nuisances: Mapping[str, Nuisance] | None = None,
+    ) -> "Model":
+        """Put factors that depend on parameters of interest in the place of s.
+
+        A factor replaces s on a signal, and multiplies a background. A signal that has no factor
+        stays at its nominal yield.
+
+        Arguments:
+            factors: A dict whose keys are processes, shell patterns or pairs (channels, process).
+                The last match wins. A value is a number, a formula as text, or a JAX function
+                whose arguments are named as parameters. It may have a value for each channel.
+            pois: A dict from a parameter's name to (start, lower, upper). A new name that it lacks
+                starts at 1, unbounded. A name that the model has already is that parameter.
+            nuisances: New uncertainties, as in `from_processes`. A factor may take `Scale()`.
+
+        Returns:
+            A new model for the profile likelihood, which lists the new parameters as `pois`.
+
+        >>> model = gpjax.Model.from_processes({"ggH": 4.0, "qqH": 1.0}, {"WW": 7.6})
+        >>> model.parametrize({"*H": "k^2"}, {"k": (2, 0, 5)}).signal
+        array([20.])
+        """
+        pois = {} if pois is None else pois
+        if not isinstance(pois, Mapping):
+            raise ValueError(
+                f"pois is {pois!r:.80}; give a dict from names to (start, lower, upper)"
+            )
+        with own_settings():
+            old, new = self._description(), nuisances if isinstance(nuisances, Mapping) else {}
+            names = {*old.parameters, *old.formulas, *pois, *new}
+            terms = factor_terms.terms(factors, self._outline, names)
+            taken = {name for term in terms for name in term.expression.arguments}
+            description, bad = processes.with_nuisances(old, nuisances, self._flat, taken)
+            description, wrong = factor_terms.parametrised(description, terms, pois)
+            return from_description(description, bad=bad | wrong | self._bad(), **self._labels)
+
+    def with_signal(
+        self, signal: Binned, nuisances: Mapping[str, Nuisance] | None = None
+    ) -> "Model":
+        """Put one process called "signal" in the place of any signal that the model had.
+
+        Arguments:
+            signal: Its yield per unit of s in each channel, or a dict by the names of channels or
+                histograms, with zero elsewhere. It may be traced, and negative in places.
+            nuisances: Its uncertainties, as in `from_processes`. A name that the model has is that
+                parameter, so `{"lumi": Free("signal")}` applies a workspace's own `lumi`.
+
+        Returns:
+            A new model, without the parameters that moved only the old signal.
+
+        >>> model, observed = gpjax.read("examples/datacard.txt")
+        >>> model.with_signal({"mumu": 2.5}).signal
+        array([0. , 2.5, 0. ])
+        """
+        with own_settings():
+            old = self._description()
+            description, bad = processes.with_signal(old, signal, nuisances, self._flat)
+            model = from_description(description, bad=bad | self._bad(), **self._labels)
+            known = checks.known(model.signal)
+            if nuisances or self.prior is None or (known is not None and (known < 0).any()):
+                return model
+            return model._like(self._replace(_tables=self._tables._replace(smeared=False)))
+
+    @property
+    def _labels(self) -> dict[str, Any]:
+        """The static data that an edit keeps, if it keeps the channels."""
+        return {"names": self.names, "_pieces": self._pieces}
+
+    @property
+    def _binning(self) -> histograms.Binning | None:
+        """That of the one histogram whose bins are the model's channels."""
+        return self._pieces[0].binning if self._pieces and len(self._pieces) == 1 else None
+
+    def _flat(self, name: str, value: Any, **options: Any) -> Any:
+        """As an array, if it is a histogram or a dict by regions or channels."""
+        if not histograms.is_binned(value):
+            return value
+        if not isinstance(value, Mapping):
+            pieces = self._pieces or (histograms.Piece(None, len(self.signal)),)
+            return histograms.flattened(name, value, pieces, **options)
+        outline, edges = self._outline, {r.name: r.edges or () for r in self._content().regions()}
+        pieces = self._pieces or tuple(
+            histograms.Piece(region, stop - first, (bins,) if len(bins) == stop - first else None)
+            for region, first, stop in outline.regions
+            for bins in [tuple(itertools.pairwise(edges.get(region, ())))]
+        )
+        return histograms.flattened(name, value, pieces, outline.channels, **options)
+
+    def _bad(self) -> AnyArray:
+        """Whether any of its traced values is wrong."""
+        return checks.failures(self._faults(needs_signal=False), self.names)
+
     def _edited(self, content: Content, independent: bool = True) -> "Model":
         """The model with the same channels, and this content."""
-        static = {name: getattr(self, name) for name in ("names", "_binning")}
-        model = DescribedModel._of(_numbers=content, **static)
+        model = DescribedModel._of(_numbers=content, **self._labels)
         if content.batch:
             return model._like(self, resized=False) if independent else model
         model._check()
@@ -291,13 +383,16 @@ class Model(Tree):
     # From here on, traced values need JAX's 64-bit mode to be on.
 
     def _description(self) -> Description:
-        return independent.describe(self._channels(), self.names, in_float64(self.correlation))
+        if np.ndim(self.signal) != 1:
+            raise ValueError(STACKED)
+        found = independent.describe(self._channels(), self.names, in_float64(self.correlation))
+        if self._pieces is None:
+            return found
+        return replace(found, regions=histograms.regions(self._pieces, self.names))
 
     @remembered
     def _content(self) -> Content:
         """In float64, and in NumPy where the values are known."""
-        if np.ndim(self.signal) != 1:
-            raise ValueError(STACKED)
         return Content.of(self._description(), Room())
 
     @remembered
@@ -573,7 +668,7 @@ def from_description(
     bad: AnyArray | bool = False,
     like: Model | None = None,
     **static: Any,
-) -> Model:
+) -> DescribedModel:
     """The checked model, padded to the largest that `rooms` has seen with the same channels.
 
     It is one of independent channels, which are quicker, if it has no parameters, or if it is
@@ -600,7 +695,7 @@ def padded(model: Model, rooms: Rooms) -> Model:
         return model
     with own_settings():
         description = model._description()
-    return described(description, rooms, names=model.names, _binning=model._binning)
+    return described(description, rooms, **model._labels)
 
 
 def independent_model(
@@ -650,15 +745,6 @@ def common_static(sources: Sequence[Model]) -> dict[str, Any]:
         "max_count": largest([source.max_count for source in sources]),
         "_tables": TableNeeds(width, any(source._channels().smeared for source in sources)),
     }
-
-
-def channel_names(names: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
-    if names is None:
-        return None
-    names = (names,) if isinstance(names, str) else tuple(map(str, names))
-    if len(names) != size:
-        raise ValueError(f"names has length {len(names)}; give one for each of {size} channels")
-    return names
 
 
 def own_width(model: Model, s: float = 0.0, observed: np.ndarray | None = None) -> int | None:

@@ -75,6 +75,15 @@ def abridged(names: Sequence[str], most: int = _LISTED) -> str:
     return ", ".join(names[:most]) + more
 
 
+def channel_names(names: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    names = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if len(names) != size:
+        raise ValueError(f"names has length {len(names)}; give one for each of {size} channels")
+    return names
+
+
 def channel_labels(names: Sequence[str] | None, size: int) -> tuple[str, ...]:
     """A channel without a name goes by its number."""
     return tuple(map(str, range(size)) if names is None else names)
@@ -85,7 +94,8 @@ def matches(
 ) -> list[str]:
     """The names that `word` stands for: as a name, as a group, or as a shell pattern.
 
-    `stat` also stands for `stat[0]`, `stat[1]`, and so on. `what` is "parameter" or "channel".
+    `stat` also stands for `stat[0]`, `stat[1]`, and so on.
+    `what` is "parameter", "channel" or "process".
     """
     if not isinstance(word, str):
         raise ValueError(f"{word!r:.80} is not the name of a {what}; give a string")

@@ -1,8 +1,9 @@
 """What every kind of nuisance shares."""
 
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,8 +16,12 @@ from gpjax._model.description import (
     SharedEffect,
     SharedParameter,
 )
+from gpjax._model.histograms import is_binned
 from gpjax._model.tree import Tree, read_only
 from gpjax._numerics.arrays import AnyArray
+
+# `histograms.flattened`, for a model's own bins.
+Flatten = Callable[..., AnyArray]
 
 
 @dataclass
@@ -44,11 +49,33 @@ class Nuisance(Tree):
         for name in self._leaves:
             if getattr(self, name) is not getattr(type(self), name, ...):  # Not left out.
                 vars(self)[name] = by_process(name, getattr(self, name))
-        sides = [set(self._side(name)) for name in self._leaves]
-        if sides and sides[-1] and (lone := sides[0] ^ sides[-1]):
-            raise ValueError(
-                f"{min(lone)!r} is in only one of up and down; give both for each process"
-            )
+        for name in sorted(self._lone())[:1]:
+            raise ValueError(f"{name!r} is in only one of up and down; give both for each process")
+
+    def _lone(self) -> set[str]:
+        """The processes that lack a side which they need."""
+        return set()
+
+    def _flat(self, name: str, flatten: Flatten, yields: Mapping[str, AnyArray]) -> Self:
+        """A copy with arrays for its histograms, which no later change to its dicts can reach."""
+        sides = {
+            side: {
+                process: self._flattened(
+                    f"nuisances[{name!r}].{side}[{process!r}]", x, flatten, yields[process]
+                )
+                if is_binned(x)
+                else x
+                for process, x in self._side(side).items()
+            }
+            for side in self._leaves
+            if self._side(side)
+        }
+        return replace(self, **sides)
+
+    def _flattened(
+        self, label: str, value: object, flatten: Flatten, nominal: AnyArray
+    ) -> AnyArray:
+        return flatten(label, value, missing=0.0)
 
     def _describe(self, name: str, draft: Draft) -> None:
         raise NotImplementedError
@@ -74,15 +101,18 @@ class Nuisance(Tree):
                 yield f"{side}[{name!r}]", name, x
 
 
-def by_process(argument: str, given: object, empty: bool = False) -> OrderedDict[str, AnyArray]:
-    """Each process's scalar or array. JAX would sort the keys of a plain dict."""
+def by_process(argument: str, given: object, empty: bool = False) -> OrderedDict[str, Any]:
+    """Each process's scalar, array or histograms. JAX would sort the keys of a plain dict."""
     if not isinstance(given, Mapping) or not (given or empty):
         raise ValueError(
             f"{argument} is {given!r:.80}; give a dict from the names of processes to numbers"
         )
     for name in (name for name in given if not isinstance(name, str)):
         raise ValueError(f"{argument} has the key {name!r:.80}; a process's name is a string")
-    arrays = (read_only(checks.array(f"{argument}[{name!r}]", x)) for name, x in given.items())
+    arrays = (
+        x if is_binned(x) else read_only(checks.array(f"{argument}[{name!r}]", x))
+        for name, x in given.items()
+    )
     return OrderedDict(zip(given, arrays, strict=True))
 
 

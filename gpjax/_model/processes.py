@@ -1,19 +1,22 @@
-"""The arguments of `Model.from_processes`: their checks, and their description."""
+"""Processes and nuisances as the user gives them: their checks, and their description."""
 
 import graphlib
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpjax._model import checks
+from gpjax._model import checks, grafting, histograms
 from gpjax._model.description import Description, Process, Region, check_size
-from gpjax._model.names import abridged, channel_labels
-from gpjax._model.nuisance import Draft, Nuisance, by_process
+from gpjax._model.names import abridged, channel_labels, channel_names
+from gpjax._model.nuisance import Draft, Flatten, Nuisance, by_process
 from gpjax._model.tree import channel_count, read_only
-from gpjax._numerics.arrays import AnyArray, namespace, renewed
+from gpjax._notices import warn
+from gpjax._numerics.arrays import AnyArray, in_float64, namespace, renewed
+from gpjax._numerics.settings import own_settings
 from gpjax.nuisances import Formula, PerChannel, Scale, Sideband
 
 
@@ -38,15 +41,32 @@ class Processes(NamedTuple):
     nuisances: OrderedDict[str, Nuisance]
 
     @classmethod
-    def checked(cls, signal: object, background: object, nuisances: object) -> "Processes":
-        """With the right types, names and shapes. `faults` judges the values."""
+    def checked(
+        cls,
+        signal: object,
+        background: object,
+        nuisances: object,
+        flatten: Flatten,
+        known: Collection[str] = (),
+        taken: Collection[str] = (),
+    ) -> "Processes":
+        """With the right types, names and shapes. `faults` judges the values.
+
+        Where they are added to a model, formulas may take its `known` parameters, and its factors
+        have `taken` some of the nuisances.
+        """
         signals = by_process("signal", signal, empty=True)
         backgrounds = by_process("background", background, empty=bool(signals))
         for name in signals.keys() & backgrounds.keys():
             raise ValueError(
                 f"{name!r} is both a signal and a background; give them different names"
             )
-        named = _checked_nuisances(nuisances, [*signals, *backgrounds])
+        for title, side in (("signal", signals), ("background", backgrounds)):
+            for name in (name for name in side if histograms.is_binned(side[name])):
+                side[name] = flatten(f"{title}[{name!r}]", side[name], missing=0.0)
+        yields = {**signals, **backgrounds}
+        given = _checked_nuisances(nuisances, list(yields), known, taken)
+        named = OrderedDict((str(k), n._flat(k, flatten, yields)) for k, n in given.items())
 
         arrays = {f"signal[{name!r}]": x for name, x in signals.items()}
         arrays |= {f"background[{name!r}]": x for name, x in backgrounds.items()}
@@ -75,6 +95,9 @@ class Processes(NamedTuple):
         # Events with negative weights can leave a bin under zero, but not the whole background.
         total, hint = self.background, "the backgrounds must not add up to less than zero"
         yield checks.Fault("background", total, (total < 0) & (total.sum() < 0), hint)
+        yield from self.nuisance_faults()
+
+    def nuisance_faults(self) -> Iterator[checks.Fault]:
         yields, claimed = {**self.signals, **self.backgrounds}, dict[str, AnyArray]()
         for name, nuisance in self.nuisances.items():
             for fault in nuisance._faults(yields):
@@ -110,7 +133,81 @@ class Processes(NamedTuple):
         )
 
 
-def _checked_nuisances(given: object, processes: list[str]) -> OrderedDict[str, Nuisance]:
+def from_processes(
+    signal: Any, background: Any, nuisances: Any, names: Sequence[str] | None
+) -> tuple[Description, AnyArray, dict[str, Any]]:
+    """The description, whether a traced value in it is wrong, and the model's static data."""
+    values = {
+        f"{title}[{name!r}]": x
+        for title, side in (("signal", signal), ("background", background))
+        for name, x in by_process(title, side, empty=True).items()
+    }
+    pieces = histograms.pieces_of(values)
+    if pieces is None and isinstance(nuisances, Mapping):
+        moved = (n._entries() for n in nuisances.values() if isinstance(n, Nuisance))
+        pieces = histograms.pieces_of({label: x for own in moved for label, _, x in own})
+    flatten = partial(histograms.flattened, pieces=pieces or ())
+    content = Processes.checked(signal, background, {} if nuisances is None else nuisances, flatten)
+    if pieces is not None and (size := sum(piece.size for piece in pieces)) != content.shape[0]:
+        raise ValueError(f"the histograms have {size} bins, for {content.shape[0]} channels")
+    names = channel_names(names, content.shape[0])
+    regions = None if pieces is None else histograms.regions(pieces, names)
+    if regions is not None and regions[0].name is not None:
+        names = tuple(name for region in regions for name in region.channels)
+    bad = checks.failures(renewed(content).faults(), names)
+    with own_settings():
+        description = in_float64(content).describe(names)
+        if regions is not None:
+            description = grafting.grafted(Description(regions, ()), description)
+    if (total := checks.known(content.background)) is not None and (total < 0).any():
+        labels = channel_labels(names, len(total))
+        warn(NegativeBackground(tuple(labels[i] for i in np.flatnonzero(total < 0))))
+    return description, bad, {"names": names, "_pieces": pieces}
+
+
+def with_signal(
+    old: Description, signal: object, nuisances: object, flatten: Flatten
+) -> tuple[Description, AnyArray]:
+    """With the one process "signal" in place of its signals, and whether a traced value is bad."""
+    background = grafting.background_of(old)
+    if any(process.name == "signal" for process in background.processes):
+        raise ValueError("the model has a background called 'signal'; rename that, or remove it")
+    size = len(grafting.Cells(old).kept)
+    yields = flatten("signal", signal, missing=0.0) if histograms.is_binned(signal) else signal
+    if (shape := checks.array("signal", yields).shape) not in ((size,), ()):
+        raise ValueError(
+            f"signal has shape {shape}; give a value for each of {size} channels, or a dict"
+        )
+    known = grafting.known_parameters(old)
+    yields = read_only(in_float64(checks.array("signal", yields)), size)
+    given = {} if nuisances is None else nuisances
+    content = Processes.checked(
+        {"signal": yields}, {}, given, flatten, {*known, *background.formulas}
+    )
+    bad = checks.failures(renewed(content).faults())
+    return grafting.grafted(background, in_float64(content).describe(None), known), bad
+
+
+def with_nuisances(
+    old: Description, nuisances: object, flatten: Flatten, taken: Collection[str] = ()
+) -> tuple[Description, AnyArray | bool]:
+    """With more nuisances on its processes. It also says whether a traced value in them is bad."""
+    if nuisances is None:
+        return old, False
+    known, yields = grafting.known_parameters(old), grafting.nominal_yields(old)
+    content = Processes.checked({}, yields, nuisances, flatten, {*known, *old.formulas}, taken)
+    for name in (name for name, n in content.nuisances.items() if type(n) is Sideband):
+        raise ValueError(
+            f"nuisances[{name!r}] is a Sideband, which sets a yield; give it to from_processes"
+        )
+    bad = checks.failures(renewed(content).nuisance_faults())
+    new = replace(in_float64(content).describe(None), processes=())
+    return grafting.grafted(old, new, known), bad
+
+
+def _checked_nuisances(
+    given: object, processes: list[str], known: Collection[str], used: Collection[str]
+) -> Mapping[str, Nuisance]:
     if not isinstance(given, Mapping):
         raise ValueError(f"nuisances is {given!r:.80}; give a dict from names to nuisances")
     for name, nuisance in given.items():
@@ -125,16 +222,15 @@ def _checked_nuisances(given: object, processes: list[str]) -> OrderedDict[str, 
                     f"nuisances[{name!r}] moves {process!r}, which is not a process;"
                     f" the processes are {abridged(processes)}"
                 )
-    # The model keeps copies, which no later change to a nuisance's dicts can reach.
-    nuisances = OrderedDict((str(name), replace(nuisance)) for name, nuisance in given.items())
+    nuisances = {str(name): nuisance for name, nuisance in given.items()}
     shared = [name for name, nuisance in nuisances.items() if not isinstance(nuisance, PerChannel)]
-    taken = set[str]()
+    taken = set(used)
     for name, formula in nuisances.items():
         for argument in formula.arguments if isinstance(formula, Formula) else ():
-            if argument not in shared:
+            if argument not in shared and argument not in known:
                 raise ValueError(
                     f"nuisances[{name!r}] takes {argument!r}, which is not a shared nuisance;"
-                    f" those are {abridged(shared)}"
+                    f" those are {abridged([*shared, *sorted(known)])}"
                 )
             taken.add(argument)
     for name in (x for x in shared if not nuisances[x]._moves() and x not in taken):

@@ -51,6 +51,7 @@ def select(model: Model, observed: Observed, *channels: str) -> tuple[Model, Any
     if not channels:
         raise ValueError("select got no channel; give the names or patterns of those to keep")
     kept = channels_matching(channels, model._outline)
+    smaller: Model
     with own_settings():
         if isinstance(model, DescribedModel):
             description = editing.selected(model._description(), kept)

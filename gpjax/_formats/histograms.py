@@ -91,7 +91,7 @@ def _regions(given: Any) -> list[Filled]:
 def _filled(where: str, region: str | None, histogram: Any) -> Filled:
     histograms.check(where, histogram)
     axes, bins = list(histogram.axes), histograms.binning(histogram)
-    titles = [histograms.axis_text(axis, "name", "fName") for axis in axes]
+    titles = list(map(_title, axes))
     categories = [titles.index(x) for x in ("process", "variation") if x in titles]
     if "process" not in titles or not all(isinstance(x, str) for i in categories for x in bins[i]):
         raise ValueError(
@@ -122,6 +122,16 @@ def _filled(where: str, region: str | None, histogram: Any) -> Filled:
     # Without Weight storage, a histogram that was filled with weights has no variances.
     nominal = (values if variances is None else arranged(variances))[:, variations.index(_NOMINAL)]
     return Filled(piece, by_name, dict(zip(map(str, processes), nominal, strict=True)))
+
+
+def _title(axis: Any) -> str:
+    """In a ROOT file an axis's name is "xaxis" or the like, and its title is what it was called."""
+    name = histograms.axis_text(axis, "name", "fName")
+    return (
+        name
+        if name not in ("", "xaxis", "yaxis", "zaxis")
+        else histograms.axis_text(axis, "metadata", "fTitle").lower()
+    )
 
 
 def _described(

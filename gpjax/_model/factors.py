@@ -13,7 +13,7 @@ import numpy as np
 from gpjax._model import arithmetic, checks, grafting
 from gpjax._model.constraints import FREE, Constraint
 from gpjax._model.description import Description, Expression, Factor, SharedParameter
-from gpjax._model.grafting import Cells
+from gpjax._model.grafting import Presence
 from gpjax._model.hoisting import hoisted
 from gpjax._model.names import Outline, channels_matching, matches
 from gpjax._numerics.arrays import AnyArray, in_float64
@@ -102,7 +102,7 @@ def terms(factors: Factors, outline: Outline, names: Collection[str]) -> list[Te
 
 def parametrised(old: Description, given: Sequence[Term], pois: Pois) -> tuple[Description, Any]:
     """The description with these factors, and whether a traced value among `pois` is wrong."""
-    cells, known = Cells(old), grafting.known_parameters(old)
+    cells, known = Presence(old), grafting.known_parameters(old)
     used = dict.fromkeys(name for term in given for name in term.expression.arguments)
     per_channel = {name for family in old.per_channel for name in family.names}
     per_channel |= {name for name, f in old.formulas.items() if f.channels is not None}
@@ -154,7 +154,7 @@ def parametrised(old: Description, given: Sequence[Term], pois: Pois) -> tuple[D
     return whole, bad
 
 
-def _factor(name: str, process: str, mask: np.ndarray, cells: Cells) -> Factor:
+def _factor(name: str, process: str, mask: np.ndarray, cells: Presence) -> Factor:
     regions = np.unique(cells.region_of[cells.kept[mask]])
     where = np.isin(cells.channels(regions), cells.kept[mask])
     return Factor(name, process, regions, True if where.all() else where)

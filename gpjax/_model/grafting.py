@@ -20,7 +20,7 @@ from gpjax._model.description import (
 from gpjax._model.layout import RegionChannels
 
 
-class Cells(RegionChannels):
+class Presence(RegionChannels):
     """Where a description's processes are. `kept` has the places of the model's channels."""
 
     def __init__(self, description: Description) -> None:
@@ -66,7 +66,7 @@ class Cells(RegionChannels):
 
 def nominal_yields(description: Description) -> dict[str, Any]:
     """Each process's yields in the model's channels, before any effect."""
-    cells = Cells(description)
+    cells = Presence(description)
     entries: dict[str, list[Any]] = {name: [] for name in cells.present}
     for p in description.processes:
         entries[p.name].append(((cells.channels(p.regions),), p.yields))
@@ -79,7 +79,7 @@ def background_of(description: Description) -> Description:
     left = replace(description, processes=backgrounds, pois=None)
     if len(backgrounds) == len(description.processes):
         return left
-    cells = Cells(left)
+    cells = Presence(left)
     effects = list(filter(None, map(cells.cut, description.effects)))
     used = {effect.parameter for effect in effects}
     for name, formula in reversed(list(description.formulas.items())):
@@ -107,10 +107,10 @@ def grafted(
     A parameter of `new` that is `known` is that one.
     """
     known, everywhere = known or {}, np.arange(len(old.regions))
-    grid = Cells(old)
+    grid = Presence(old)
     added = [p._replace(regions=everywhere, yields=grid.spread(p.yields)) for p in new.processes]
     whole = replace(old, processes=[*added, *old.processes])
-    cells = Cells(whole)
+    cells = Presence(whole)
 
     parameters = dict(old.parameters)
     for name, parameter in new.parameters.items():
@@ -152,15 +152,15 @@ def grafted(
     )
 
 
-def _in_regions(effect: Any, cells: Cells) -> Any:
+def _in_regions(effect: Any, cells: Presence) -> Any:
     """From the model's channels to all the regions."""
-    values = [cells.spread(x) if x is not None else None for x in effect[3:5]]
+    values = list(map(cells.spread, effect[3:5]))
     effect = type(effect)(*effect[:2], np.arange(len(cells.sizes)), *values, *effect[5:])
     if not isinstance(effect, LogNormal) or cells.sizes.max() == 1 or not any(map(np.ndim, values)):
         return effect
     # The same interpolation, for each bin of a histogram.
     up, down = values
-    return Morphing(*effect[:3], up, -up if down is None else down, 0.5, logarithmic=True)  # type: ignore[arg-type, operator]
+    return Morphing(*effect[:3], up, -up if down is None else down, 0.5, logarithmic=True)
 
 
 def _check_use(name: str, new: SharedParameter, old: SharedParameter) -> None:

@@ -102,7 +102,7 @@ def _operations(jaxpr: core.Jaxpr) -> tuple[Operations, list[Any]]:
         (i, j): x.val
         for i, equation in enumerate(jaxpr.eqns)
         for j, x in enumerate(equation.invars)
-        if isinstance(x, core.Literal) and x.aval.dtype == float and np.isfinite(x.val)
+        if isinstance(x, core.Literal) and np.asarray(x.val).dtype == float and np.isfinite(x.val)
         if (equation.primitive.name, j) != ("pow", 1)
     }
     results = [equation.outvars[0] for equation in jaxpr.eqns]

@@ -172,7 +172,7 @@ def with_signal(
     background = grafting.background_of(old)
     if any(process.name == "signal" for process in background.processes):
         raise ValueError("the model has a background called 'signal'; rename that, or remove it")
-    size = len(grafting.Cells(old).kept)
+    size = len(grafting.Presence(old).kept)
     yields = flatten("signal", signal, missing=0.0) if histograms.is_binned(signal) else signal
     if (shape := checks.array("signal", yields).shape) not in ((size,), ()):
         raise ValueError(

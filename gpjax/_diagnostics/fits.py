@@ -18,11 +18,12 @@ from gpjax._likelihood.joint.descent import block_size
 from gpjax._likelihood.joint.fit import fit
 from gpjax._likelihood.joint.fit_derivatives import FitInputs
 from gpjax._likelihood.joint.joint import Bounds, Joint
-from gpjax._likelihood.joint.newton import Minimum
+from gpjax._likelihood.joint.newton import Minimum, choose
 from gpjax._likelihood.joint.objective import EMPTY, nll
 from gpjax._numerics.arrays import AnyArray, columns, namespace, repeated, to_numpy_if_concrete
 from gpjax._numerics.batching import map_blocks
 from gpjax._numerics.compilation import jit, tracing
+from gpjax._numerics.loops import cond
 from gpjax._numerics.roots import with_slope
 
 # An eager call gives the fitter so many fits at a time, so that all the diagnostics share one
@@ -208,6 +209,14 @@ def scan(joint: Joint, data: DataSets, places: tuple[int, ...], values: AnyArray
         xp = namespace(best, inside, index)
         start = xp.where(held, xp.take(inside, index, axis=1)[row], best.x[:, None])
         found = refit(joint, data, held, start, 1e-10, wanted)
+
+        def afresh(found: Refit) -> Refit:
+            first = xp.where(held, start, joint.start[:, None])
+            return choose(lost, refit(joint, data, held, first, 1e-10, lost), found)
+
+        # With the parameter moved, the best fit may be a start at which a yield is negative.
+        lost = wanted & ~to_numpy_if_concrete(found.converged)
+        found = cond(lost.any(), afresh, found)
         return found.nll, found.converged, found.x
 
     least, converged, x = map_blocks(some, size, block, (joint, best, values))

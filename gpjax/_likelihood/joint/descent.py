@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpjax._likelihood.joint import newton
-from gpjax._likelihood.joint.fit_retry import ROUNDING, retry
+from gpjax._likelihood.joint.fit_retry import retry
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Iterate, Minimum, Problem, choose
 from gpjax._likelihood.joint.objective import expand
@@ -24,6 +24,8 @@ T = TypeVar("T")
 # After the first few plain steps, each must shrink by this much, and none takes more than the
 # most. Patience costs steps where they circle; haste sends fits to the slower retry.
 _FIRST_STEPS, _SHRINK, _MOST_STEPS = 8, 0.7, 40
+# With a billion events, rounding leaves this much noise in the nll.
+_NOISE = 1e-6
 # The Jacobians of one block of fits have about this many entries, and stay in a core's cache.
 _BLOCK_ENTRIES = 2**17
 # A CPU vectorises along the batch if it has this many fits. Fewer run faster one at a time.
@@ -89,8 +91,7 @@ def _retried(
 ) -> Minimum:
     def fit(index: Array) -> Minimum:
         posed, first, last = _columns((problem, start, fits), index)
-        onward = Iterate(last.x, last.ratio, first.stopped)
-        return retry(joint, posed, choose(last.nll < jnp.inf, onward, first))
+        return retry(joint, posed, first._replace(x=last.x, ratio=last.ratio))
 
     few = _block(joint, max(block // _STRAGGLERS, 1))
     return _in_blocks(fit, fits, wanted & ~fits.converged, few)
@@ -112,17 +113,16 @@ def _in_blocks(
 
 
 class _PlainRun(NamedTuple):
+    """The `point` to try next, and the `best` so far: the end of the fit, if that has converged."""
+
     point: Iterate
-    nll: Array
-    first_nll: Array
+    best: Minimum
     distance: Array
-    converged: Array
-    ambiguous: Array
     running: Array
 
 
 def _plain_steps(joint: Joint, problem: Problem, start: Iterate) -> Minimum:
-    """Whole steps, without a line search. The nll is infinite where they have led uphill."""
+    """Whole steps, without a line search. They must not end above a point that they have passed."""
     # In a long batch it is quicker to retry the few fits that end on a template's floor.
     floors = len(problem.tolerance) < _LEAST_BLOCK
 
@@ -130,28 +130,26 @@ def _plain_steps(joint: Joint, problem: Problem, start: Iterate) -> Minimum:
         run, steps = state
         at = expand(joint, problem.data, run.point.x, run.point.ratio, floors)
         step = newton.step(problem, run.point, at)
-        first_nll = jnp.where(steps == 0, at.nll, run.first_nll)
-        downhill = (at.nll <= first_nll + ROUNDING) & (step.distance < jnp.inf)
+        point = newton.moved(joint, problem, run.point.x, step.change, step.ratio, step.stopped)
+        done = step.final & (at.nll < run.best.nll + problem.tolerance + _NOISE)
+        x, nll = choose(done, (point.x, at.nll - step.gain), (run.point.x, at.nll))
+        better = done | ((at.nll < run.best.nll) & (step.distance < jnp.inf))
         shrinking = (steps < _FIRST_STEPS) | (step.distance < _SHRINK * run.distance)
-        new = _PlainRun(
-            point=newton.moved(joint, problem, run.point.x, step.change, step.ratio),
-            nll=jnp.where(downhill, at.nll - step.gain, jnp.inf),
-            first_nll=first_nll,
-            distance=step.distance,
-            converged=step.final & downhill,
-            ambiguous=at.ambiguous,
-            running=~step.final & shrinking,
+        best = choose(
+            better & run.running, Minimum(x, step.ratio, nll, done, at.ambiguous), run.best
         )
-        return choose(run.running, new, run), steps + 1
+        return _PlainRun(
+            point, best, step.distance, run.running & ~step.final & shrinking
+        ), steps + 1
 
     def go_on(state: tuple[_PlainRun, int]) -> Array:
         run, steps = state
         return (_STRAGGLERS * jnp.sum(run.running) > len(run.running)) & (steps < _MOST_STEPS)
 
-    _, _, unknown, no, ambiguous = Minimum.none(joint, start)
-    run = _PlainRun(start, unknown, unknown, unknown, no, ambiguous, ~no)
-    run, _ = lax.while_loop(go_on, advance, (run, 0))
-    return Minimum(run.point.x, run.point.ratio, run.nll, run.converged, run.ambiguous)
+    none = Minimum.none(joint, start)
+    return lax.while_loop(go_on, advance, (_PlainRun(start, none, none.nll, ~none.converged), 0))[
+        0
+    ].best
 
 
 def _columns(tree: T, index: Array) -> T:

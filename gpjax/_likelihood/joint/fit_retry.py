@@ -106,8 +106,9 @@ def _advance(joint: Joint, problem: Problem, search: _Descent) -> _Descent:
     room = jnp.where(change < 0, problem.lower - best.x, problem.upper - best.x) / change
     room = jnp.min(jnp.where(change != 0, room, jnp.inf), axis=0) * (1 + 1e-9) + ROUNDING
     length = jnp.where(onward, 1.0, jnp.minimum(search.length / 3, room))
-    back = best.x, length[None] * change, best.ratio
-    target = newton.moved(joint, problem, *choose(onward, (point.x, step.change, step.ratio), back))
+    ahead = point.x, step.change, step.ratio, step.stopped
+    back = best.x, length[None] * change, best.ratio, jnp.zeros_like(step.stopped)
+    target = newton.moved(joint, problem, *choose(onward, ahead, back))
     best = choose(done, here._replace(x=target.x, ratio=target.ratio, nll=at.nll - step.gain), best)
 
     # The two gradients of a pair must have the same multipliers.

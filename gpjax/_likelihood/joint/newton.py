@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from gpjax._likelihood.joint.data import DataSets
@@ -20,6 +21,7 @@ from gpjax._likelihood.joint.jacobian import Floors
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.objective import (
     EMPTY,
+    FAINT,
     LEAST_RATE,
     Expansion,
     of_shared,
@@ -42,6 +44,10 @@ _YIELD_KEPT = 0.1
 # A fit's last step is not evaluated. It is left out if it is this many times the tolerance for a
 # parameter taken alone: it then runs along a valley, which may curve away from it.
 _LAST_STEP = 1e3
+# A formula's argument steps onto its lower bound only from this fraction of the way to its start.
+_NEAR_BOUND = 1e-3
+# Clipping a step must not move the yields by more than this many times what was meant.
+_RUINED = 4.0
 # Passes over the floors. One is exact for floors that share no parameter.
 _SWEEPS = 4
 
@@ -91,6 +97,7 @@ class Step(NamedTuple):
 
     `distance` [B] is the square of the step's length in standard deviations, and `final` says that
     no further one is needed. `log_det` is that of D + Jᵀ V⁻¹ J over the parameters that may move.
+    A step that a bound has cut short leaves the parameters that were `stopped` so.
     """
 
     change: Array
@@ -98,6 +105,7 @@ class Step(NamedTuple):
     gain: Array
     distance: Array
     final: Array
+    stopped: Array
     log_det: Array
 
 
@@ -130,11 +138,14 @@ def step(problem: Problem, point: Iterate, at: Expansion) -> Step:
     distance = abs(descent + total(excess * multiplier + squares))
     unsettled = total(jnp.where(stopped & ~held, abs(at.gradient), 0.0)) > 0
     # A channel with events keeps some of its yield.
-    drop = jnp.max(jnp.where(empty | (totals <= 0), 0.0, -rise / rates), axis=0)
+    fall = jnp.maximum(-rise, _fall_by_one_factor(problem, x, change, at))
+    drop = jnp.max(jnp.where(empty | (totals <= 0), 0.0, fall / rates), axis=0)
     highest = jnp.where(empty, 1 - _RATIO_KEPT * (1 - ratio), jnp.inf)
-    change = change / stored(jnp.maximum(drop / (1 - _YIELD_KEPT), 1.0))[None]
+    length = _length(problem, x, change, at, variance, total(squares) + jnp.minimum(distance, 1.0))
+    change *= stored(jnp.minimum(length, (1 - _YIELD_KEPT) / jnp.maximum(drop, LEAST_RATE)))[None]
+    next_ratio = ratio - multiplier * length[None]
     final = (distance < tolerance) & ~unsettled
-    taken = ~final | (total(information * change**2) < _LAST_STEP * tolerance)
+    taken = ~final | ((length == 1) & (total(information * change**2) < _LAST_STEP * tolerance))
     gain = (descent - total(excess * rise / variance)) / 2 + extra_gain
     return Step(
         change=jnp.where(taken[None], change, 0.0),
@@ -142,11 +153,43 @@ def step(problem: Problem, point: Iterate, at: Expansion) -> Step:
         gain=jnp.where(taken, gain, 0.0),
         distance=distance,
         final=final,
+        stopped=stopped & (length < 1)[None],
         log_det=log_det,
     )
 
 
-def moved(joint: Joint, problem: Problem, x: Array, change: Array, ratio: Array) -> Iterate:
+def _fall_by_one_factor(problem: Problem, x: Array, change: Array, at: Expansion) -> Array:
+    """[C, B]: the most that one free parameter takes from a yield with events.
+
+    Another may give it back to first order, but cannot once the first has scaled it to zero.
+    """
+    slopes = at.jacobian.shared[1:]
+    free = ~at.constrained[1 : 1 + len(slopes)]
+    whole, clipped = (
+        -slopes * jnp.where(free, y[1 : 1 + len(slopes)], 0.0)[:, None]
+        for y in (change, jnp.maximum(change, problem.lower - x))
+    )
+    fall = jnp.where(clipped > (1 - _YIELD_KEPT) * at.jacobian.totals[None], whole, 0.0)
+    return jnp.where(problem.data.counts > FAINT, jnp.max(fall, axis=0, initial=0.0), 0.0)
+
+
+def _length(
+    problem: Problem, x: Array, change: Array, at: Expansion, variance: Array, meant: Array
+) -> Array:
+    """[B]: how much to take of a step that is `meant` to move the yields by so much χ².
+
+    Usually all, with each parameter clipped at its bounds. But if one that is clipped was to cancel
+    another's effect, the whole step ends at the first bound.
+    """
+    lost = jnp.clip(x + change, problem.lower, problem.upper) - (x + change)
+    ruined = total(push_forward(at.jacobian, lost) ** 2 / variance) > _RUINED * meant
+    room = jnp.min(jnp.where(lost != 0, 1 + lost / change, 1.0), axis=0)
+    return stored(jnp.where(ruined, jnp.minimum(room + 1e-9, 1.0), 1.0))
+
+
+def moved(
+    joint: Joint, problem: Problem, x: Array, change: Array, ratio: Array, stopped: Array
+) -> Iterate:
     """x + change, within the bounds."""
     target, lower, upper = x + change, problem.lower, problem.upper
     if problem.data.auxiliary is not None and joint.parameters.gammas is not None:
@@ -154,7 +197,12 @@ def moved(joint: Joint, problem: Problem, x: Array, change: Array, ratio: Array)
         seen = joint.parameters.poisson[:, None] & (problem.data.auxiliary > EMPTY)
         seen = jnp.pad(seen, ((1, 0), (0, 0)))
         target = jnp.where(seen, jnp.maximum(target, _YIELD_KEPT * x), target)
-    stopped = (target < lower) | (target > upper)
+    if joint.hinges.any():
+        # A minimum on the bound would keep a step that has only overshot.
+        hinged = np.pad(joint.hinges, (1, joint.size - joint.shared))[:, None]
+        far = hinged & (x - lower > _NEAR_BOUND * abs(joint.start[:, None] - lower))
+        target = jnp.where(far, jnp.maximum(target, lower + _YIELD_KEPT * (x - lower)), target)
+    stopped |= (target < lower) | (target > upper)
     return Iterate(jnp.clip(target, lower, upper), ratio, stopped)
 
 

@@ -24,7 +24,7 @@ from gpjax._numerics.roots import with_slope
 # so that a parameter whose bound empties the channel still feels the slope there.
 EMPTY = 1e-9
 # A count under this is a stand-in for none, and its logarithm is too sharp to differentiate.
-_FAINT = 1e-6
+FAINT = 1e-6
 # The rate that stands in for zero under a logarithm. Its square is still a float.
 LEAST_RATE = 1e-30
 # With the multipliers held, the nll is a sum of one function for each θ if the effects add up. If
@@ -103,14 +103,14 @@ def _deviance_at_fit(totals: Array, counts: Array, ratio: Array) -> Array:
     """Its slope in a yield is 1 - `ratio`, which the fit knows better than count / yield."""
     fitted, n = lax.stop_gradient((totals, counts))
     moved, true = totals - fitted, (n + LEAST_RATE) / (jnp.maximum(fitted, 0.0) + LEAST_RATE)
-    usual = deviance(totals, jnp.where(n > _FAINT, counts, 1.0)) + (true - ratio) * moved
+    usual = deviance(totals, jnp.where(n > FAINT, counts, 1.0)) + (true - ratio) * moved
     # A yield that the fit holds at zero stays there.
     stiffness = jnp.where(n > EMPTY, ratio**2, on_kink(n, ratio)) / jnp.maximum(n, EMPTY)
     # To a fit a tiny Asimov count is none. Its slopes are not small, and must cancel.
     ratio = jnp.where((n > 0) & (n <= EMPTY) & (fitted >= 0), jnp.minimum(true, 1.0), ratio)
     by_count = jnp.log((n + LEAST_RATE) / (jnp.maximum(totals, 0.0) + LEAST_RATE))
     faint = (1 - ratio) * totals + stiffness * moved**2 / 2 + (counts - n) * by_count
-    return jnp.where(n > _FAINT, usual, faint)
+    return jnp.where(n > FAINT, usual, faint)
 
 
 def expand(joint: Joint, data: DataSets, x: Array, ratio: Array, floors: bool = False) -> Expansion:
@@ -162,7 +162,7 @@ def expand(joint: Joint, data: DataSets, x: Array, ratio: Array, floors: bool = 
 def _may_rest_on_bound(joint: Joint, data: DataSets, x: Array, found: Jacobian) -> Array:
     """[G, B]: the formulas' arguments that are at their lower bound, or move an empty channel."""
     lower, theta = joint.parameters.lower[: joint.shared, None], x[1 : 1 + joint.shared]
-    emptying = jnp.any((found.shared[1:] > LEAST_RATE) & (data.counts < _FAINT)[None], axis=1)
+    emptying = jnp.any((found.shared[1:] > LEAST_RATE) & (data.counts < FAINT)[None], axis=1)
     return joint.hinges[:, None] & (lower > -jnp.inf) & (emptying | (theta <= lower))
 
 

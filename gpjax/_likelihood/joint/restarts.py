@@ -11,7 +11,7 @@ first again whenever a lower minimum turns up:
 4. every nuisance at its other sign.
 
 A formula's argument whose own region is empty can have one minimum on its lower bound and another
-inside. For it, those are the two sides.
+inside. For it, those are the two sides, and further out is well up its range.
 
 A parameter of interest that acts through a formula may have minima anywhere, as a quadratic has
 two. The fit is repeated from values that are spread across its range.
@@ -74,12 +74,16 @@ def advance(joint: Joint, state: Restarts, problem: Problem, new: Minimum) -> Re
     rank, count = running_sum(ambiguous.T.astype(float)).T, jnp.sum(ambiguous, axis=0)
     outward = jnp.where(theta > 0, 1.0, -1.0) * jnp.clip(abs(theta), _NEAREST, _FURTHEST)
     hinged = joint.hinges[:, None] & (lower > -jnp.inf) & (lower != -upper)
-    inside = jnp.maximum(joint.start[shared, None], lower + jnp.minimum(upper - lower, 2.0) / 2)
+    inside, far = (across(lower, upper, joint.start[shared, None], x) for x in (0.03, 0.4))
     other = jnp.where(hinged, jnp.where(theta > lower, lower, inside), -outward)
     starts = (
         jnp.where(ambiguous & (rank == 1 + tried), other, theta),
         jnp.where(ambiguous & (count > 1), other, theta),
-        jnp.where(ambiguous & ~hinged & (abs(theta) < _NEAREST / 2), outward, theta),
+        jnp.where(
+            ambiguous & hinged,
+            far,
+            jnp.where(ambiguous & (abs(theta) < _NEAREST / 2), outward, theta),
+        ),
         jnp.where(ambiguous & ~hinged, other, jnp.where(lower == -upper, -theta, theta)),
     )
     start = starts[0]

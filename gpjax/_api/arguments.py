@@ -11,7 +11,7 @@ from gpjax._api.parameters import Named
 from gpjax._api.remarks import ChannelsLeftOut
 from gpjax._likelihood.joint.data import DataSets
 from gpjax._methods.profile.statistic import Profile
-from gpjax._model import checks, histograms
+from gpjax._model import checks
 from gpjax._model.model import ARRAYS, DescribedModel, Model, Numbers
 from gpjax._notices import Refusal, warn
 from gpjax._numerics.arrays import AnyArray, in_float64, namespace
@@ -83,8 +83,7 @@ class Arguments:
             if self.statistic != "profile":
                 raise needs_profile("the marginal likelihood has priors, and no auxiliary data")
             self.auxiliary, value = self._auxiliary(value.auxiliary), value.counts
-        if histograms.is_histogram(value):
-            value = histograms.contents("observed", value, self.model._binning)
+        value = self.model._flat("observed", value)
         n, size = real("observed", value), len(self.model.signal)
         n = n.reshape(n.shape or (1,))
         if n.shape[-1] != size:

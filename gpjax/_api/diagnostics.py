@@ -23,7 +23,7 @@ from gpjax._api.parameters import Named
 from gpjax._api.remarks import EventsUnexplained, FittedAtBound, Idle, listed, warn_of_lost_toys
 from gpjax._diagnostics import fits, goodness
 from gpjax._diagnostics.impacts import on_fit, on_limit
-from gpjax._diagnostics.interval import Region, RegionQuality, region
+from gpjax._diagnostics.interval import Pieces, PiecesQuality, region
 from gpjax._diagnostics.postfit import Errors, Summary, errors, moving_summary, summary
 from gpjax._likelihood.joint.data import DataSets
 from gpjax._likelihood.joint.descent import points_at_once
@@ -290,7 +290,7 @@ def likelihood_interval(
     arguments, data, _ = _checked(model, observed, None)
     place, level, joint = arguments.place(parameter), _quantile(arguments.cl(cl)), model._joint()
 
-    def solve(given: tuple[Joint, DataSets, Array]) -> tuple[Region, RegionQuality]:
+    def solve(given: tuple[Joint, DataSets, Array]) -> tuple[Pieces, PiecesQuality]:
         return region(*given[:2], place, given[2])
 
     found = pointwise(solve, points_at_once(joint))((joint, data, level))

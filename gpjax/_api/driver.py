@@ -8,7 +8,7 @@ import numpy as np
 
 from gpjax._api.edge import without_gradient
 from gpjax._inference.fallback import Task
-from gpjax._inference.tasks import Evidence, Request, Result
+from gpjax._inference.tasks import Grounds, Request, Result
 from gpjax._methods.calculator import Calculator
 from gpjax._methods.exact import Exact
 from gpjax._methods.independent.sizing import widened
@@ -77,12 +77,12 @@ def _at_all_points(
         return x.reshape(max(strengths, 1), -1)[:strengths, :wanted].reshape(s_shape + sigma_shape)
 
     # What all points show together has no axis for them.
-    evidence, quality = results.quality.evidence, results.quality._replace(evidence=None)
+    grounds, quality = results.quality.grounds, results.quality._replace(grounds=None)
     values, quality = jax.tree.map(shaped, (results.values, quality))
-    if evidence is not None:
-        fitted = evidence.fitted.swapaxes(0, 1)
-        evidence = Evidence(fitted.reshape(len(fitted), -1), evidence.several.any())
-    return Result(values, quality._replace(evidence=evidence))
+    if grounds is not None:
+        fitted = grounds.fitted.swapaxes(0, 1)
+        grounds = Grounds(fitted.reshape(len(fitted), -1), grounds.several.any())
+    return Result(values, quality._replace(grounds=grounds))
 
 
 def _at_least_one(x: AnyArray) -> AnyArray:

@@ -27,6 +27,7 @@ from gpjax._methods.profile.statistic import Profile
 from gpjax._methods.toys import Toys
 from gpjax._model import checks
 from gpjax._model.model import Model, Numbers
+from gpjax._notices import Refusal
 from gpjax._numerics.arrays import namespace, to_numpy_if_concrete
 from gpjax._numerics.batching import pointwise
 from gpjax._numerics.compilation import tracing
@@ -41,8 +42,9 @@ _NO_DERIVATIVE = (
 )
 _IMPROPER = (
     "the signal's prior has density at zero efficiency, where no s is ruled out, so a flat prior"
-    " on s gives an improper posterior; give the signal a log-normal error instead"
+    " on s gives an improper posterior"
 )
+_LOG_NORMAL = "give the signal a log-normal error instead"
 
 
 @jax.tree_util.register_dataclass
@@ -170,7 +172,11 @@ def credible_limit(model: Model, observed: Numbers, *, cl: ArrayLike = 0.95) -> 
         )
     arguments = Arguments(model)
     counts, level = arguments.observed(observed), arguments.cl(cl)
-    bad = arguments.bad | checks.failures(_improper_faults(model), model.names)
+    try:
+        bad = arguments.bad | checks.failures(_improper_faults(model), model.names)
+    except ValueError as error:
+        remedies = f'{_LOG_NORMAL} (prior="lognormal")', f"{_LOG_NORMAL} (--prior lognormal)"
+        raise Refusal(str(error), *remedies) from None
     likelihood: Marginal
     if model._shared:
         likelihood = SharedMarginal(model._joint(), counts)
@@ -181,7 +187,7 @@ def credible_limit(model: Model, observed: Numbers, *, cl: ArrayLike = 0.95) -> 
     found = pointwise(posterior.quantile, None)((likelihood, level))
     (value, best), (error, improper, status) = to_numpy_if_concrete(found)
     if checks.known(improper) and not checks.known(bad):
-        raise ValueError(f"{_IMPROPER} (nuisances.Scale, or lnN in a datacard)")
+        raise ValueError(f"{_IMPROPER}; {_LOG_NORMAL} (nuisances.Scale, or lnN in a datacard)")
     status = marked(status, arguments.past_max_count(counts), Status.TABLE_TOO_SMALL)
     status = marked(status, bad | improper, Status.BAD_INPUT)
     value, error = reported(status, (value, error))
@@ -198,5 +204,6 @@ def _improper_faults(model: Model) -> Iterator[checks.Fault]:
     if model.prior == "gamma":
         power = (channels.signal / xp.where(uncertain, channels.signal_sigma, 1.0)) ** 2
     power = xp.where(uncertain, power, xp.where(channels.signal > 0, np.inf, 0.0))
-    hint = f'{_IMPROPER} (prior="lognormal")'
-    yield checks.Fault("signal_sigma", channels.signal_sigma, uncertain & (power.sum() <= 1), hint)
+    yield checks.Fault(
+        "signal_sigma", channels.signal_sigma, uncertain & (power.sum() <= 1), _IMPROPER
+    )

@@ -241,14 +241,14 @@ def _solve(
     """The result, with the warnings that Python can see cause for."""
     model, profile = arguments.model, arguments.profile(parameter)
     result = solve(task, model, method, request, profile)
-    *_, lost, status, evidence = result.quality
+    *_, lost, status, grounds = result.quality
     if (seen := checks.known(status)) is None or seen.all():
         return result
     warn_of_lost_toys(lost, status)
-    if profile is not None and evidence is not None:
+    if profile is not None and grounds is not None:
         place = int(profile.place)
-        warn_at_bounds(model, evidence.fitted, place, free=request.observed is not None)
-        if checks.known(evidence.several):
+        warn_at_bounds(model, grounds.fitted, place, free=request.observed is not None)
+        if checks.known(grounds.several):
             warn(SeveralCrossings(Named.of(model).name(place)))
     return result
 

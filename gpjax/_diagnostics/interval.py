@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from gpjax._diagnostics.fits import Refit, best_fit, block_for, refit
-from gpjax._likelihood.interval import Ends, ends
+from gpjax._likelihood.interval import IntervalEnds, ends
 from gpjax._likelihood.joint import restarts
 from gpjax._likelihood.joint.data import DataSets
 from gpjax._likelihood.joint.fit_derivatives import best_point, least_nll
@@ -38,14 +38,14 @@ _PROBES, _ROUNDS = np.array([0.2, 0.4, 0.6, 0.8]), 3
 _SAME = 1e-2
 
 
-class Region(NamedTuple):
+class Pieces(NamedTuple):
     """The best fit, and [K, 2] the ends of the pieces, in ascending order and then NaN."""
 
     best: Array
     pieces: Array
 
 
-class RegionQuality(NamedTuple):
+class PiecesQuality(NamedTuple):
     """Whether every fit was `found`, and the x [1 + N, any] of the best fit and at the ends."""
 
     found: Array
@@ -81,7 +81,7 @@ class _Question(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def region(joint: Joint, data: DataSets, place: int, level: Array) -> tuple[Region, RegionQuality]:
+def region(joint: Joint, data: DataSets, place: int, level: Array) -> tuple[Pieces, PiecesQuality]:
     """Of entry `place` of x. The region has derivatives in the model, the data and the level."""
     asked = _Question(joint, data, np.int32(place), level)
     fixed = stop_gradient(asked)
@@ -116,7 +116,7 @@ def region(joint: Joint, data: DataSets, place: int, level: Array) -> tuple[Regi
         1,
     )
     fitted = xp.hstack([best.x[:, None], xp.where(abs(found.value) < np.inf, last.x, np.nan)])
-    return Region(value, pieces), RegionQuality(sound, fitted)
+    return Pieces(value, pieces), PiecesQuality(sound, fitted)
 
 
 def _first(values: Array, wanted: Array) -> Array:
@@ -189,13 +189,13 @@ def _slopes_and_starts(
 
 
 def _with_derivatives(
-    asked: _Question, best: Refit, last: Refit, found: Ends
+    asked: _Question, best: Refit, last: Refit, found: IntervalEnds
 ) -> tuple[Array, Array]:
     joint, one, best = asked.joint, repeated(asked.data, 1), repeated(best, 1)
     inputs, finite = best.inputs(joint, one, joint.bounds), abs(found.value) < jnp.inf
     least = least_nll(inputs, best.minimum())[0]
 
-    def end(given: tuple[Array, Refit, Ends]) -> Array:
+    def end(given: tuple[Array, Refit, IntervalEnds]) -> Array:
         value, fit, kind = given
         return implicit(_residual, value, (asked, least, repeated(fit, 1), kind))
 
@@ -206,7 +206,7 @@ def _with_derivatives(
     )
 
 
-def _residual(value: Array, given: tuple[_Question, Array, Refit, Ends]) -> Array:
+def _residual(value: Array, given: tuple[_Question, Array, Refit, IntervalEnds]) -> Array:
     """Zero at an end: at the level, at a bound, or where a yield is zero."""
     asked, least, fit, kind = given
     joint, place = asked.joint, asked.place

@@ -37,10 +37,10 @@ class Quality(NamedTuple):
     tail_error: Array  # that of the tails behind the answer
     lost: Array  # the share of the error that comes from failed toys
     status: Array
-    evidence: "Evidence | None" = None
+    grounds: "Grounds | None" = None
 
 
-class Evidence(NamedTuple):
+class Grounds(NamedTuple):
     """For warnings, and for all thresholds at once: `Calculator.fitted`, and `Survey.several`."""
 
     fitted: Array
@@ -87,14 +87,14 @@ def cls(calculator: Calculator, request: Request, before: Result | None) -> Resu
     s = _resolvable(calculator, request.observed, request.s)
     prepared = calculator.prepare(request.observed, _thresholds(calculator, request))
     tails, prepared = calculator.tails(prepared, s)
-    return _with_evidence(_probabilities(tails, request.s, s), calculator.fitted(prepared))
+    return _with_grounds(_probabilities(tails, request.s, s), calculator.fitted(prepared))
 
 
-def _with_evidence(result: Result, fitted: Array | None, survey: Survey | None = None) -> Result:
+def _with_grounds(result: Result, fitted: Array | None, survey: Survey | None = None) -> Result:
     if fitted is None:
         return result
-    evidence = Evidence(fitted) if survey is None else Evidence(fitted, survey.several)
-    return result._replace(quality=result.quality._replace(evidence=evidence))
+    grounds = Grounds(fitted) if survey is None else Grounds(fitted, survey.several)
+    return result._replace(quality=result.quality._replace(grounds=grounds))
 
 
 @jit()
@@ -112,7 +112,7 @@ def _probabilities(tails: Tails, asked: Array, s: Array) -> Result:
 def significance(calculator: Calculator, request: Request, before: Result | None) -> Result:
     s = _resolvable(calculator, request.observed, request.s)
     found = calculator.p_value(request.observed, s)
-    return _with_evidence(_discovery(found), found.fitted)
+    return _with_grounds(_discovery(found), found.fitted)
 
 
 @jit()
@@ -147,7 +147,7 @@ def limit(calculator: Calculator, request: Request, before: Result | None) -> Re
 
     s = lax.map(differentiable, jnp.arange(wanted)) if tracing(found) else found.s
     result = _limit_result(*to_numpy_if_concrete((found, s, estimate, thresholds.expected)))
-    return _with_evidence(result, found.fitted, survey)
+    return _with_grounds(result, found.fitted, survey)
 
 
 @np.errstate(all="ignore")

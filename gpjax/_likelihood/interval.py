@@ -20,7 +20,7 @@ _TOLERANCE = 5e-7
 _CLIFF, _OPEN = 1e-9, 1e6
 
 
-class Ends(NamedTuple):
+class IntervalEnds(NamedTuple):
     """Each `value` is NaN if its search failed. It may be `at_limit`, or `at_cliff`."""
 
     value: Array
@@ -35,7 +35,7 @@ class _Walk(NamedTuple):
     bracket: Bracket
     searching: Array
     steps: Array
-    ends: Ends
+    ends: IntervalEnds
 
 
 def ends(
@@ -45,7 +45,7 @@ def ends(
     limit: AnyArray,
     stride: AnyArray,
     wanted: AnyArray,
-) -> tuple[Ends, T]:
+) -> tuple[IntervalEnds, T]:
     """Walk from each of `inside` [K] towards its `limit`, until the rise is 1.
 
     `rise(values, wanted, state)` gives the rise, its slope, and a state for the next call, such as
@@ -80,7 +80,9 @@ def ends(
             bracket=bracket,
             searching=searching,
             steps=walk.steps + 1,
-            ends=Ends._make(xp.where(was, x, y) for x, y in zip(new, walk.ends, strict=True)),
+            ends=IntervalEnds._make(
+                xp.where(was, x, y) for x, y in zip(new, walk.ends, strict=True)
+            ),
         )
 
     def step(carry: tuple[_Walk, T]) -> tuple[_Walk, T]:
@@ -90,7 +92,7 @@ def ends(
 
     zero = xp.zeros(len(inside))
     bracket = Bracket(zero, zero + np.inf, 2 * stride, zero + np.inf)
-    none = Ends(zero + np.nan, zero > 0, zero > 0)
+    none = IntervalEnds(zero + np.nan, zero > 0, zero > 0)
     first = _Walk(xp.minimum(stride, room), bracket, wanted, xp.zeros((), int), none)
     walk, state = while_loop(lambda carry: carry[0].searching.any(), step, (first, state))
     return walk.ends, state

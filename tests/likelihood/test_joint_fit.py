@@ -162,7 +162,7 @@ def test_a_minimum_on_a_templates_floor_takes_no_retry():
     )
     joint, s = replace(joint, yields=yields), np.ones(1)
     data = DataSets(np.array([[0.0], [8.0]]), joint.parameters.auxiliary[:, None])
-    with mock.patch.object(descent, "_retried", None):
+    with mock.patch.object(descent, "_retried", side_effect=AssertionError):
         fit = minimise(joint, data, s, s)
 
     def profile(rate):

@@ -25,6 +25,8 @@ from gpjax._numerics.roots import with_slope
 EMPTY = 1e-9
 # A count under this is a stand-in for none, and its logarithm is too sharp to differentiate.
 FAINT = 1e-6
+# Its ratio is the force that holds its yield above zero, and is known before the yield gets there.
+_MOST_FAINT_RATIO = 100.0
 # The rate that stands in for zero under a logarithm. Its square is still a float.
 LEAST_RATE = 1e-30
 # With the multipliers held, the nll is a sum of one function for each θ if the effects add up. If
@@ -125,7 +127,8 @@ def expand(joint: Joint, data: DataSets, x: Array, ratio: Array, floors: bool = 
         found = jacobian(joint, x, 1 - ratio, floors)
     # The last step may have been a wild one, after which the true ratio is the better guess.
     true = data.counts / (jnp.maximum(found.totals, 0.0) + LEAST_RATE)
-    ratio = stored(jnp.clip(ratio, jnp.minimum(true, 1.0) / 2, jnp.maximum(2 * true, 2.0)))
+    most = jnp.maximum(2 * true, jnp.where(data.counts < FAINT, _MOST_FAINT_RATIO, 2.0))
+    ratio = stored(jnp.clip(ratio, jnp.minimum(true, 1.0) / 2, most))
     data_slope = pull_back(found, 1 - ratio)
     if data.auxiliary is None:
         penalty, gradient, constraint_curvature = total(x[1:] ** 2) / 2, x[1:], jnp.ones_like(x[1:])

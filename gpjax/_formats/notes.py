@@ -18,9 +18,17 @@ class FileNote(UserWarning):
         return f"{self.path}: {self.text}"
 
 
+class LimitNote(FileNote):
+    """A note that matters only where a limit is set."""
+
+
+class OnLimits(str):
+    """The text of a `LimitNote`, in a reader's list of notes."""
+
+
 def warn_of(path: str, notes: Iterable[str]) -> None:
     for note in dict.fromkeys(notes):
-        warn(FileNote(path, note))
+        warn((LimitNote if isinstance(note, OnLimits) else FileNote)(path, str(note)))
 
 
 @contextmanager

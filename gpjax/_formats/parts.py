@@ -113,7 +113,7 @@ def _of_pair(pair: object) -> _Names:
 
 
 def _is_text(formula: Expression) -> bool:
-    return isinstance(formula.function, Arithmetic) and not formula.constants
+    return isinstance(formula.function, Arithmetic) and bool(formula.arguments)
 
 
 def _separate(separate: Any, parts: list[_Names]) -> set[str]:

@@ -15,8 +15,10 @@ from gpjax._formats.sources import Readable, Source, load
 from gpjax._formats.table.rows import table_from
 from gpjax._formats.table.text import decode
 from gpjax._formats.workspace import parsed, patches
+from gpjax._formats.workspace.padding import leave_room
 from gpjax._formats.workspace.workspace import read_workspace
 from gpjax._model import checks
+from gpjax._model.constraints import Room
 from gpjax._model.model import Model, Rooms, from_description
 
 
@@ -107,6 +109,9 @@ def read_alike(
             description, observed = read_hs3(content, measurement, notes)
         else:
             description, observed = read_workspace(content, original, measurement, notes)
+        if chosen is not None:
+            sizes = tuple(len(region.channels) for region in description.regions)
+            leave_room(rooms.setdefault((sizes, None), Room()), description)
         model = from_description(description, rooms)
     warn_of(where, notes)
     return model, None if observed is None else _counts(observed)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -56,6 +57,7 @@ _ON_INTEGERS: dict[str, Callable[..., int]] = {
     "maximum": max,
 }
 _LARGEST_INTEGER = 2**63
+_SUM, _PRODUCT, _ATOM = range(3)
 # Squares and ratios of numbers under this stay finite.
 _LARGEST = 1e100
 
@@ -104,6 +106,52 @@ def parse(
     parser = _Parser(text, arguments, notes)
     steps = tuple(x if isinstance(x, str) else float(x) for x in parser.formula())
     return Expression(Arithmetic(steps), tuple(parser.used or (arguments or ())[:1]))
+
+
+def written(formula: Expression, inner: Mapping[str, Expression]) -> tuple[str, list[str]]:
+    """A card's text for an `Arithmetic`, and its arguments. Those in `inner` are written out."""
+    places: dict[str, int] = {}
+    known: dict[str, tuple[str, int]] = {}
+
+    def argument(name: str) -> tuple[str, int]:
+        if name not in known:
+            place = None if name in inner else places.setdefault(name, len(places))
+            known[name] = text_of(inner[name]) if place is None else (f"@{place}", _ATOM)
+        return known[name]
+
+    def text_of(own: Any) -> tuple[str, int]:
+        """With how tightly it binds."""
+        stack: list[tuple[str, int]] = []
+        for step in own.function.steps:
+            if not isinstance(step, str):
+                # With its point or its exponent, a number is no integer to ROOT.
+                stack.append((repr(step), _SUM if repr(step).startswith("-") else _ATOM))
+            elif step.startswith("@"):
+                stack.append(argument(own.arguments[int(step[1:])]))
+            else:
+                count = 2 if step in _BINARY else 1
+                stack[-count:] = [_operation_text(step, stack[-count:])]
+            if len(stack[-1][0]) > MAX_LENGTH - 2:
+                raise ValueError(
+                    f"a formula would have over the limit of {MAX_LENGTH:,} characters"
+                )
+        return stack[0]
+
+    return text_of(formula)[0], list(places)
+
+
+def _operation_text(operation: str, operands: list[tuple[str, int]]) -> tuple[str, int]:
+    def bound(i: int, least: int) -> str:
+        text, level = operands[i]
+        return text if level >= least else f"({text})"
+
+    if operation == "negative":
+        return f"-{bound(0, _ATOM)}", _SUM
+    for signs, level in ((_SUMS, _SUM), (_PRODUCTS, _PRODUCT)):
+        for sign in (sign for sign, name in signs.items() if name == operation):
+            return f"{bound(0, level)}{sign}{bound(1, level + 1)}", level
+    name = next(spelling for spelling, its in _FUNCTIONS.items() if its == operation)
+    return f"{name}({','.join(text for text, _ in operands)})", _ATOM
 
 
 def in_order(formulas: Mapping[str, Expression], error: Blame) -> dict[str, Expression]:

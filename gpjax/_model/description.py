@@ -102,7 +102,8 @@ class Expression(NamedTuple):
 class LogNormal(NamedTuple):
     """Combine's factor, from its logarithms at θ = ±1, per region. `log_down` is -`log_up` if None.
 
-    `process` may list a name for each of `regions`, as the columns of a card's line do.
+    Here and in `NormSys` and `Morphing`, `process` may list a name for each of `regions`, as the
+    columns of a card's line do.
     """
 
     parameter: str
@@ -116,7 +117,7 @@ class NormSys(NamedTuple):
     """HistFactory's factor, from its known values at θ = ±1, per region."""
 
     parameter: str
-    process: str
+    process: str | Sequence[str]
     regions: Regions
     up: Values
     down: Values
@@ -129,7 +130,7 @@ class Morphing(NamedTuple):
     """
 
     parameter: str
-    process: str
+    process: str | Sequence[str]
     regions: Regions
     up: Values
     down: Values

@@ -1,4 +1,4 @@
-"""From descriptions to a description: freezing parameters, selecting channels, combining parts."""
+"""From descriptions to a description: selecting channels, and combining parts."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
@@ -13,6 +13,7 @@ from gpjax._model.description import (
     Factor,
     LogNormal,
     Morphing,
+    NormSys,
     Region,
     SharedEffect,
     SharedParameter,
@@ -20,26 +21,6 @@ from gpjax._model.description import (
 from gpjax._model.joining import STRENGTH, within, without_signal
 from gpjax._model.layout import RegionChannels
 from gpjax._numerics.arrays import namespace
-
-
-def frozen(description: Description, held: Mapping[str, Values]) -> Description:
-    """With these parameters held at these values."""
-    parameters = dict(description.parameters)
-    for name in parameters.keys() & held.keys():
-        label, constraint = parameters[name]
-        constraint = constraint._replace(fixed=True, nominal=held[name], lift=0.0)
-        parameters[name] = SharedParameter(label, constraint)
-    families = []
-    for family in description.per_channel:
-        where, old = np.array([name in held for name in family.names]), family.constraint
-        if where.any():
-            values = [held.get(name, 0.0) for name in family.names]
-            xp = namespace(values, old)
-            nominal = xp.where(where, xp.asarray(values), old.nominal)
-            new = old._replace(fixed=where | old.fixed, nominal=nominal, lift=old.lift * ~where)
-            family = family._replace(constraint=new)
-        families.append(family)
-    return replace(description, parameters=parameters, per_channel=families)
 
 
 def selected(description: Description, chosen: np.ndarray) -> Description:
@@ -55,7 +36,11 @@ def selected(description: Description, chosen: np.ndarray) -> Description:
     for process in description.processes:
         filled[process.name][grid.channels(process.regions)] |= _maybe(process.yields)
     for shift in (effect for effect in description.effects if isinstance(effect, Morphing)):
-        filled[shift.process][grid.channels(shift.regions)] |= _maybe(shift.up) | _maybe(shift.down)
+        channels, regions = grid.channels(shift.regions), np.atleast_1d(shift.regions)
+        moved = np.broadcast_to(_maybe(shift.up) | _maybe(shift.down), channels.shape)
+        names = np.repeat(np.broadcast_to(shift.process, regions.shape), grid.sizes[regions])
+        for name in set(names[moved].tolist()):
+            filled[name][channels[moved & (names == name)]] = True
     for kind, name, channels, values in (e for family in families for e in family.effects):
         filled[name][channels] |= _maybe(values) & (kind in ("shift", "pooled"))
 
@@ -68,7 +53,10 @@ def selected(description: Description, chosen: np.ndarray) -> Description:
         if isinstance(effect, LogNormal):
             down = 0.0 if effect.log_down is None else effect.log_down
             return (live[effect.regions] & (_maybe(effect.log_up) | _maybe(down))).any()
-        return True
+        if isinstance(effect, NormSys):
+            return (live[effect.regions] & (_maybe(effect.up - 1) | _maybe(effect.down - 1))).any()
+        inside = live[grid.region_of[grid.channels(effect.regions)]]
+        return (inside & (_maybe(effect.up) | _maybe(effect.down))).any()
 
     effects = list(filter(matters, description.effects))
     used = {effect.parameter for effect in effects}

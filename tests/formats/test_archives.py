@@ -8,7 +8,9 @@ import tarfile
 import tracemalloc
 import zipfile
 
+import jax
 import jsonpatch
+import numpy as np
 import pyhf
 import pytest
 from by_hand import assert_same_model
@@ -180,3 +182,25 @@ def test_a_loop_of_patches_leaves_no_trace_in_the_next():
     workspace["channels"][0]["samples"][0]["data"][0] += 1
     changed, old = (gpjax.read(x, patch=[])[0].background[0] for x in (workspace, A))
     assert changed == pytest.approx(old + 1)
+
+
+def test_patches_that_keep_the_channels_give_models_of_one_shape():
+    def patch(*modifiers, name="new", channels=1):
+        operations = [signal(2, f"/channels/{i}/samples/0")[0] for i in range(channels)]
+        for i, operation in enumerate(operations):
+            size = len(A["channels"][i]["samples"][0]["data"])
+            operation["value"] |= {"name": f"{name}{i}", "data": [2] * size}
+        operations[0]["value"]["modifiers"] += modifiers
+        return operations
+
+    shifts = {"hi_data": [3, 2, 2], "lo_data": [1, 2, 2]}
+    patches = [
+        patch(),
+        patch(name="other", channels=3),
+        patch(modifier("simulation_search", "staterror", [9, 9, 9]), modifier("lumi", "lumi")),
+        patch(modifier("own", "staterror", [1, 1, 1]), modifier("theory", "histosys", shifts)),
+        patch(*(modifier(f"x{i}", "normsys", {"hi": 1.1, "lo": 0.9}) for i in range(8))),
+    ]
+    joints = [gpjax.read(A, patch=operations)[0]._joint() for operations in patches]
+    shapes = {(jax.tree.structure(x), *map(np.shape, jax.tree.leaves(x))) for x in joints}
+    assert len(shapes) == 1

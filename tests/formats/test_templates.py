@@ -284,7 +284,7 @@ def test_a_range_on_an_axis_warns(tmp_path, monkeypatch, rate, total):
 
     monkeypatch.setattr(histograms.th1, "unpack", with_range)
     axis = uproot.writing.identify.to_TAxis("xaxis", "range", 3, 0, 3, fFirst=2, fLast=3)
-    with pytest.warns(UserWarning, match="'B' in own.root .* range .* 15 events, .* would be 11"):
+    with pytest.warns(UserWarning, match="'B' in own.root .* range .* 3 bins .* only 2"):
         assert saved(tmp_path, [4, 5, 6], rate=rate, axis=axis).background.sum() == pytest.approx(
             total
         )

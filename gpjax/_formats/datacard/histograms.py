@@ -99,12 +99,13 @@ class Histograms(ExitStack):
                 f"{histogram.label} has {len(histogram.values)} bins,"
                 f" and {first.label} has {len(first.values)}"
             )
-        if histogram.shown_integral != histogram.integral and not self._narrowed:
+        shown, size = len(histogram.values[histogram.axis.shown]), len(histogram.values)
+        if shown < size and not self._narrowed:
             self._narrowed = True
             self._notes.append(
                 f"line {line.number}: {histogram.label} was saved with a range on its axis. All its"
-                f" bins count here, {histogram.integral:g} events, but Combine's integral would be"
-                f" {histogram.shown_integral:g}; clear the range of each histogram before saving it"
+                f" {size} bins count here, but Combine's integral would have only {shown}; clear"
+                " the range of each histogram before saving it"
             )
         return histogram
 

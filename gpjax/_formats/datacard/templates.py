@@ -19,9 +19,9 @@ from gpjax._model.description import (
 )
 
 # Combine's least content of a morphed bin.
-_FLOOR = 1e-9
+FLOOR = 1e-9
 # Variations that change the integral by less than this leave the normalisation alone.
-_SAME_INTEGRAL = 1e-3
+SAME_INTEGRAL = 1e-3
 # A bin's error may exceed its content by rounding, and still be that of one event.
 _ONE_EVENT = 0.999
 
@@ -55,7 +55,7 @@ def morphed(
     effects: list[SharedEffect] = []
     for name, scale, up, down, logarithmic in variations:
         ratios = [1.0 if raw else _ratio(varied, nominal) for varied in (up, down)]
-        if max(abs(ratio - 1) for ratio in ratios) >= _SAME_INTEGRAL:
+        if max(abs(ratio - 1) for ratio in ratios) >= SAME_INTEGRAL:
             effects.append(LogNormal(name, process, region, *(scale * np.log(ratios))))
         high, low = up.values / ratios[0], down.values / ratios[1]
         if logarithmic:
@@ -64,7 +64,7 @@ def morphed(
             high, low = (scale * unit * (x - nominal.values) for x in (high, low))
         effects.append(Morphing(name, process, region, high, low, width / scale, logarithmic))
     total = unit * nominal.integral
-    floor = _FLOOR * (total if settings is None else unit)
+    floor = FLOOR * (total if settings is None else unit)
     if settings is not None and (raw or not any(x.logarithmic for x in variations)):
         total = 0.0
     return Process(process, region, unit * nominal.values, is_signal, floor, total), effects
@@ -103,10 +103,10 @@ def simulation_errors(
             bin_name, "autoMCStats", names, channels[mask], constraint, effects
         )
 
-    contents = np.array([np.maximum(t.nominal.values, _FLOOR) for t in templates])
+    contents = np.array([np.maximum(t.nominal.values, FLOOR) for t in templates])
     variances = np.array([t.nominal.variances for t in templates])
     variance = weights**2 @ variances
-    pooled = (variance > 0) & (_events(weights @ contents, variance) > threshold)
+    pooled = (variance > 0) & (events(weights @ contents, variance) > threshold)
     if pooled.any():
         shares = (
             ChannelEffect("pooled", t.process, channels[pooled], t.unit**2 * own[pooled])
@@ -115,10 +115,10 @@ def simulation_errors(
         yield parameters(pooled, "", constraints.LOG_NORMAL, *shares)
 
     for (process, _, _, unit, _), content, own in zip(templates, contents, variances, strict=True):
-        separate, events = (variance > 0) & ~pooled & (own > 0), _events(content, own)
-        few = separate & (content >= _ONE_EVENT * np.sqrt(own)) & (events <= threshold)
+        separate, counts = (variance > 0) & ~pooled & (own > 0), events(content, own)
+        few = separate & (content >= _ONE_EVENT * np.sqrt(own)) & (counts <= threshold)
         if few.any():
-            count, factor = events[few], ChannelEffect("factor", process, channels[few])
+            count, factor = counts[few], ChannelEffect("factor", process, channels[few])
             poisson = Constraint(constraints.POISSON, count, 1 / count, nominal=1.0, lower=0.0)
             yield parameters(few, f"_{process}", poisson, factor)
         if (rest := separate & ~few).any():
@@ -126,6 +126,6 @@ def simulation_errors(
             yield parameters(rest, f"_{process}", constraints.LOG_NORMAL, shift)
 
 
-def _events(content: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def events(content: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """How many unweighted events would have the same relative error."""
     return np.floor(content**2 / np.where(variance > 0, variance, 1.0) + 0.5)

@@ -108,16 +108,15 @@ def _grouped(
     sizes: np.ndarray,
     idle: float,
     order: Mapping[str, int],
-) -> Iterator[tuple[str, Any, np.ndarray, np.ndarray, np.ndarray]]:
-    """An effect's fields, less the samples whose values are all `idle`."""
+) -> Iterator[tuple[str, list[str], np.ndarray, np.ndarray, np.ndarray]]:
+    """The fields of each parameter's effect, less the samples whose values are all `idle`."""
     names = list(chain.from_iterable(own.names for own in variations))
     if not names:
         return
     sample = np.repeat(np.arange(len(samples)), [len(own.names) for own in variations])
     sides, sizes = np.hstack([own.sides for own in variations]), sizes[sample]
     first = np.cumsum(sizes) - sizes
-    processes, process = np.unique([own.name for own in samples], return_inverse=True)
-    key = np.fromiter(map(order.__getitem__, names), int) * len(processes) + process[sample]
+    key = np.fromiter(map(order.__getitem__, names), int)
 
     moving = np.flatnonzero(np.logical_or.reduceat((sides != idle).any(axis=0), first))
     entries = moving[np.argsort(key[moving], kind="stable")]
@@ -125,6 +124,7 @@ def _grouped(
     starts = np.concatenate([[0], np.cumsum(sizes)])
     up, down = sides[:, np.repeat(first[entries] - starts[:-1], sizes) + np.arange(starts[-1])]
     regions = np.array([own.region for own in samples])[sample]
+    processes = np.array([own.name for own in samples], object)[sample].tolist()
     for i, j in pairwise(np.flatnonzero(np.diff(key, prepend=-1, append=-1)).tolist()):
         values = slice(starts[i], starts[j])
-        yield names[entries[i]], samples[sample[i]].name, regions[i:j], up[values], down[values]
+        yield names[entries[i]], processes[i:j], regions[i:j], up[values], down[values]

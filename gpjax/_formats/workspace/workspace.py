@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from gpjax._formats.notes import OnLimits
 from gpjax._formats.workspace import modifiers, systematics
 from gpjax._formats.workspace.document import Node
 from gpjax._formats.workspace.modifiers import Modifiers, Use
@@ -140,10 +141,11 @@ def _check_poi(poi: Node, uses: list[Use], settings: Fields, notes: list[str]) -
         notes.append(f"{settings['fixed'].place}: {poi.value!r} is s, which is never fixed")
     match settings["bounds"].value if "bounds" in settings else None:
         case [[int(lower) | float(lower), _]] if lower != 0:
-            notes.append(
+            note = (
                 f"{settings['bounds'].place}: {poi.value!r} is s, which a limit bounds at 0, where"
                 f" pyhf would bound it at {lower}; the two limits may differ"
             )
+            notes.append(OnLimits(note))
 
 
 def _observed(node: Node, sizes: dict[str, int]) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Models as pyhf workspaces and as Combine datacards."""

@@ -46,15 +46,22 @@ def _range(word):
 
 
 class Joined:
-    """Cards by their labels, joined as text before any name is looked up."""
+    """Cards by their labels, joined as text before any name is looked up.
 
-    def __init__(self, cards):
+    A factor of `signals` with a value for each channel needs counting bins.
+    """
+
+    def __init__(self, cards, signals=None):
+        self.signals = signals
         self.columns, self.observed, self.statistics = [], {}, {}
         self.parameters, self.params, self.formulas = {"s": Parameter(1.0)}, {}, {}
         self.logs, self.factors = [], []
         for label, card in cards.items():
             self._read(label, card)
         self.parameters |= self.params
+        if signals:
+            del self.parameters["s"]
+            self.parameters |= {name: Parameter(*x) for name, x in signals.pois.items()}
         self.up, self.down = np.zeros((2, len(self.logs), len(self.columns)))
         for row, (_, column, up, down) in enumerate(self.logs):
             self.up[row, column], self.down[row, column] = up, down
@@ -189,11 +196,18 @@ class Joined:
 
     def _norms(self, values):
         """[points, columns]: all that multiplies a column."""
-        theta = np.reshape([values[line[0]] for line in self.logs], (-1, len(values["s"]))).T
+        shape = len(self.logs), len(next(iter(values.values())))
+        theta = np.reshape([values[line[0]] for line in self.logs], shape).T
         norms = np.exp(blend(theta, self.up, self.down, 0.5))
         for name, i in self.factors:
             norms[:, i] *= self._value(name, values)
-        return norms * np.where([c.is_signal for c in self.columns], values["s"][:, None], 1)
+        if not self.signals:
+            return norms * np.where([c.is_signal for c in self.columns], values["s"][:, None], 1)
+        pois = {name: values[name][:, None] for name in self.signals.pois}
+        for process, factor in self.signals.factors.items():
+            own = [i for i, column in enumerate(self.columns) if column.process == process]
+            norms[:, own] *= factor(**pois) if callable(factor) else eval(factor, FUNCTIONS, pois)
+        return norms
 
     def _template(self, column, values, renormalised):
         contents, total = column.contents[None], column.contents.sum()

@@ -10,8 +10,11 @@ from scipy import stats
 import gpjax
 from tests.sweep.cases import Case
 from tests.sweep.likelihood import expected_log_cls, log_cls
+from tests.sweep.workspace_likelihood import pyhf_nll
 
 WRONG, FAILED, REFUSED = "wrong with status OK", "failed", "refused"
+# A failure of `postfit` that is the right answer.
+FLAT = "without a unique fit"
 SIGMAS = (-2, -1, 0, 1, 2)
 # On -2 log L, and on log CLs. The second is about 0.1% of a limit.
 NLL_TOLERANCE, CLS_TOLERANCE = 1e-3, 5e-3
@@ -34,34 +37,52 @@ class Answers:
     """What gpjax says. `results` has the calls that succeeded, and `findings` the others."""
 
     def __init__(self, case, folder, rng):
-        self.results, self.findings = {}, []
+        self.results, self.findings, self.case = {}, [], case
         self.ask("open", case.open, folder)
         if "open" not in self.results:
             return
-        self.model, self.observed = given = self.results["open"]
-        method = gpjax.Asymptotic()
+        self.model, self.observed = given = self.results.pop("open")
+        options = {"method": gpjax.Asymptotic()} | (
+            {"parameter": case.tested} if case.signals else {}
+        )
         self.ask("postfit", gpjax.postfit, *given)
         if case.oracle.degrees_of_freedom() > 0:
             self.ask("goodness_of_fit", gpjax.goodness_of_fit, *given)
-        self.ask("upper_limit", gpjax.upper_limit, *given, method=method)
-        self.ask("expected_limit", gpjax.expected_limit, given[0], observed=given[1], method=method)
-        self.ask("significance", gpjax.significance, *given, method=method)
-        self.scanned = self._scan_values(case.oracle, rng)
-        for name, values in self.scanned.items():
-            call = "likelihood_scan of " + ("s" if name == "s" else "a nuisance")
+        self.ask("upper_limit", gpjax.upper_limit, *given, **options)
+        self.ask("expected_limit", gpjax.expected_limit, given[0], observed=given[1], **options)
+        self.ask("significance", gpjax.significance, *given, **options)
+        self.scans = self._scans(case.oracle, rng)
+        for call, (name, values) in self.scans.items():
             self.ask(call, gpjax.likelihood_scan, *given, values, parameter=name)
+        self.points = self._points(case.oracle, rng)
+        self.ask("nll", self._nll)
 
-    def _scan_values(self, oracle, rng):
-        """s to either side of its best fit, and one other parameter anywhere."""
-        best, reach = self.results.get("postfit"), self.results.get("expected_limit")
-        centre = float(best.value[0]) if best else 0.0
+    def _scans(self, oracle, rng):
+        """The tested parameter to either side of its best fit, and one other anywhere."""
+        best, reach, name = (
+            self.results.get("postfit"),
+            self.results.get("expected_limit"),
+            self.case.tested,
+        )
+        centre = float(best.value[best.names.index(name)]) if best else 0.0
         width = float(reach.value[2]) / 2 if reach else 1.0
-        values = {"s": centre + width * rng.uniform([-1.5, 0.3], [-0.2, 2.5])}
-        moving = np.array(oracle.names)[oracle.moves.any(axis=1)]
-        if len(moving) > 1:
-            name = str(rng.choice(moving[moving != "s"]))
-            values[name] = oracle.random_point(rng)[[oracle.names.index(name)]]
-        return values
+        scans = {"likelihood_scan": (name, centre + width * rng.uniform([-1.5, 0.3], [-0.2, 2.5]))}
+        if oracle.nuisances:
+            name = str(rng.choice(oracle.nuisances))
+            values = [oracle.random_point(rng)[oracle.names.index(name)] for _ in range(2)]
+            scans["likelihood_scan of a nuisance"] = name, np.array(values)
+        return scans
+
+    def _points(self, oracle, rng):
+        """Some at which no yield is negative, and at which what gpjax leaves out is at its peak."""
+        names = {p.name for p in (*self.model.pois, *self.model.parameters)}
+        drawn = [zip(oracle.names, oracle.random_point(rng), strict=True) for _ in range(4)]
+        points = [{name: x for name, x in point if name in names} for point in drawn]
+        return [x for x in points if (oracle.linearised(oracle.point(x))[0] >= 0).all()]
+
+    def _nll(self):
+        likelihood = gpjax.Likelihood(self.model)
+        return np.array([likelihood.nll(point, self.observed) for point in self.points])
 
     def ask(self, call, function, *arguments, **options):
         with warnings.catch_warnings(record=True) as caught:
@@ -82,7 +103,10 @@ class Answers:
     def held_at(self, s):
         """gpjax's fit at this s, if it has one."""
         with warnings.catch_warnings(action="ignore"):
-            fit = gpjax.postfit(self.model, self.observed, s=s)
+            if self.case.signals:
+                fit = gpjax.postfit(self.model.freeze({self.case.tested: s}), self.observed)
+            else:
+                fit = gpjax.postfit(self.model, self.observed, s=s)
         return None if fit.status else fit
 
 
@@ -91,13 +115,14 @@ class Judge:
 
     def __init__(self, oracle, answers, rng, thorough):
         self.oracle, self.answers, self.rng, self.thorough = oracle, answers, rng, thorough
-        self.findings, self.s = [], oracle.names.index("s")
+        self.findings, self.tested = [], answers.case.tested
+        self.s = oracle.names.index(self.tested)
         fit = answers.results.get("postfit")
         self.known = [oracle.point({})] + ([self.point(fit)] if fit else [])
         self.best = self.physical = self.fit({}, self.known, random=2)
-        self.null = self.fit({"s": (0, 0)}, [self.known[0], self.best.x], random=1)
+        self.null = self.fit({self.tested: (0, 0)}, [self.known[0], self.best.x], random=1)
         if self.best.x[self.s] < 0 or thorough:
-            self.physical = self.fit({"s": (0, np.inf)}, [self.null.x, *self.known])
+            self.physical = self.fit({self.tested: (0, np.inf)}, [self.null.x, *self.known])
         self.asimov = oracle.asimov(self.null.x)
 
     def point(self, fit):
@@ -106,8 +131,9 @@ class Judge:
     def fit(self, ranges, starts, data=None, random=0):
         if self.thorough:
             starts, random = [*starts, *self.known], 10
-            low, high = ranges.get("s", (0, 1))
-            if low == high and (hint := self.answers.held_at(low)):
+            low, high = ranges.get(self.tested, (0, 1))
+            allowed = self.oracle.table.lower[self.s] <= low <= self.oracle.table.upper[self.s]
+            if low == high and allowed and (hint := self.answers.held_at(low)):
                 starts.append(self.point(hint))
         starts = [*starts, *(self.oracle.random_point(self.rng) for _ in range(random))]
         return self.oracle.fit(data or self.oracle.observed, ranges, starts, 1 + 4 * self.thorough)
@@ -126,6 +152,16 @@ class Judge:
             getattr(self, call)(result)
         return self.findings
 
+    def nll(self, found):
+        """Up to a constant. A workspace that is not edited is also left to pyhf alone."""
+        points = [self.oracle.point(values) for values in self.answers.points]
+        right = {"the oracle": np.array([self.oracle.nll(x) for x in points])}
+        if workspace := self.answers.case.plain_workspace:
+            named = [dict(zip(self.oracle.names, x, strict=True)) for x in points]
+            right["pyhf"] = pyhf_nll(workspace, named)
+        for peer, values in right.items():
+            self.expect(f"nll: not that of {peer}", np.diff(found), np.diff(values), 1e-5)
+
     def postfit(self, fit):
         oracle, x = self.oracle, self.point(fit)
         inside = np.clip(x, oracle.table.lower, oracle.table.upper)
@@ -143,8 +179,8 @@ class Judge:
         self.expect("goodness_of_fit: p", test.p, right, 1e-9)
 
     def likelihood_scan(self, call, rises):
-        name = list(self.answers.scanned)[0 if call.endswith(" s") else -1]
-        for value, rise in zip(self.answers.scanned[name], np.asarray(rises), strict=True):
+        name, values = self.answers.scans[call]
+        for value, rise in zip(values, np.asarray(rises), strict=True):
             right = 2 * (self.fit({name: (value, value)}, [self.best.x]).nll - self.best.nll)
             where = f"at {name} = {value:.8g} "
             self.expect(call, min(rise, FAR), min(right, FAR), NLL_TOLERANCE, where)
@@ -154,11 +190,11 @@ class Judge:
         self.expect("significance: z²", min(float(result.z) ** 2, FAR), min(q0, FAR), NLL_TOLERANCE)
 
     def asimov_q(self, s):
-        return 2 * self.fit({"s": (s, s)}, [self.null.x], self.asimov).nll
+        return 2 * self.fit({self.tested: (s, s)}, [self.null.x], self.asimov).nll
 
     def upper_limit(self, limit):
         s = float(limit.value)
-        q = 2 * (self.fit({"s": (s, s)}, [self.physical.x]).nll - self.physical.nll)
+        q = 2 * (self.fit({self.tested: (s, s)}, [self.physical.x]).nll - self.physical.nll)
         found = log_cls(q if s > self.physical.x[self.s] else 0, self.asimov_q(s))
         self.expect("upper_limit: log CLs", np.log(0.05), found, CLS_TOLERANCE, f"at {s:.8g} ")
 
@@ -175,11 +211,12 @@ def compare(seed, folder):
     """All that is amiss with this seed. A disagreement counts once the oracle has tried hard."""
     case, rng = Case.of(seed), np.random.default_rng([seed, 1])
     answers = Answers(case, folder, rng)
-    if "open" not in answers.results:
+    if not answers.results:
         return answers.findings
     judge, findings = Judge(case.oracle, answers, rng, thorough=False), answers.findings
-    calls = [call for call in answers.results if call != "open"]
-    if any(map(judge.verdicts, calls)):
+    if "postfit" not in answers.results and case.oracle.is_flat_at(judge.best.x):
+        findings[0] = findings[0]._replace(verdict=FLAT)
+    if any(map(judge.verdicts, answers.results)):
         judge = Judge(case.oracle, answers, rng, thorough=True)
-        findings += [finding for call in calls for finding in judge.verdicts(call)]
+        findings += [finding for call in answers.results for finding in judge.verdicts(call)]
     return findings

@@ -74,9 +74,10 @@ class Likelihood:
     parameters: dict[str, Parameter]
     frozen: dict[str, float] = field(default_factory=dict)
     dropped: frozenset[str] = frozenset()
+    pois: tuple[str, ...] = ("s",)
 
     @classmethod
-    def of(cls, parts):
+    def of(cls, parts, pois=("s",)):
         """One name is one parameter, within the narrowest bounds."""
         parameters, frozen = {}, {}
         for part in parts:
@@ -85,10 +86,19 @@ class Likelihood:
                 old = parameters.get(name, new)
                 lower, upper = max(old.lower, new.lower), min(old.upper, new.upper)
                 parameters[name] = old._replace(lower=lower, upper=upper)
-        return cls(parts, parameters, frozen)
+        return cls(parts, parameters, frozen, pois=tuple(pois))
 
     def freeze(self, values):
         return replace(self, frozen=self.frozen | values)
+
+    def with_ranges(self, ranges):
+        changed = {
+            name: self.parameters[name]._replace(
+                start=np.clip(self.parameters[name].start, lower, upper), lower=lower, upper=upper
+            )
+            for name, (lower, upper) in ranges.items()
+        }
+        return replace(self, parameters=self.parameters | changed)
 
     def without(self, channels):
         return replace(self, dropped=self.dropped | set(channels))
@@ -168,7 +178,7 @@ class Likelihood:
         p = self.table
         spread = np.where(self.poisson, p.width * np.sqrt(p.datum + 1), p.width)
         z = rng.normal(size=len(spread))
-        free = np.where(p.start > 0, p.start * np.exp(z / 2), p.start + z)
+        free = np.where(p.start > 0, p.start * np.exp(z / 2), p.start + 2 * z)
         x = np.where(self.gaussian | self.poisson, p.start + 1.2 * spread * z, free)
         inside = (p.lower < x) & (x < p.upper)
         low, high = np.maximum(p.lower, p.start - 3 * spread), np.minimum(p.upper, p.start + 3)
@@ -186,22 +196,37 @@ class Likelihood:
         """[parameters, channels]: whether the one changes the other's yield."""
         return (abs(self.probes[1]) > NOTHING).any(axis=0)
 
+    @cached_property
+    def nuisances(self):
+        """Those that float, and move a yield."""
+        moving = np.array(self.names)[self.moves.any(axis=1)]
+        return [name for name in moving.tolist() if name not in self.pois]
+
     def degrees_of_freedom(self):
         holding = (self.probes[0] > NOTHING).any(axis=0)
         return holding.sum() - (self.moves.any(axis=1) & ~self.gaussian & ~self.poisson).sum()
 
+    def is_flat_at(self, x):
+        """Whether some parameters without a constraint can move and leave every yield alone."""
+        free = self.moves.any(axis=1) & ~self.gaussian & ~self.poisson
+        slopes = self.linearised(x)[1][free]
+        slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
+        return np.linalg.matrix_rank(slopes, tol=1e-6) < len(slopes)
+
     def fit(self, data, ranges, starts, patience=1):
         """The lowest minimum from these starts. `ranges` maps names to narrower bounds.
 
-        A negative s may not take a channel's yield below zero. Each start is run up to `patience`
-        times in a row, since a kink or a cusp may stop the minimiser early.
+        A negative strength may not take a channel's yield below zero. Each start is run up to
+        `patience` times in a row, since a kink or a cusp may stop the minimiser early.
         """
         lower, upper = self.table.lower.copy(), self.table.upper.copy()
         for name, ends in ranges.items():
-            lower[self.names.index(name)], upper[self.names.index(name)] = ends
-        guarded = np.zeros(len(data.counts), bool)
-        if "s" in self.names and lower[self.names.index("s")] < 0:
-            guarded = self.moves[self.names.index("s")] & (data.counts == 0)
+            i = self.names.index(name)
+            lower[i], upper[i] = max(lower[i], ends[0]), min(upper[i], ends[1])
+        if (lower > upper).any():
+            return Fit(np.inf, starts[0])
+        negative = np.isin(self.names, self.pois) & (lower < 0)
+        guarded = self.moves[negative].any(axis=0) & (data.counts == 0)
         fits = []
         for start in starts:
             fit = self._descend(data, lower, upper, guarded, np.clip(start, lower, upper))

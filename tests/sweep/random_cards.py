@@ -5,6 +5,7 @@ import numpy as np
 from tests.sweep.card_likelihood import Card
 
 PROCESSES = ("sig", "top", "fake")
+IDS = {"other": -1, "sig": 0, "top": 1, "fake": 2}
 
 
 def random_counts(rng, signal, background):
@@ -54,6 +55,22 @@ class _Draft:
 
     def control(self, name, process, rate, count):
         self.rates[name, process], self.observed[name] = np.array([rate]), np.array([count])
+
+    def second_signal(self):
+        for name in self.counting_bins:
+            self.rates[name, "other"] = self.rates[name, "sig"] * np.exp(self.rng.normal())
+            self.observed[name] += self.rng.poisson(self.rates[name, "other"])
+
+    def interfering(self):
+        """A sample of the signal, the top background and their interference together."""
+        for name in self.counting_bins:
+            signal, top = self.rates[name, "sig"], self.rates[name, "top"]
+            cosine = self.rng.uniform(-0.5, 0.3)
+            self.rates[name, "other"] = signal + top + 2 * cosine * np.sqrt(signal * top)
+
+    def lumi(self):
+        self.line("lumi", "lnN", dict.fromkeys(self.rates, self.kappa(0.1)))
+        self.line("fakes", "lnN", {(b, "fake"): self.kappa(0.3) for b in self.counting_bins})
 
     def lnN(self):
         for name in ("lumi", "jets"):
@@ -202,7 +219,7 @@ class _Draft:
             ["observation", *(counts.sum() for counts in self.observed.values())],
             ["bin", *(name for name, _ in self.rates)],
             ["process", *(process for _, process in self.rates)],
-            ["process", *(PROCESSES.index(process) for _, process in self.rates)],
+            ["process", *(IDS[process] for _, process in self.rates)],
             ["rate", *(rate.sum() for rate in self.rates.values())],
         ]
         for start, entries in self.block:

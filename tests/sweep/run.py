@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from tests.sweep.cases import STRUCTURES, Case, structure_of
-from tests.sweep.compare import FAILED, REFUSED, WRONG, compare
+from tests.sweep.compare import FAILED, FLAT, REFUSED, WRONG, compare
 
 
 def seeds_from(text):
@@ -32,7 +32,7 @@ def run(seeds):
 
 
 def summarise(findings):
-    for verdict in (WRONG, FAILED, REFUSED):
+    for verdict in (WRONG, FAILED, REFUSED, FLAT):
         causes = defaultdict(dict)
         for seed, found in sorted(findings.items()):
             for finding in (x for x in found if x.verdict == verdict):

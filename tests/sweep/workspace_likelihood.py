@@ -29,6 +29,15 @@ def parameter_names(config, label=""):
     return names
 
 
+def pyhf_nll(workspace, points):
+    """pyhf's own -log L at each of these dicts."""
+    model = pyhf_model(workspace)
+    counts = {entry["name"]: entry["data"] for entry in workspace["observations"]}
+    data = [n for name in model.config.channels for n in counts[name]] + model.config.auxdata
+    names = parameter_names(model.config)
+    return np.array([-model.logpdf([x[name] for name in names], data)[0] for x in points])
+
+
 def _constraints(group):
     """The kind, the datum and the width for each of the group's parameters."""
     if not group.constrained:

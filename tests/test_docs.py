@@ -74,6 +74,16 @@ def test_the_page_on_fits(capsys, monkeypatch, tmp_path):
     assert drawn.shape == kept.shape
 
 
+@pytest.mark.slow
+def test_the_page_on_fitting_scripts(capsys, monkeypatch, x64):
+    monkeypatch.setattr("jax.config.update", lambda *_: None)
+    found = run_page("scripts.md", capsys)
+    close(found["credible"], [found["own"].lower, found["own"].upper], 0, 0.05)
+    assert found["good"].all()
+    close(found["bias"], 0, 0, 0.15)
+    close(found["width"], 1, 0.1)
+
+
 def test_the_readme_command(capsys):
     command, printed = re.search(r"\$ gpjax (.*?)\n\.\.\.\n(.*?)```", README, re.S).groups()
     assert main(shlex.split(command)) == 0

@@ -173,7 +173,7 @@ def memory() -> None:
 
 
 def recursion() -> None:
-    """The paper's claim, on the five channels' P(n | s) for n below 128."""
+    """The speed of Lista's recursion, on the five channels' P(n | s) for n below 128."""
     signal, b, sigma = MODEL.signal * FIVE["s"], MODEL.background, MODEL.background_sigma
     channels = Channels(signal, b, sigma, np.zeros(5), "truncated_normal", False)
     counts = np.arange(128.0)

@@ -1,4 +1,4 @@
-"""Time the paper's Q and the nominal statistic on shared models. Usage: shared.py PEERS_PYTHON"""
+"""Time the marginal and the nominal ratio on shared models. Usage: shared.py PEERS_PYTHON"""
 
 import json
 import subprocess

@@ -15,7 +15,7 @@ model = gpjax.Model.from_processes(
 observed = [2, 0]
 
 methods = {
-    "the paper's Q": gpjax.Exact(),
+    "marginal": gpjax.Exact(),
     "nominal, toys": gpjax.Toys(200_000, 0, statistic="nominal"),
     "profile, toys": gpjax.Toys(50_000, 0, statistic="profile"),
     "profile, asymptotic": gpjax.Asymptotic(),

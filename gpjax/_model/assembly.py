@@ -163,15 +163,21 @@ def _blend(
 
 def _polynomials(theta: np.ndarray, up: AnyArray, down: AnyArray) -> Polynomials:
     xp = namespace(up, down)
-    logs = xp.log(up), xp.log(down)
-    high, low = ((x - 1, x * y, x * y**2) for x, y in zip((up, down), logs, strict=True))
+    # Most known entries are 1, and their coefficients zero.
+    used = (up != 1) | (down != 1) if xp is np else ...
+    high, low = ([x - 1, x * xp.log(x), x * xp.log(x) ** 2] for x in (up[used], down[used]))
     odd, even = ([(x + sign * y) / 2 for x, y in zip(high, low, strict=True)] for sign in (-1, 1))
-    coefficients = [
-        sum(weight * x for weight, x in zip(weights[i].tolist(), parts, strict=True))
-        for i in range(3)
-        for weights, parts in ((_ODD, odd), (_EVEN, even))
-    ]
-    return Polynomials(theta, *logs, xp.stack(coefficients))  # type: ignore[arg-type]
+    coefficients = xp.stack(
+        [
+            sum(weight * x for weight, x in zip(weights[i].tolist(), parts, strict=True))
+            for i in range(3)
+            for weights, parts in ((_ODD, odd), (_EVEN, even))
+        ]
+    )
+    if xp is np:
+        sparse, coefficients = coefficients, np.zeros((6, *up.shape))
+        coefficients[:, used] = sparse
+    return Polynomials(theta, xp.log(up), xp.log(down), coefficients)  # type: ignore[arg-type]
 
 
 def _as_known(*trees: object) -> contextlib.AbstractContextManager[object]:

@@ -52,6 +52,7 @@ MOST_ENTRIES = 250_000_000
 LOCAL_BLOCKS = {"shift": "local_shifts", "log": "local_logs", "factor": "local_factors"}
 FIELDS = Constraint._fields[1:]
 STACKED = "this is a stack of models; edit each before stacking, or use jax.vmap"
+_EFFECTS: dict[str, Any] = dict(zip(BLOCKS, (LogNormal, NormSys, Morphing, Morphing), strict=True))
 _FLAGS = ("fixed", "nofloat", "masked", "applies")
 _BOUNDS, _INFINITY = ("lower", "upper", "floor"), 1e30
 
@@ -172,8 +173,7 @@ def _shapes(places: Places) -> Iterator[tuple[str, tuple[int, ...], Any, bool]]:
     yield from (("floor", regions, -np.inf, True), ("total", regions, None, True))
     for block in BLOCKS:
         shape = len(places.term_theta[block]), *(cells if "shapes" in block else regions)
-        sides = ("up", "down") if block == "polynomials" else ("odd", "even")
-        for side in sides:
+        for side in _sides(block):
             yield f"{block} {side}", shape, 1.0 if block == "polynomials" else None, True
         yield f"{block} width", shape[:1], 1.0, True
     yield from ((name, (places.layers, *cells), None, True) for name in LOCAL_BLOCKS.values())
@@ -287,49 +287,42 @@ def _put_effect(places: Places, i: int, effect: SharedEffect, put: Visit) -> Non
 
 
 def _effects(places: Places, arrays: Mapping[str, AnyArray]) -> Iterator[SharedEffect]:
-    """What `_put_effect` has put in the arrays."""
-    everywhere = np.arange(len(places.sizes))
-    where = {name: everywhere[places.row(name, everywhere) >= 0] for name in places.processes}
-    names = np.array([name for name, regions in where.items() for _ in regions], object)
-    every = np.concatenate(list(where.values()))
+    """What `_put_effect` has put in the arrays: one effect for each term, where it may move."""
+    process, regions = np.nonzero(places.process_rows >= 0)
+    names, rows = (
+        np.array(list(places.processes), object)[process],
+        places.process_rows[process, regions],
+    )
     for name, (layer, channel) in places.apart.items() if "local_logs" in arrays else ():
-        own = every == places.region_of[channel]
-        logs = arrays["local_logs"][layer, places.row(list(names[own]), every[own]), channel]
+        own = regions == places.region_of[channel]
+        logs = arrays["local_logs"][layer, rows[own], channel]
         if checks.traced(logs) or logs.any():
-            yield LogNormal(name, list(names[own]), every[own], logs)
+            yield LogNormal(name, names[own].tolist(), regions[own], logs)
 
     for block in (block for block in BLOCKS if places.terms[block]):
-        if block == "polynomials":
-            sides, idle = [arrays[f"{block} up"], arrays[f"{block} down"]], 1
-        else:
-            odd, even = arrays[f"{block} odd"], arrays.get(f"{block} even")
-            sides, idle = [odd] if even is None else [even + odd, even - odd], 0
-        per_bin, known = "shapes" in block, namespace(sides) is np
-        widths = list(arrays[f"{block} width"]) if per_bin else []
-        # Traced values cannot be sorted out, so they are taken in as few pieces as can be.
-        pieces: Any = where.items() if known or per_bin else [(list(names), every)]
-        for process, regions in pieces:
-            cells = places.row(process, regions), regions
+        per_bin, idle = "shapes" in block, float(block == "polynomials")
+        sizes = places.sizes[regions] if per_bin else np.ones(len(regions), int)
+        cells = np.s_[:, np.repeat(rows, sizes), places.channels(regions) if per_bin else regions]
+        sides = [arrays[key][cells] for x in _sides(block) if (key := f"{block} {x}") in arrays]
+        if block != "polynomials" and (per_bin or sides[1:]):
+            odd, even = [*sides, 0.0][:2]
+            sides = [even + odd, even - odd]
+        for term, (name, *values) in enumerate(zip(places.terms[block], *sides, strict=False)):
+            used = np.ones(len(regions), bool)
+            if known := namespace(values) is np:
+                moved = np.not_equal(values, idle).any(axis=0)
+                used = np.logical_or.reduceat(moved, np.cumsum(sizes) - sizes)
+                values = [x[np.repeat(used, sizes)] for x in values]
+            if block == "scales" and known and np.array_equal(values[0], -values[-1]):
+                values = values[:1]
             if per_bin:
-                cells = places.bins(process, regions)
-            sizes = places.sizes[regions] if per_bin else np.ones(len(regions), int)
-            rows = zip(places.terms[block], *(x[:, *cells] for x in sides), strict=False)
-            for term, (name, *values) in enumerate(rows):
-                moved = regions
-                if known:
-                    changed = np.not_equal(values, idle).any(axis=0)
-                    if not changed.any():
-                        continue
-                    used = np.logical_or.reduceat(changed, np.cumsum(sizes) - sizes)
-                    moved, values = regions[used], [x[np.repeat(used, sizes)] for x in values]
-                if per_bin:
-                    up, down = values[0], values[1] if values[1:] else -values[0]
-                    yield Morphing(name, process, moved, up, down, widths[term], "log" in block)
-                elif block == "polynomials":
-                    yield NormSys(name, process, moved, *values)
-                else:
-                    symmetric = known and np.array_equal(values[0], -values[-1])
-                    yield LogNormal(name, process, moved, *values[: 1 if symmetric else 2])
+                values += [arrays[f"{block} width"][term], block == "log_shapes"]
+            if used.any():
+                yield _EFFECTS[block](name, names[used].tolist(), regions[used], *values)
+
+
+def _sides(block: str) -> tuple[str, str]:
+    return ("up", "down") if block == "polynomials" else ("odd", "even")
 
 
 def _applies(factor: Any) -> bool:

@@ -86,10 +86,10 @@ class Places(RegionChannels):
     def _place_processes(self, room: Room) -> None:
         names = dict.fromkeys(process.name for process in self.description.processes)
         self.processes = {name: place for place, name in enumerate(names)}
-        self._rows = np.full((len(names), len(self.sizes)), -1, np.int32)
+        self.process_rows = np.full((len(names), len(self.sizes)), -1, np.int32)
         used = np.zeros(len(self.sizes), int)
         for process in self.description.processes:
-            self._rows[self.processes[process.name], process.regions] = used[process.regions]
+            self.process_rows[self.processes[process.name], process.regions] = used[process.regions]
             used[process.regions] += 1
         self.rows = room.size("rows", bucket(int(used.max()), 2))
 
@@ -216,8 +216,8 @@ class Places(RegionChannels):
 
     def row(self, process: str | Sequence[str], regions: Regions) -> np.ndarray:
         if isinstance(process, str):
-            return self._rows[self.processes[process], regions]
-        return self._rows[[self.processes[name] for name in process], regions]
+            return self.process_rows[self.processes[process], regions]
+        return self.process_rows[[self.processes[name] for name in process], regions]
 
     def cells(self, process: str, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.row(process, self.region_of[channels]), channels

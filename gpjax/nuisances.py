@@ -190,6 +190,7 @@ class Free(Nuisance):
     """One factor that has no prior: control channels fix it.
 
     It is nominally 1, and never negative. Unless it is frozen, only the profile statistic takes it.
+    Under a name that a model has already, it multiplies by that parameter.
 
     Arguments:
         processes: The process or processes that it multiplies. Without any it acts only through a

@@ -26,6 +26,7 @@ _PROBES = 16
 # the value, slope and curvature at θ = ±1.
 _ODD = np.array([[15, -7, 1], [-10, 10, -2], [3, -3, 1]]) / 8
 _EVEN = np.array([[24, -9, 1], [-24, 14, -2], [8, -5, 1]]) / 8
+_OF_STRENGTH = ("nominal", "lower", "upper", "fixed")
 _OF_PARAMETERS = (*FIELDS, "correlation")
 
 P = ParamSpec("P")
@@ -88,9 +89,9 @@ def _only(content: Content, wanted: Callable[[str], bool]) -> Content:
 def _parameters(content: Content) -> tuple[Parameters, Strength]:
     matrix, given = content.arrays.get("correlation"), of_theta(content.arrays, content.places)
     matrix = None if matrix is None else nearest_valid(matrix)
-    s = content.constraint(0)
-    fixed = s.fixed | (content.places.description.pois is not None)
-    strength = Strength(s.nominal + s.lift, s.lower, s.upper, fixed)
+    s = {name: meant(name, content.arrays[name][0]) for name in _OF_STRENGTH}
+    fixed = s["fixed"] | (content.places.description.pois is not None)
+    strength = Strength(s["nominal"], s["lower"], s["upper"], fixed)
     return constraints.parameters(given, content.needs, matrix), strength
 
 

@@ -144,7 +144,11 @@ def s_faults(
     yield Fault("s", s, s * signal.max() > most, hint, per_channel=False)
     if positive:
         yield Fault(
-            "s", s, s == 0, "Q needs a signal to look for, so give s > 0", per_channel=False
+            "s",
+            s,
+            s == 0,
+            "the likelihood ratio needs a signal to look for, so give s > 0",
+            per_channel=False,
         )
 
 

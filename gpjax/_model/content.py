@@ -45,7 +45,7 @@ from gpjax._model.description import (
 )
 from gpjax._model.layout import BLOCKS, CORRELATED, Index, Places, block_of, is_number
 from gpjax._model.tree import read_only
-from gpjax._numerics.arrays import AnyArray, constant, namespace
+from gpjax._numerics.arrays import AnyArray, namespace
 
 # 2 GB. A block is dense in nuisances, processes and channels: this is 60 processes at the limits.
 MOST_ENTRIES = 250_000_000
@@ -97,9 +97,9 @@ class Content:
         """The leading axes of stacked models."""
         return np.shape(self.arrays["base"])[:-2]
 
-    def constraint(self, part: int | slice = slice(None)) -> Any:
-        """A `Constraint` whose fields are [X], or a part of that."""
-        return _constraint(self.arrays, self.places, part)
+    def constraint(self) -> Any:
+        """A `Constraint` whose fields are [X]."""
+        return _constraint(self.arrays, self.places, slice(None))
 
     def updated(self, **arrays: AnyArray) -> "Content":
         return replace(self, arrays=self.arrays | {k: _stored(k, x) for k, x in arrays.items()})
@@ -153,11 +153,11 @@ def meant(name: str, x: Any) -> Any:
     """One of the arrays, with its flags and infinities as such. Rounding does not change them."""
     if name in _BOUNDS:
         xp = namespace(x)
-        return xp.where(abs(x) < _INFINITY / 2, x, xp.copysign(np.inf, constant(x)))
+        return xp.where(x > _INFINITY / 2, np.inf, xp.where(x < -_INFINITY / 2, -np.inf, x))
     return x > 0.5 if name in _FLAGS else x
 
 
-def _constraint(arrays: Mapping[str, AnyArray], places: Places, part: int | slice) -> Any:
+def _constraint(arrays: Mapping[str, AnyArray], places: Places, part: slice) -> Any:
     return Constraint(places.kinds[part], *(meant(x, arrays[x][..., part]) for x in FIELDS))
 
 
@@ -303,7 +303,9 @@ def _effects(places: Places, arrays: Mapping[str, AnyArray]) -> Iterator[SharedE
         per_bin, idle = "shapes" in block, float(block == "polynomials")
         sizes = places.sizes[regions] if per_bin else np.ones(len(regions), int)
         cells = np.s_[:, np.repeat(rows, sizes), places.channels(regions) if per_bin else regions]
-        sides = [arrays[key][cells] for x in _sides(block) if (key := f"{block} {x}") in arrays]
+        sides: list[Any] = [
+            arrays[key][cells] for x in _sides(block) if (key := f"{block} {x}") in arrays
+        ]
         if block != "polynomials" and (per_bin or sides[1:]):
             odd, even = [*sides, 0.0][:2]
             sides = [even + odd, even - odd]

@@ -21,6 +21,7 @@ from gpjax._model.constraints import Room
 from gpjax._model.content import STACKED, Content
 from gpjax._model.description import Description, Parameter, check_size
 from gpjax._model.histograms import Binned
+from gpjax._model.layout import Places
 from gpjax._model.names import ModelIndex, Outline, abridged, channel_names, channels_matching
 from gpjax._model.nuisance import Nuisance
 from gpjax._model.tree import Tree, channel_count, read_only, remembered
@@ -380,9 +381,8 @@ class Model(Tree):
         with own_settings():
             return freezing.listed(self._content(), names, x)
 
-    # From here on, traced values need JAX's 64-bit mode to be on.
-
     def _description(self) -> Description:
+        """Traced values need JAX's 64-bit mode to be on."""
         if np.ndim(self.signal) != 1:
             raise ValueError(STACKED)
         found = independent.describe(self._channels(), self.names, in_float64(self.correlation))
@@ -412,8 +412,9 @@ class Model(Tree):
         return Channels(*arrays, prior=self.prior, smeared=smeared)  # type: ignore[misc]
 
     @property
+    @remembered
     def _outline(self) -> Outline:
-        return self._content().places.outline
+        return Places(self._description(), Room()).outline
 
     def _index(self) -> ModelIndex:
         return ModelIndex.of(self._outline)
@@ -423,11 +424,6 @@ class Model(Tree):
         given, x = self._content().constraint(), freezing.places_by_name(self._outline)
         start = given.nominal + given.lift
         return {name: float(start[i]) for name, i in x.items() if given.fixed[i]}
-
-    @property
-    def _steady(self) -> bool:
-        arrays = (x for x in jax.tree.leaves(self) if isinstance(x, np.ndarray))
-        return super()._steady and not any(x.flags.writeable for x in arrays)
 
     @property
     def _has_signal(self) -> bool:
@@ -554,10 +550,6 @@ class DescribedModel(Model):
     @property
     def _outline(self) -> Outline:
         return self._numbers.places.outline
-
-    @property
-    def _steady(self) -> bool:
-        return super(Model, self)._steady
 
     @property
     def _shared(self) -> bool:

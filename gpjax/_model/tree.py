@@ -1,11 +1,12 @@
 """What models and nuisances share: they are pytrees of arrays with one entry per channel."""
 
 import functools
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self, TypeVar
-from weakref import WeakKeyDictionary
 
 import jax
+import numpy as np
 
 from gpjax._model import checks
 from gpjax._numerics.arrays import AnyArray, namespace
@@ -42,29 +43,37 @@ class Tree:
         static, leaves = (tuple(map(attributes.get, x)) for x in (cls._static, cls._leaves))
         return cls.tree_unflatten(static, leaves)
 
+    def _replace(self, **changes: Any) -> Self:
+        tree = object.__new__(type(self))
+        vars(tree).update(vars(self), **changes)
+        return tree
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickling makes NumPy's arrays writeable."""
+        for name, x in state.items():
+            vars(self)[name] = read_only(x) if isinstance(x, np.ndarray) else x
+
     @property
     def _steady(self) -> bool:
-        return not any(map(checks.traced, jax.tree.leaves(self)))
-
-    def _replace(self, **changes: Any) -> Self:
-        return self._of(**vars(self) | changes)
+        """Whether the values are known, and no attribute is an array that can be written to."""
+        own = [getattr(self, name) for name in self._leaves]
+        writeable = any(isinstance(x, np.ndarray) and x.flags.writeable for x in own)
+        return not writeable and not any(map(checks.traced, jax.tree.leaves(own)))
 
 
 def remembered(method: Callable[[M], T]) -> Callable[[M], T]:
-    """Keeps a method's result while its tree lives, if no leaf of that is traced or can change.
-
-    The method runs under the library's own settings.
-    """
-    results = WeakKeyDictionary[M, T]()
+    """Runs a method under the library's settings. A steady tree's result is kept while it lives."""
+    results: dict[int, T] = {}
 
     @functools.wraps(method)
     def recall(tree: M) -> T:
-        if tree in results:
-            return results[tree]
+        if id(tree) in results:
+            return results[id(tree)]
         with own_settings():
             result = method(tree)
         if tree._steady:
-            results[tree] = result
+            results[id(tree)] = result
+            weakref.finalize(tree, results.pop, id(tree), None)
         return result
 
     return recall

@@ -8,8 +8,11 @@ __version__ = "0.2.0"
 if TYPE_CHECKING:
     from gpjax import nuisances as nuisances
     from gpjax import plot as plot
+    from gpjax._analysis.breakdown import Breakdown as Breakdown
+    from gpjax._analysis.breakdown import breakdown as breakdown
     from gpjax._analysis.limits import default_method as default_method
     from gpjax._analysis.scan import scan as scan
+    from gpjax._analysis.sensitivity import expected_significance as expected_significance
     from gpjax._api.diagnostics import goodness_of_fit as goodness_of_fit
     from gpjax._api.diagnostics import impacts as impacts
     from gpjax._api.diagnostics import likelihood_interval as likelihood_interval
@@ -46,6 +49,7 @@ if TYPE_CHECKING:
     from gpjax._api.results import Significance as Significance
     from gpjax._api.scan_result import Scan as Scan
     from gpjax._formats.hepdata import write_hepdata as write_hepdata
+    from gpjax._formats.histograms import read_histograms as read_histograms
     from gpjax._formats.read import read as read
     from gpjax._formats.table.rows import read_table as read_table
     from gpjax._methods.asymptotic import Asymptotic as Asymptotic
@@ -59,8 +63,10 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `gpjax --help` does not wait for JAX.
 _HOMES = {
+    "_analysis.breakdown": "Breakdown breakdown",
     "_analysis.limits": "default_method",
     "_analysis.scan": "scan",
+    "_analysis.sensitivity": "expected_significance",
     "_api.diagnostics": (
         "goodness_of_fit impacts likelihood_interval likelihood_scan limit_impacts postfit"
     ),
@@ -73,6 +79,7 @@ _HOMES = {
     "_api.results": "CLs ExpectedLimit Fit Limit Significance",
     "_api.scan_result": "Scan",
     "_formats.hepdata": "write_hepdata",
+    "_formats.histograms": "read_histograms",
     "_formats.read": "read",
     "_formats.table.rows": "read_table",
     "_methods.asymptotic": "Asymptotic",

@@ -1,6 +1,7 @@
 """Figures, on matplotlib: install the `plot` extra. Each draws on `ax`, or anew, and returns it."""
 
 from gpjax._figures.belt import belt
+from gpjax._figures.likelihood import contours, scan
 from gpjax._figures.limits import cls, distributions, neg2logq
 from gpjax._figures.parameters import correlations, impacts, pulls
 from gpjax._figures.scans import brazil, exclusion
@@ -10,11 +11,13 @@ __all__ = [
     "belt",
     "brazil",
     "cls",
+    "contours",
     "correlations",
     "distributions",
     "exclusion",
     "impacts",
     "neg2logq",
     "pulls",
+    "scan",
     "yields",
 ]

@@ -120,3 +120,29 @@ def test_the_overlay_matches_an_observed_histogram_by_name():
     ax = gpjax.plot.neg2logq(model, histogram(b=1, a=11), without_uncertainty=True)
     s, plain = curves(ax)["without uncertainty"]
     close(plain, 2 * (s - 11 * np.log1p(s / 4)), 1e-9, 1e-12)
+
+
+def test_a_scan_shades_where_it_is_under_each_level():
+    x = np.linspace(3, -3, 601)
+    ax = gpjax.plot.scan(x, np.where(x < -1.5, np.inf, 4 * (x**2 - 1) ** 2), name="$c_$")
+    ax.figure.canvas.draw()
+    ends = [
+        sorted(np.round(path.get_extents().intervalx, 3).tolist() for path in shade.get_paths())
+        for shade in ax.collections
+    ]
+    for pieces, level in zip(ends, (1, 3.8415), strict=True):
+        low, high = np.sqrt(1 + np.array([-1, 1]) * np.sqrt(level) / 2)
+        close(pieces, [[-high, -low], [low, high]], 0, 2e-3)
+
+
+@pytest.mark.parametrize("form", ["grid", "rows", "columns"])
+def test_contours_are_those_of_two_degrees_of_freedom(form):
+    x, y = np.linspace(-4, 4, 81), np.linspace(-5, 7, 61)
+    across, up = np.meshgrid(x, y, indexing="ij" if form == "columns" else "xy")
+    given = (across, up) if form == "grid" else (x, y)
+    ax = gpjax.plot.contours(*given, across**2 + (up - 1) ** 2 / 4)
+    for path, cl in zip(ax.collections[-1].get_paths(), (0.682689, 0.95), strict=True):
+        a, b = path.vertices.T
+        close(a**2 + (b - 1) ** 2 / 4, -2 * np.log1p(-cl), 5e-3)
+    with pytest.raises(ValueError, match="each point of a grid"):
+        gpjax.plot.contours(x, x, across)

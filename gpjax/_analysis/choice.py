@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 import gpjax
-from gpjax._analysis import commentary, facts
+from gpjax._analysis import blinding, commentary, facts
 from gpjax._analysis.text import abridged, counted
 from gpjax._analysis.words import FEW_EVENTS, method_name
+from gpjax._api.arguments import needs_profile as needs_profile
 from gpjax._methods.method import Method as Method
-from gpjax._notices import Refusal
 
 # Past any of these, Exact() on shared uncertainties takes about a minute or more. Lower values
 # would give the note to runs of seconds.
@@ -36,11 +36,16 @@ class Choice(NamedTuple):
     may_change: bool = False  # whether others take over if it fails
 
 
-def choose(model: gpjax.Model, observed: np.ndarray | None, asked: Method | None) -> Choice:
+def choose(
+    model: gpjax.Model,
+    observed: np.ndarray | None,
+    asked: Method | None,
+    parameter: str | None = None,
+) -> Choice:
     """The method that was `asked` for, checked. By default Exact(), wherever it applies."""
     if asked is not None:
-        check(asked, model, observed)
-    elif reason := why_not_marginal(model, observed):
+        check(asked, model, observed, parameter)
+    elif reason := why_formulae(model, observed, parameter):
         return formulae(reason)
     chosen = Choice(asked or gpjax.Exact(), may_change=asked is None)
     if note := slow_note(chosen.method, model):
@@ -53,38 +58,51 @@ def formulae(reason: str, where: str = "") -> Choice:
     return Choice(gpjax.Asymptotic(), reason)
 
 
-def why_not_marginal(model: gpjax.Model, observed: np.ndarray | None) -> str | None:
+def why_formulae(
+    model: gpjax.Model, observed: np.ndarray | None, parameter: str | None = None
+) -> str | None:
+    """Why they are the default, if that is known without a trial."""
+    reason = why_not_marginal(model, observed, parameter)
+    if reason is None and blinding.is_partial(observed):
+        return "only the profile statistic first fits the channels that are not hidden"
+    return reason
+
+
+def why_not_marginal(
+    model: gpjax.Model, observed: np.ndarray | None, parameter: str | None = None
+) -> str | None:
     """Why the marginal likelihood ratio does not apply, if it does not."""
+    observed = blinding.seen(observed)
+    if facts.is_parametrised(model):
+        return "the model has parameters of interest in place of one s that scales the signal"
+    if parameter not in (None, "s"):
+        return f"the parameter to test is {parameter!r:.60}, and not s"
     if free := facts.free_factors(model):
         names = abridged([f"{name!r:.60}" for name in free], 3)
         verb = "floats" if len(free) == 1 else "float"
         return f"{names} {verb} freely, with no prior to integrate over"
+    if not isinstance(observed, np.ndarray | None):
+        return "the data have auxiliary values, where the marginal likelihood has priors"
     if observed is not None and (fractional := (observed % 1 > 0) & ~facts.masked(model)).any():
         at = np.flatnonzero(fractional)[0]
         return (
             f"the observed count in {facts.channel_names(model)[at]!r} is {observed[at]:.10g},"
             " which is not a whole number"
         )
-    return None
+    return facts.marginal_refusal(model)
 
 
-def check(method: Method, model: gpjax.Model, observed: np.ndarray | None) -> None:
+def check(
+    method: Method, model: gpjax.Model, observed: np.ndarray | None, parameter: str | None = None
+) -> None:
     """Refuse before the work starts what a call would refuse later."""
     if not isinstance(method, Method):
         raise ValueError(
             f"method is {method!r:.80}; give None, Exact(), Toys(n, key), Saddlepoint() or"
             " Asymptotic()"
         )
-    if method.statistic != "profile" and (reason := why_not_marginal(model, observed)):
+    if method.statistic != "profile" and (reason := why_not_marginal(model, observed, parameter)):
         raise needs_profile(reason)
-
-
-def needs_profile(reason: str) -> Refusal:
-    return Refusal(
-        reason,
-        'use method=gpjax.Asymptotic(), or Toys(n, key, statistic="profile")',
-        "add --asymptotic, or --statistic profile --toys 10000",
-    )
 
 
 def toys_in_place_of_exact(model: gpjax.Model, cl: float) -> int:
@@ -115,7 +133,7 @@ def slow_note(method: Method, model: gpjax.Model) -> str | None:
 
 def low_count_note(method: Method, model: gpjax.Model, s: float, flags: bool = True) -> str | None:
     """Whether channels of few events carry a result near `s`, which the formulae then misjudge."""
-    if method_name(method) != "asymptotic":
+    if method_name(method) != "asymptotic" or facts.is_parametrised(model):
         return None
     few = np.flatnonzero(
         (model.background < FEW_EVENTS) & (model.signal > 0) & ~facts.masked(model)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import gpjax
-from gpjax._analysis import choice, facts
+from gpjax._analysis import blinding, choice, facts
 from gpjax._analysis.limits import LimitAndBand, Question
 from gpjax._methods.method import Method
 from gpjax._model.checks import Numbers
@@ -42,13 +42,17 @@ def grid(end: float, points: int) -> np.ndarray:
 
 
 def past_limits(
-    model: gpjax.Model, observed: Numbers | None, question: Question, limits: LimitAndBand
+    model: gpjax.Model, observed: np.ndarray | None, question: Question, limits: LimitAndBand
 ) -> ClsCurves | None:
     """The curves that show limits which are known already. None if all of those failed."""
     end, method = end_of_curves(limits.observed, limits.band), limits.choice.method
     if not 0 < end < np.inf:
         return None
-    return cls_curves(model, observed, grid(end, points_on_curves(model, method)), method, question)
+    s, data = (
+        grid(end, points_on_curves(model, method)),
+        blinding.for_band(model, observed, question.parameter),
+    )
+    return cls_curves(model, data, s, method, question, observed_too=limits.observed is not None)
 
 
 def cls_curves(
@@ -58,12 +62,13 @@ def cls_curves(
     method: Method,
     question: Question,
     band: bool = True,
+    observed_too: bool = True,
     may_end: bool = True,
 ) -> ClsCurves:
     """If they `may_end`, the curves stop without a warning in tails beyond the method's reach."""
     seen = expected = None
     with keeping() as warnings:
-        if observed is not None:
+        if observed is not None and observed_too:
             seen = np.asarray(gpjax.cls(model, observed, s, method=method, **question.naming).value)
         if band:
             found = gpjax.expected_cls(

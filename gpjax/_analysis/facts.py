@@ -1,32 +1,114 @@
 """What an analysis needs to know of a model, beyond its public attributes."""
 
+from typing import Any
+
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 import gpjax
 from gpjax._api.arguments import Arguments
-from gpjax._model.checks import Numbers
+from gpjax._model.checks import Numbers, known
+from gpjax._model.constraints import GAMMA, POISSON
 from gpjax._model.model import padded as padded
+from gpjax._model.names import abridged
+from gpjax._notices import Refusal
 from gpjax._numerics.settings import own_settings
 
-Analysis = tuple[gpjax.Model, np.ndarray | None]
+# A model and its counts: an array, a `Data`, or None if blind. `blinding` hides some of an array.
+Analysis = tuple[gpjax.Model, Any]
 
 
-def checked(model: gpjax.Model, observed: Numbers | None) -> Analysis:
-    """With the counts as an array, in whatever form a caller gave them."""
+def checked(model: gpjax.Model, observed: Numbers | gpjax.Data | None) -> Analysis:
+    """With the counts as an array, which is NaN where a NumPy masked array hides them."""
+    hidden = np.ma.getmaskarray(observed) if isinstance(observed, np.ma.MaskedArray) else np.False_
     with own_settings():
         arguments = Arguments(model, "profile", needs_signal=False)
-        if observed is None:
+        if observed is None or hidden.all():
             return model, None
-        return model, np.asarray(arguments.observed(observed, whole=False, keep_impossible=True))
+        given = observed.filled(0) if isinstance(observed, np.ma.MaskedArray) else observed
+        counts = np.asarray(arguments.observed(given, whole=False, keep_impossible=True))
+    if isinstance(given, gpjax.Data):
+        return model, given
+    if masked(model).any():
+        # A fit ignores these counts, but a figure shows them.
+        counts = np.nan_to_num(np.ravel(np.asarray(model._flat("observed", given), float)))
+    return model, np.where(hidden, np.nan, counts)
+
+
+def marginal_refusal(model: gpjax.Model) -> str | None:
+    """Why the marginal likelihood does not take the model, if it does not."""
+    try:
+        with own_settings():
+            Arguments(model, "marginal", needs_signal=False)
+    except Refusal as refusal:
+        return refusal.reason
+    return None
 
 
 def channel_names(model: gpjax.Model) -> list[str]:
     return list(model.names or map(str, range(len(model.signal))))
 
 
+def floating_pois(model: gpjax.Model) -> list[str]:
+    """Those that are not known to be frozen."""
+    if type(model) is gpjax.Model:
+        return ["s"]  # It has nothing frozen, and may be too large to lay out.
+    return [p.name for p in model.pois if not known(p.frozen)]
+
+
 def tested_name(model: gpjax.Model, parameter: str | None = None) -> str:
-    """The name of the parameter that a limit is set on."""
-    return parameter or "s"
+    """The name of the parameter that a result is about: the one given, or the only candidate."""
+    if parameter is not None:
+        check_floats(model, parameter)
+        return parameter
+    if len(names := floating_pois(model)) == 1:
+        return names[0]
+    if not names:
+        raise Refusal(
+            "every parameter of interest is frozen",
+            "let one float, or name a free factor with parameter=",
+            "let one float, or name a free factor with --parameter",
+        )
+    raise Refusal(
+        f"the model has {len(names)} parameters of interest: {abridged(names)}",
+        "choose one with parameter=",
+        "choose one with --parameter",
+    )
+
+
+def check_floats(model: gpjax.Model, name: str) -> None:
+    by_name = {p.name: p for p in (*model.parameters, *model.pois)}
+    if name not in by_name:
+        listed = abridged(list(dict.fromkeys([*floating_pois(model), *free_factors(model)])))
+        raise ValueError(
+            f"the model has no parameter {name!r:.80}; those of interest and the free factors are"
+            f" {listed}"
+        )
+    if known(by_name[name].frozen):
+        raise ValueError(f"the parameter {name!r} is frozen, so no result can be about it")
+
+
+def fit_at(
+    model: gpjax.Model, observed: Numbers | gpjax.Data, name: str, value: ArrayLike
+) -> gpjax.PostFit:
+    """With that parameter held at the value. Any other of interest floats."""
+    if name == "s" and not is_parametrised(model):
+        return gpjax.postfit(model, observed, s=value)
+    return gpjax.postfit(model.freeze({name: value}), observed)
+
+
+def constraint_curvatures(model: gpjax.Model, values: Array) -> Array:
+    """The second derivative of each constraint's -log L, at those values of `model.parameters`."""
+    sigma = jnp.array([np.inf if p.sigma is None else p.sigma for p in model.parameters])
+    counted = np.isin(model._outline.kinds, (POISSON, GAMMA))
+    count = model._joint().parameters.auxiliary[model._index().theta]
+    return jnp.where(counted, count / jnp.where(values > 0, values, 1.0) ** 2, 1 / sigma**2)
+
+
+def is_parametrised(model: gpjax.Model) -> bool:
+    return model._parametrised
 
 
 def has_signal(model: gpjax.Model) -> bool:
@@ -61,6 +143,7 @@ def contents(model: gpjax.Model) -> dict[str, list[str]]:
     """The names of the processes and the nuisances, by their part in the model."""
     outline = model._outline
     return {
+        "interest": [p.name for p in model.pois] if is_parametrised(model) else [],
         "signal": list(outline.signals),
         "background": list(outline.backgrounds),
         "nuisances": [f"{name} ({kind})" for name, kind in outline.labels],

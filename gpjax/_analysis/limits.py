@@ -1,18 +1,21 @@
 """A limit and its whole band from one statistic: by Exact(), else by toys, else by the formulae."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 import gpjax
-from gpjax._analysis import choice, commentary, facts, words
+from gpjax._analysis import blinding, choice, commentary, facts, words
 from gpjax._analysis.choice import Choice
 from gpjax._analysis.text import labelled
 from gpjax._methods.method import Method
 from gpjax._model.checks import Numbers, traced
 from gpjax._notices import Refusal, keeping, warn
+
+T = TypeVar("T", gpjax.Limit, gpjax.ExpectedLimit)
 
 # Toys whose limit has a larger relative error have not found it.
 _WORST_TOYS = 0.2
@@ -44,18 +47,28 @@ class LimitAndBand(NamedTuple):
     def median(self) -> float:
         return float(np.asarray(self.band.value)[2])
 
+    def times(self, scale: float) -> "LimitAndBand":
+        def scaled(x: T) -> T:
+            error = None if x.error is None else np.asarray(x.error) * scale
+            return dataclasses.replace(x, value=np.asarray(x.value) * scale, error=error)  # type: ignore[arg-type]
+
+        return self._replace(
+            observed=self.observed and scaled(self.observed), band=scaled(self.band)
+        )
+
     @property
     def quoted(self) -> float:
         """The observed limit, or if blind the median expected one."""
         return self.median if self.observed is None else float(self.observed.value)
 
 
-def default_method(model: gpjax.Model, observed: Numbers | None = None) -> Method:
+def default_method(model: gpjax.Model, observed: Numbers | gpjax.Data | None = None) -> Method:
     """The method that the command uses with no flag, for a limit and its band at 95% CL.
 
     It is `Exact()` if that gives all six numbers, else `Toys` of the same statistic if they do,
     and else `Asymptotic()`. Only trying shows which, so this takes as long as those limits do. A
-    free factor, a parametrised model or a fractional count gives `Asymptotic()` at once.
+    free factor, a parametrised model, a fractional count or a `Data` gives
+    `Asymptotic()` at once.
 
     Arguments:
         model: Any model with a signal.
@@ -130,17 +143,18 @@ class LimitWork(NamedTuple):
         return LimitAndBand(limit, band, chosen)
 
     def _limit(self, chosen: Choice) -> gpjax.Limit | None:
-        if self.observed is None:
+        if (counts := blinding.seen(self.observed)) is None:
             return None
         self._stage("the observed limit", chosen)
         cl, naming = self.question.cl, self.question.naming
-        return gpjax.upper_limit(self.model, self.observed, cl=cl, method=chosen.method, **naming)
+        return gpjax.upper_limit(self.model, counts, cl=cl, method=chosen.method, **naming)
 
     def _band(self, chosen: Choice) -> gpjax.ExpectedLimit:
         self._stage("the expected band", chosen)
         cl, naming = self.question.cl, self.question.naming
+        data = blinding.for_band(self.model, self.observed, self.question.parameter)
         return gpjax.expected_limit(
-            self.model, cl=cl, observed=self.observed, method=chosen.method, **naming
+            self.model, cl=cl, observed=data, method=chosen.method, **naming
         )
 
     def _stage(self, text: str, chosen: Choice) -> None:

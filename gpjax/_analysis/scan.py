@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import gpjax
-from gpjax._analysis import choice, facts, scanning
+from gpjax._analysis import blinding, choice, facts, scanning
 from gpjax._analysis.facts import Analysis
 from gpjax._analysis.limits import Question
 from gpjax._api.scan_result import Scan
@@ -36,7 +36,7 @@ def scan(
 
     Arguments:
         points: A dict from each x, a number or a pair of them, to a file or to a pair
-            `(model, observed)`.
+            `(model, observed)`. As for `report`, counts may be hidden.
         cl: The confidence level.
         method: As for `upper_limit`. By default each point's is its `default_method`, except
             that all get `Asymptotic()` if any does.
@@ -54,8 +54,8 @@ def scan(
     analyses = _read(list(points.values()), names)
     if method is not None:
         for analysis in analyses:
-            choice.check(method, *analysis)
-    chosen, _ = scanning.choose_for_all(zip(names, analyses, strict=True), method)
+            choice.check(method, *analysis, parameter)
+    chosen, _ = scanning.choose_for_all(zip(names, analyses, strict=True), method, parameter)
     signals = [
         scanning.Signal(name, functools.partial(analyses.__getitem__, place))
         for place, name in enumerate(names)
@@ -136,7 +136,8 @@ def _entries(row: scanning.Row, question: Question) -> dict[str, object]:
         return entries | {"expected_cls": np.ones(5), "status": np.int32(gpjax.Status.OK)}
 
     how: dict[str, Any] = {"method": chosen.method, **question.naming}
-    expected = gpjax.expected_cls(model, 1.0, observed=observed, **how)
+    data = blinding.for_band(model, observed, question.parameter)
+    expected = gpjax.expected_cls(model, 1.0, observed=data, **how)
     entries["expected_cls"], statuses = expected.value, [band.status, expected.status]
     if limit is not None and observed is not None:
         seen = gpjax.cls(model, observed, 1.0, **how)

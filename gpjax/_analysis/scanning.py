@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 import gpjax
-from gpjax._analysis import choice, commentary, facts, words
+from gpjax._analysis import blinding, choice, commentary, facts, words
 from gpjax._analysis.choice import Choice
 from gpjax._analysis.facts import Analysis
 from gpjax._analysis.limits import LimitAndBand, LimitWork, Question, quicker_flag
@@ -44,7 +44,7 @@ class Row(NamedTuple):
 
 
 def choose_for_all(
-    points: Iterable[tuple[str, Analysis]], asked: Method | None
+    points: Iterable[tuple[str, Analysis]], asked: Method | None, parameter: str | None
 ) -> tuple[Choice, bool]:
     """One method to start every point with, and whether it is slow.
 
@@ -54,7 +54,7 @@ def choose_for_all(
     if not isinstance(chosen.method, gpjax.Exact):
         return chosen, False
     for name, (model, observed) in points:
-        if asked is None and (reason := choice.why_not_marginal(model, observed)):
+        if asked is None and (reason := choice.why_formulae(model, observed, parameter)):
             return choice.formulae(f"in {name} {reason}", _EVERYWHERE), False
         slow = slow or choice.slow_note(chosen.method, model)
     if slow:
@@ -140,11 +140,13 @@ def _in_order(
 def _limits(work: LimitWork, chosen: Choice) -> LimitAndBand:
     model, observed, question = work.model, work.observed, work.question
     if facts.has_no_acceptance(model):
-        return _not_excluded(question.cl, observed is None, chosen)
+        return _not_excluded(question.cl, blinding.seen(observed) is None, chosen)
+    parameter = question.parameter
+    facts.tested_name(model, parameter)
     if not chosen.may_change:
-        choice.check(chosen.method, model, observed)
+        choice.check(chosen.method, model, observed, parameter)
         return work.find(chosen)
-    found = choice.why_not_marginal(model, observed) or work.by_marginal_ratio()
+    found = choice.why_formulae(model, observed, parameter) or work.by_marginal_ratio()
     if not isinstance(found, str):
         return found
     last = work.find(Choice(gpjax.Asymptotic(), found))

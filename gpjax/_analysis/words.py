@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 import gpjax
-from gpjax._analysis import facts
-from gpjax._analysis.text import counted, percent
+from gpjax._analysis import blinding, facts
+from gpjax._analysis.fitting import Measured
+from gpjax._analysis.text import WIDTH, counted, percent, printable
 from gpjax._api.fit_results import largest_first, plus_minus
 from gpjax._api.results import rounded as rounded
 from gpjax._methods.method import Method
@@ -51,7 +52,7 @@ def methods_of_scan(used: Sequence[tuple[Method, gpjax.Model | None]]) -> str:
 
 
 def limits_title(name: str, cl: float, how: str) -> str:
-    return f"CLs upper limits on {name} at {percent(cl)} CL ({how})"
+    return f"CLs upper limits on {printable(name)} at {percent(cl)} CL ({how})"
 
 
 def entries(result: gpjax.Limit | gpjax.ExpectedLimit) -> list[str]:
@@ -75,7 +76,7 @@ def best_fit_line(best_fit: object) -> tuple[str, str]:
 
 def observed_lines(limit: gpjax.Limit | None) -> list[tuple[str, str]]:
     if limit is None:
-        return [("observed limit", "none: the file has no observed counts")]
+        return [("observed limit", "none: the analysis is blind")]
     return [best_fit_line(limit.best_fit), ("observed limit", entries(limit)[0])]
 
 
@@ -84,7 +85,51 @@ def band_lines(band: gpjax.ExpectedLimit) -> list[tuple[str, str]]:
     return [(f"expected {k}", entry) for k, entry in zip(labels, entries(band), strict=True)]
 
 
-def goodness_in_words(test: gpjax.GoodnessOfFit, fit: gpjax.PostFit | None) -> str:
+def significance_lines(
+    seen: gpjax.Significance | None, expected: gpjax.Significance, name: str
+) -> list[tuple[str, str]]:
+    lines = [("observed z", "none: the analysis is blind")]
+    if seen is not None and seen.status:
+        lines = [("observed z", failed(seen.status))]
+    elif seen is not None:
+        p = rounded(float(seen.p), None if seen.error is None else float(seen.error))
+        lines = [("observed z", f"{float(seen.z):z.4g}"), ("p", p)]
+    median = f"{float(expected.z):z.4g}, the median at {name} = 1 by the asymptotic formulae"
+    return [*lines, ("expected z", failed(expected.status) if expected.status else median)]
+
+
+def measurement_lines(one: Measured, expected: bool = False) -> list[tuple[str, str]]:
+    if one.status:
+        where = failed(one.status)
+    else:
+        where = " and ".join(f"{low:z.4g} to {high:z.4g}" for low, high in one.pieces)
+        where += ", where -2 log L is within 1 of its minimum"
+        where += "".join(
+            f"; {side} it {x}" for side, x in zip(("below", "above"), one.cut, strict=True) if x
+        )
+    return [
+        ("expected fit" if expected else "best fit", f"{one.name} = {one}"),
+        ("interval", where),
+    ]
+
+
+def correlation_rows(fit: gpjax.PostFit, names: Sequence[str]) -> list[list[str]]:
+    """A heading, and a row for each of those parameters."""
+    places = [fit.names.index(name) for name in names]
+    matrix, sigma = np.asarray(fit.correlation), np.asarray(fit.sigma)
+    # Long names would make the table too wide to read, so the columns then go by number.
+    numbered = sum(len(name) + 2 for name in names) > WIDTH / 2
+    heads = [f"({k})" for k in range(1, len(names) + 1)] if numbered else list(names)
+    return [["correlation", *heads]] + [
+        [f"{head} {name}" if numbered else name]
+        + [f"{matrix[i, j]:+z.3f}" if sigma[i] and sigma[j] else "none" for j in places]
+        for head, name, i in zip(heads, names, places, strict=True)
+    ]
+
+
+def goodness_in_words(
+    test: gpjax.GoodnessOfFit, fit: gpjax.PostFit | None, model: gpjax.Model
+) -> str:
     statistic, dof = float(test.statistic), int(test.dof)
     if test.status:
         return failed(test.status)
@@ -94,24 +139,25 @@ def goodness_in_words(test: gpjax.GoodnessOfFit, fit: gpjax.PostFit | None) -> s
         f"p = {float(test.p):.2g} (saturated statistic {statistic:.4g},"
         f" {counted(dof, 'degree')} of freedom)"
     )
-    if few := fit and int(np.sum(np.asarray(fit.total) < FEW_EVENTS)):
+    if few := fit and int(np.sum((np.asarray(fit.total) < FEW_EVENTS) & ~facts.masked(model))):
         words += f"; rough, with under {FEW_EVENTS} events expected in {counted(few, 'channel')}"
     return words
 
 
 def parameter_rows(
-    model: gpjax.Model, fit: gpjax.PostFit, impacts: gpjax.Impacts | None
+    model: gpjax.Model, fit: gpjax.PostFit, impacts: gpjax.Impacts | None, on: str
 ) -> list[list[str]]:
-    """A heading, and a row for each parameter but s, with the largest pulls first."""
+    """A heading, and a row for each of `model.parameters`, with the largest pulls first."""
     value, sigma, pull, at_bound = (
-        np.asarray(x)[1:] for x in (fit.value, fit.sigma, fit.pull, fit.at_bound)
+        np.asarray(x)[len(model.pois) :] for x in (fit.value, fit.sigma, fit.pull, fit.at_bound)
     )
-    shifts = {} if impacts is None else {"s up": impacts.up, "s down": impacts.down}
+    shifts = {} if impacts is None else {f"{on} up": impacts.up, f"{on} down": impacts.down}
     columns, parameters = [np.asarray(x) for x in shifts.values()], model.parameters
     rows = [["parameter", "value", "pull", "error/prior", *shifts]]
     for i in largest_first(np.where([p.frozen for p in parameters], np.nan, pull)):
         width, shown = parameters[i].sigma, plus_minus(value[i], sigma[i])
         state = "frozen" if parameters[i].frozen else "at a bound" if at_bound[i] else None
+        state = state or ("moves nothing" if sigma[i] == 0 else None)
         rows.append(
             [
                 parameters[i].name,
@@ -132,13 +178,13 @@ def channel_rows(model: gpjax.Model, observed: np.ndarray | None) -> list[list[s
         if model.signal_sigma.any():
             arrays["signal_sigma"] = model.signal_sigma
     if observed is not None:
-        arrays["observed"] = observed
+        arrays["observed"] = blinding.counts_in(observed)
     # A table's numbers are shown as they were typed. Sums over processes need no more than six.
     digits = 6 if model.prior is None else 10
 
     def cell(value: AnyArray) -> str:
         x = float(value)
-        return f"{x:.{digits if x % 1 else 10}g}"
+        return "hidden" if np.isnan(x) else f"{x:.{digits if x % 1 else 10}g}"
 
     rows = [
         [name, *(cell(x[i]) for x in arrays.values())]

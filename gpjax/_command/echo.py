@@ -29,7 +29,7 @@ def _outline(model: gpjax.Model) -> str:
         return ""
     frozen = [f"{name} = {x:g}" for name, x in facts.frozen_values(model).items()]
     lists = (
-        text.printable(f"  {title + ':':<12}{text.abridged(names)}")
+        text.printable(f"  {title + ':':<11} {text.abridged(names)}")
         for title, names in (facts.contents(model) | {"frozen": frozen}).items()
         if names
     )

@@ -8,9 +8,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gpjax._analysis import curves, facts
+import numpy as np
+
+import gpjax
+from gpjax._analysis import curves, facts, fitting
 from gpjax._analysis.limits import LimitAndBand, LimitWork
 from gpjax._figures import style
+from gpjax._figures.likelihood import draw_curve, draw_map
 from gpjax._figures.limits import draw_cls
 from gpjax._figures.scans import draw_exclusion
 from gpjax._formats.band import Band
@@ -50,6 +54,16 @@ def draw_curves(ax: Axes, work: LimitWork, limits: LimitAndBand) -> None:
     if found := curves.past_limits(model, work.observed, question, limits):
         name = facts.tested_name(model, question.parameter)
         draw_cls(style.labelled_axes(ax, "", "", model), found, limits.quoted, question.cl, name)
+
+
+def draw_likelihood(
+    ax: Axes, model: gpjax.Model, counts: np.ndarray, measured: list[fitting.Measured]
+) -> None:
+    """Against one parameter, or two."""
+    if len(measured) == 1:
+        draw_curve(ax, fitting.curve(model, counts, measured[0]))
+    else:
+        draw_map(ax, fitting.plane(model, counts, measured[0], measured[1]))
 
 
 def draw_scan(ax: Axes, band: Band, labels: Sequence[str]) -> None:

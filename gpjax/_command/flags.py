@@ -34,6 +34,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     options.files += rest
     options.arguments = list(sys.argv[1:] if argv is None else argv)
+    if options.command == "significance" and options.toys is not None:
+        options.statistic = options.statistic or "profile"
     if conflict := _conflict(options):
         parser.error(conflict)
     return options
@@ -95,17 +97,39 @@ def _parser() -> argparse.ArgumentParser:
     )
     interval.add_argument("--json", action="store_true", help="print only JSON")
 
+    significance = commands.add_parser(
+        "significance",
+        help="give the significance of an excess, and the one to expect",
+        description="Print the discovery p-value, its z, and the median z of a signal with s = 1.",
+        epilog=_EXIT_CODES,
+    )
+    _add_files(significance)
+    _add_method(
+        significance, "The default is --asymptotic. Toys are profile toys by default.", False
+    )
+    significance.add_argument("--json", action="store_true", help="print only JSON")
+
     fit = commands.add_parser(
         "fit",
         help="fit the profile likelihood, and list the pulls",
-        description="Print the best s with its interval, the goodness of fit, and the fitted"
-        " parameters, with the largest pulls first. Here s may be negative.",
+        description="Print each parameter of interest with its interval, the goodness of fit,"
+        " and the other parameters, with the largest pulls first. Here s may be negative.",
         epilog=_EXIT_CODES,
     )
     _add_files(fit)
     add = fit.add_argument
     add("--background-only", action="store_true", help="hold s at zero")
     add("--impacts", action="store_true", help="add how far each parameter's error moves s")
+    add("--breakdown", action="store_true", help="split the error of s among groups of nuisances")
+    add(
+        "--parameter",
+        metavar="NAME",
+        action="append",
+        help="a parameter to list first, for --impacts and --plot; give it twice for contours",
+    )
+    add(
+        "--plot", metavar="OUT", help="draw the likelihood of one parameter, or the contours of two"
+    )
     add("--json", action="store_true", help="print only JSON")
 
     report = commands.add_parser(
@@ -125,7 +149,15 @@ def _parser() -> argparse.ArgumentParser:
         type=_toy_count,
         help="toys for the check of the formulae, or 0 for none (default: by the model's size)",
     )
+    for command in (limit, scan, interval, fit, report):
+        _add_scale(command, table=command is scan)
     return parser
+
+
+def _add_scale(parser: argparse.ArgumentParser, table: bool) -> None:
+    about = "what s = 1 is, such as the cross section" + "; or a file of masses and those" * table
+    parser.add_argument("--scale", metavar="X", type=_scale if table else _positive, help=about)
+    parser.add_argument("--unit", metavar="TEXT", help="the unit of --scale, such as pb")
 
 
 def _add_files(parser: argparse.ArgumentParser) -> None:
@@ -156,6 +188,13 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--measurement", metavar="NAME", help="the workspace's measurement (default: its first)")
     add("--prior", metavar="P", help="truncated_normal (default), normal, gamma or lognormal")
     add(
+        "--poi",
+        metavar="PATTERN=FORMULA",
+        type=_factor,
+        action="append",
+        help="a factor on the processes that match, such as ggH=r_ggH or 'sr*/tt*=1+2*c+c**2'",
+    )
+    add(
         "--range",
         metavar="NAME=LOW,HIGH",
         type=_range,
@@ -183,11 +222,16 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         action="extend",
         help="channels or patterns that fits ignore, and still predict",
     )
+    add("--blind", action="store_true", help="hide the observed counts; with --mask, only those")
+    add("--asimov", metavar="S", type=_finite, help="the data become the expectation at s = S")
 
 
-def _add_method(parser: argparse.ArgumentParser, about: str) -> None:
+def _add_method(parser: argparse.ArgumentParser, about: str, level: bool = True) -> None:
     add = parser.add_argument_group("method", about).add_argument
-    add("--cl", type=float, default=0.95, help="confidence level (default: 0.95)")
+    parser.set_defaults(cl=0.95)
+    if level:
+        add("--cl", type=float, default=0.95, help="confidence level (default: 0.95)")
+    add("--parameter", metavar="NAME", help="the parameter to test, where there are several")
     add("--toys", metavar="N", type=float, help="count N toys")
     add("--seed", metavar="K", type=int, help="seed for the toys (default: 0)")
     add(
@@ -204,6 +248,21 @@ def _finite(text: str) -> float:
         if math.isfinite(float(text)):
             return float(text)
     raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+
+
+def _positive(text: str) -> float:
+    if (value := _finite(text)) > 0:
+        return value
+    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+
+
+def _scale(text: str) -> float | str:
+    """A number, or else a file's path."""
+    try:
+        float(text)
+    except ValueError:
+        return text
+    return _positive(text)
 
 
 def _toy_count(text: str) -> int:
@@ -224,6 +283,13 @@ def _held(text: str) -> list[str | dict[str, float]]:
     return [{name.strip(): _finite(last)} if equals else last for name, equals, last in items]
 
 
+def _factor(text: str) -> tuple[str, str]:
+    pattern, _, formula = map(str.strip, text.partition("="))
+    if pattern and formula:
+        return pattern, formula
+    raise argparse.ArgumentTypeError(f"{text!r} is not PATTERN=FORMULA, such as ggH=r_ggH")
+
+
 def _range(text: str) -> tuple[str, tuple[float | None, ...]]:
     """An item for `Model.with_ranges`."""
     name, _, ends = map(str.strip, text.rpartition("="))
@@ -237,9 +303,15 @@ def _range(text: str) -> tuple[str, tuple[float | None, ...]]:
 def _conflict(options: argparse.Namespace) -> str | None:
     if options.command == "scan" and not all(map(str.strip, options.label or ())):
         return '--label is empty; give a name such as "Mass [GeV]"'
+    if vars(options).get("unit") is not None and options.scale is None:
+        return "--unit is that of --scale; add --scale X, or --scale 1 if the signal is one unit"
     if options.command == "fit":
-        both = options.impacts and options.background_only
-        return "--impacts are on s, which --background-only holds at zero" if both else None
+        for flag in (
+            ("impacts", "breakdown", "plot", "parameter") if options.background_only else ()
+        ):
+            if getattr(options, flag):
+                return f"--{flag} is about s, which --background-only holds at zero"
+        return None
     if not 0 < options.cl < 1:
         return f"cl is {options.cl:.12g}: give a fraction between 0 and 1, such as 0.95 for 95%"
     if options.command == "limit" and options.bayesian:

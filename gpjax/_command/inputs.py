@@ -171,8 +171,8 @@ def require_counts(inputs: Inputs, result: str) -> np.ndarray:
     if inputs.observed is None:
         subject = "the file has" if len(inputs.files) == 1 else "one of the files has"
         raise ValueError(
-            f"{subject} no observed counts, which {result} needs; gpjax limit and gpjax report"
-            " give what a blind analysis expects"
+            f"{subject} no observed counts, which {result} needs; --blind gives what"
+            " a blind analysis expects, and --asimov S makes data"
         )
     return inputs.observed
 

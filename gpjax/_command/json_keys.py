@@ -5,7 +5,9 @@ import math
 import numpy as np
 
 import gpjax
+from gpjax._analysis import facts
 from gpjax._analysis.choice import Method
+from gpjax._analysis.limits import Question
 from gpjax._analysis.words import method_name
 
 
@@ -25,9 +27,14 @@ def limits_json(limit: gpjax.Limit | None, band: gpjax.ExpectedLimit | None) -> 
     }
 
 
-def settings_json(model: gpjax.Model | None, cl: float, method: Method) -> dict[str, object]:
-    return {
-        "cl": cl,
+def settings_json(
+    model: gpjax.Model | None, question: Question, method: Method
+) -> dict[str, object]:
+    """The tested parameter is named only where it is not s."""
+    pois = facts.floating_pois(model) if model else []
+    name = question.parameter or (pois[0] if len(pois) == 1 else "s")
+    return ({} if name == "s" else {"parameter": name}) | {
+        "cl": question.cl,
         "method": method_name(method),
         "statistic": method.statistic,
         "prior": model and model.prior,

@@ -19,4 +19,4 @@ def asked(options: argparse.Namespace, progress: bool = True) -> Method | None:
 
 
 def question(options: argparse.Namespace) -> Question:
-    return Question(options.cl)
+    return Question(options.cl, options.parameter)

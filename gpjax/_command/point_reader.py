@@ -50,8 +50,8 @@ class PointReader:
 
     def look_ahead(self, asked: Method | None) -> tuple[Choice, bool]:
         """As `scanning.choose_for_all`. It also finds the largest card before any is compiled."""
-        places = iter(range(len(self.points)))
-        chosen = scanning.choose_for_all(self._previews(places, every=True), asked)
+        places, parameter = iter(range(len(self.points))), self.options.parameter
+        chosen = scanning.choose_for_all(self._previews(places, every=True), asked, parameter)
         for _ in self._previews(places, every=False):
             pass
         return chosen

@@ -6,6 +6,8 @@ import os
 import shlex
 from pathlib import Path
 
+import numpy as np
+
 import gpjax
 from gpjax._analysis import facts
 from gpjax._analysis.text import abridged, one_line
@@ -27,15 +29,17 @@ def run(options: argparse.Namespace) -> int:
         say("note", f"the page has no limit, as {inputs.no_signal_message(given, 'report')}")
     failures = gpjax.report(
         given.model,
-        given.observed,
+        None if given.observed is None else np.ma.masked_invalid(given.observed),
         path,
         cl=question.cl,
         method=asked,
         parameter=question.parameter,
+        scale=options.scale,
+        unit=options.unit,
         check_toys=options.check_toys,
         seed=options.seed or 0,
         title=abridged(list(map(_short_name, given.files)), 3),
-        inputs=[*map(_with_digest, given.files), *given.changes.lines()],
+        inputs=[*(_described(file, options.blind) for file in given.files), *given.changes.lines()],
         warnings=warnings,
         command=shlex.join(["gpjax", *options.arguments]),
         show=write,
@@ -44,9 +48,10 @@ def run(options: argparse.Namespace) -> int:
     return 1 if failures else 0
 
 
-def _with_digest(file: inputs.InputFile) -> tuple[str, str]:
-    digest = hashlib.sha256(file.source.data).hexdigest()[:16]
-    return file.label or "file", f"{file}, SHA-256 {digest}…"
+def _described(file: inputs.InputFile, blind: bool) -> tuple[str, str]:
+    """A digest would depend on the counts that are hidden."""
+    digest = "" if blind else f", SHA-256 {hashlib.sha256(file.source.data).hexdigest()[:16]}…"
+    return file.label or "file", f"{file}{digest}"
 
 
 def _short_name(file: inputs.InputFile) -> str:

@@ -13,7 +13,7 @@ from gpjax._analysis.commentary import stage
 from gpjax._analysis.limits import LimitAndBand
 from gpjax._analysis.scanning import Row
 from gpjax._analysis.text import labelled, one_line, printable
-from gpjax._command import figures, json_keys, methods
+from gpjax._command import figures, json_keys, methods, scaling
 from gpjax._command.edits import WrongFlag
 from gpjax._command.point_reader import PointReader
 from gpjax._command.points import ScanPoint, ScanPoints, patch_files, scan_of
@@ -33,11 +33,12 @@ def run(options: argparse.Namespace) -> int:
     asked, figure = methods.asked(options, progress=False), _check_outputs(options)
     scan = scan_of(options)
     reader = PointReader(options, scan.points)
+    scale = scaling.at_points(options, [point.x for point in scan.points])
     chosen, slow = reader.look_ahead(asked)
     # Among large models one may well need the formulae, and a script must get each point once.
     held_back = options.json and chosen.may_change and slow
 
-    table, rows = _Rows(options, reader, chosen), list[Row]()
+    table, rows = _Rows(options, reader, chosen, scale), list[Row]()
     found = scanning.rows(reader.signals(), methods.question(options), chosen)
     with contextlib.closing(found):
         for row in found:
@@ -51,7 +52,7 @@ def run(options: argparse.Namespace) -> int:
     for row in rows if held_back else ():
         table.write(row)
 
-    _publish(scan, rows, options, figure)
+    _publish(scan, rows, options, scale, figure)
     if all(map(_is_refused, rows)):
         return 2
     return 0 if all(row.limits and row.limits.succeeded for row in rows) else 1
@@ -67,8 +68,15 @@ def _is_refused(row: Row) -> bool:
 class _Rows:
     """Prints the points' messages and results."""
 
-    def __init__(self, options: argparse.Namespace, reader: PointReader, chosen: Choice) -> None:
+    def __init__(
+        self,
+        options: argparse.Namespace,
+        reader: PointReader,
+        chosen: Choice,
+        scale: np.ndarray | None,
+    ) -> None:
         self.options, self.reader, self.method = options, reader, chosen.method
+        self.scale = scale
         self.few_events_noted, self.changes = False, set[tuple[str, str]]()
 
     def remark(self, row: Row) -> None:
@@ -95,10 +103,12 @@ class _Rows:
         point, changes = self.reader.points[row.place], self.reader.changes[row.place]
         model, limits, cl = row.analysis and row.analysis[0], row.limits, self.options.cl
         method = limits.choice.method if limits else self.method
+        scale = None if self.scale is None else float(self.scale[row.place])
         if self.options.json:
             values = json_keys.limits_json(*(limits or (None, None))[:2])
-            settings = json_keys.settings_json(model, cl, method)
-            write_json(values | settings | changes.as_json() | _place(point))
+            settings = json_keys.settings_json(model, methods.question(self.options), method)
+            scaled = scaling.scaled_json(values, scale, self.options.unit)
+            write_json(values | settings | changes.as_json() | _place(point) | scaled)
             return
         # Lines that every point has alike stand once, above the table.
         if news := [line for line in changes.lines() if line not in self.changes]:
@@ -107,10 +117,18 @@ class _Rows:
         if row.place == 0:
             self.method = method
             how = words.methods_of_scan([(method, model)])
-            write(words.limits_title(_tested([row], self.options), cl, how))
+            name = _tested([row], self.options)
+            if scale is not None:
+                name += " times its scale" + (
+                    f", in {self.options.unit}," if self.options.unit else ""
+                )
+            write(words.limits_title(name, cl, how))
             write(_line("x", *_HEADINGS, "point"))
         other = words.method_name(method) != words.method_name(self.method)
-        write(_row(point, limits) + f" ({words.method_alone(method, model)})" * other)
+        write(
+            _row(point, limits and limits.times(scale or 1.0))
+            + f" ({words.method_alone(method, model)})" * other
+        )
 
 
 def _tested(rows: list[Row], options: argparse.Namespace) -> str:
@@ -132,7 +150,9 @@ def _check_outputs(options: argparse.Namespace) -> "Figure | None":
         Path(options.hepdata).resolve()
     ):
         raise ValueError("--plot lies in the --hepdata folder, which may hold no other file")
-    return figures.prepare(path, [*options.files, *(options.patch or ())])
+    return figures.prepare(
+        path, [*options.files, *(options.patch or ()), scaling.table_path(options) or ""]
+    )
 
 
 def _place(point: ScanPoint) -> dict[str, object]:
@@ -172,13 +192,16 @@ def _line(x: str, observed: str, *rest: str) -> str:
 
 
 def _publish(
-    scan: ScanPoints, rows: list[Row], options: argparse.Namespace, figure: "Figure | None"
+    scan: ScanPoints,
+    rows: list[Row],
+    options: argparse.Namespace,
+    scale: np.ndarray | None,
+    figure: "Figure | None",
 ) -> None:
-    if options.hepdata is None and figure is None:
-        return
     table = np.array([_values(row.limits) for row in rows])
     if np.isnan(table).all():
-        say("note", "nothing was written, as no point has a limit")
+        if options.hepdata is not None or figure is not None:
+            say("note", "nothing was written, as no point has a limit")
         return
     given = options.label or []
     labels = [*given, *scan.labels[len(given) :]][: len(scan.labels)]
@@ -189,6 +212,9 @@ def _publish(
     observed = None if np.isnan(table[:, 0]).all() else table[:, 0]
     how, name = scanning.methods_in_words(rows), _tested(rows, options)
     band = Band(places, table[:, 1:], observed, options.cl, how, name)
+    band = band.with_scale(scale, options.unit)
+    if scale is not None and len(drawn) == 1:
+        _write_crossings(band, options.json)
     if options.hepdata is not None:
         # A range stays a range in the table. Only the figure needs its middle.
         first = [p.values[0] for p in scan.points] if scan.from_patchset else x
@@ -203,6 +229,15 @@ def _publish(
             )
         figures.draw_scan(figure.add_subplot(), band, drawn)
         figures.save(figure, Path(options.plot))
+
+
+def _write_crossings(band: Band, as_json: bool) -> None:
+    """Where the theory meets the limits. JSON has only points, so there they are notes."""
+    for kind, limits in (("observed", band.observed), ("expected", band.expected[:, 2])):
+        if limits is not None:
+            found = ", ".join(f"{x:.4g}" for x in contours.crossings(band.x, limits))
+            text = f"the theory crosses the {kind} limit " + (f"at {found}" if found else "nowhere")
+            say("note", text) if as_json else write(text[0].upper() + text[1:])
 
 
 def _layout(axes: hepdata.Axes, known: np.ndarray) -> tuple[list[str], np.ndarray]:

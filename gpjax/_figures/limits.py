@@ -110,7 +110,9 @@ def cls(
     found = curves.cls_curves(model, observed, *given, band, may_end=s is None)
     certain = None
     if without_uncertainty:
-        certain = curves.cls_curves(_certain(model), observed, *given, False, s is None).observed
+        certain = curves.cls_curves(
+            _certain(model), observed, *given, False, may_end=s is None
+        ).observed
     marked = expected.value[2] if limit is None else limit.value  # type: ignore[union-attr]
     name = facts.tested_name(model, parameter)
     return draw_cls(style.labelled_axes(ax, "", "", model), found, float(marked), cl, name, certain)

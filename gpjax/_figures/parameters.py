@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,12 +24,19 @@ def height(rows: int) -> float:
     return 1.2 + 0.19 * max(rows, 3)
 
 
-def pulls(postfit: PostFit, *, top: int = 30, ax: Axes | None = None) -> Axes:
+def pulls(
+    postfit: PostFit,
+    *,
+    top: int = 30,
+    background_only: PostFit | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The largest pulls, each with its fitted error in units of its constraint's width.
 
     Arguments:
         postfit: The result of `gpjax.postfit`. Free and frozen parameters are left out.
         top: The most rows to draw.
+        background_only: The same model's fit at s = 0, whose pulls are drawn below the others.
         ax: The axes to draw on. By default they are new.
 
     Returns:
@@ -42,17 +49,27 @@ def pulls(postfit: PostFit, *, top: int = 30, ax: Axes | None = None) -> Axes:
     ax = ax or style.new_axes(6.4, height(len(rows)))
     _name_rows(ax, [postfit.names[i] for i in rows], "no constrained parameter floats")
     _draw_pulls(ax, postfit, rows)
+    if background_only is not None:
+        _draw_beside(ax, postfit, background_only, rows)
     _label(ax, _PULL + _share(rows, floating))
     return ax
 
 
-def impacts(postfit: PostFit, impacts: Impacts, *, top: int = 30, ax: Axes | None = None) -> Axes:
+def impacts(
+    postfit: PostFit,
+    impacts: Impacts,
+    *,
+    top: int = 30,
+    parameter: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The largest impacts on the fitted s, beside those parameters' pulls.
 
     Arguments:
         postfit: The result of `gpjax.postfit`. A free factor shows its value in place of a pull.
         impacts: The result of `gpjax.impacts`, for the same model and counts.
         top: The most rows to draw.
+        parameter: The one that the impacts are on, if `gpjax.impacts` was given it.
         ax: The axes to draw on, which give up their right part to the impacts. By default they are
             new.
 
@@ -60,10 +77,13 @@ def impacts(postfit: PostFit, impacts: Impacts, *, top: int = 30, ax: Axes | Non
         The axes of the names and pulls. Those of the impacts are the last in its figure.
     """
     check_fit(postfit)
-    if not isinstance(impacts, Impacts) or impacts.names != postfit.names[1:]:
+    pois = _pois(postfit)
+    if not isinstance(impacts, Impacts) or impacts.names != postfit.names[pois:]:
         raise ValueError("impacts must be the result of gpjax.impacts for the model of postfit")
-    up, down = (np.append(0.0, x) for x in (impacts.up, impacts.down))
-    floating = 1 + np.flatnonzero((np.asarray(postfit.sigma) > 0)[1:] | postfit.at_bound[1:])
+    up, down = (np.append(np.zeros(pois), x) for x in (impacts.up, impacts.down))
+    moves = (np.asarray(postfit.sigma) > 0) | np.asarray(postfit.at_bound)
+    on = int(np.argmax(moves[:pois])) if parameter is None else postfit.names.index(parameter)
+    floating, name = np.setdiff1d(pois + np.flatnonzero(moves[pois:]), on), postfit.names[on]
     rows = _largest(floating, np.fmax(abs(up), abs(down)), top)
     ax = ax or style.new_axes(6.4, height(len(rows)))
     labelled = bool(ax.texts)  # An experiment's label stands where the title would.
@@ -77,14 +97,14 @@ def impacts(postfit: PostFit, impacts: Impacts, *, top: int = 30, ax: Axes | Non
         label = rf"$\hat\theta {sign} \sigma$"
         bars.barh(y + shift, change[rows], 0.36, color=colour, label=label, zorder=2)
     reach = np.fmax.reduce(abs(np.append(up[rows], down[rows])), initial=0.0)
-    reach = 1.1 * (reach or float(postfit.sigma[0]) or 1.0)
+    reach = 1.1 * (reach or float(postfit.sigma[on]) or 1.0)
     bars.set_xlim(-reach, reach)
     bars.axvline(0, color="k", lw=0.8, zorder=3)
     _stripes(bars, len(rows))
     bars.tick_params(axis="y", which="both", left=False, right=False, labelleft=False)
     bars.locator_params(axis="x", nbins=4)
     bars.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
-    _label(bars, r"$\Delta\hat s$")
+    _label(bars, r"$\Delta\hat s$" if name == "s" else f"change in {style.symbol(name)}")
     if len(rows):
         bars.legend(
             loc="lower center",
@@ -97,18 +117,20 @@ def impacts(postfit: PostFit, impacts: Impacts, *, top: int = 30, ax: Axes | Non
             columnspacing=1,
         )
     if not labelled:
-        value, sigma = float(postfit.value[0]), float(postfit.sigma[0])
-        title = f"s = {plus_minus(value, sigma)}" + ("" if sigma else ", at its bound")
-        ax.set_title(title, fontsize=style.points(9), loc="right", usetex=False)
+        value, sigma = float(postfit.value[on]), float(postfit.sigma[on])
+        title = f"{style.shortened(name, 24)} = {plus_minus(value, sigma)}" + (
+            "" if sigma else ", at its bound"
+        )
+        ax.set_title(title, fontsize=style.points(9), loc="right", **style.AS_TEXT)
     return ax
 
 
 def correlations(postfit: PostFit, *, top: int = 30, ax: Axes | None = None) -> Axes:
-    """The correlation matrix of s and of the parameters that are most correlated with any other.
+    """The correlations of the parameters of interest, and of those most correlated with any other.
 
     Arguments:
         postfit: The result of `gpjax.postfit`. What has no error is left out.
-        top: The most rows to draw, with s among them.
+        top: The most rows to draw, with those of interest among them.
         ax: The axes to draw on. By default they are new.
 
     Returns:
@@ -117,7 +139,7 @@ def correlations(postfit: PostFit, *, top: int = 30, ax: Axes | None = None) -> 
     check_fit(postfit)
     matrix = np.asarray(postfit.correlation)
     strongest = abs(matrix - np.eye(len(matrix))).max(axis=1)
-    strongest[0] = np.inf
+    strongest[: _pois(postfit)] = np.inf
     rows = _largest(np.flatnonzero(np.asarray(postfit.sigma) > 0), strongest, top)
     size, matrix = len(rows), matrix[np.ix_(rows, rows)]
     ax = ax or style.new_axes(6.4, min(height(size) + 1.5, 5.0))
@@ -155,6 +177,11 @@ def check_fit(postfit: PostFit) -> None:
         raise ValueError("the fit has failed, as its status says, so there is nothing to draw")
 
 
+def _pois(postfit: PostFit) -> int:
+    """How many parameters of interest stand first."""
+    return 1 if postfit._labels is None else postfit._labels.pois
+
+
 def _largest(among: np.ndarray, sizes: np.ndarray, top: int) -> np.ndarray:
     return among[largest_first(sizes[among])][: whole_number("top", top, 1, 10**6)]
 
@@ -186,6 +213,28 @@ def _label(ax: Axes, text: str) -> None:
     ax.set_xlabel(text, fontsize=style.points(10))
     ax.tick_params(axis="x", labelsize=style.points(9))
     ax.xaxis.get_offset_text().set_fontsize(style.points(9))
+
+
+def _draw_beside(ax: Axes, postfit: PostFit, other: PostFit, rows: np.ndarray) -> None:
+    check_fit(other)
+    if other.names != postfit.names:
+        raise ValueError("background_only must be the result of gpjax.postfit for the same model")
+    pull, error = np.asarray(other.pull)[rows], np.asarray(other.sigma)[rows]
+    error = error / np.asarray(other._width)[rows]
+    look: dict[str, Any] = {"fmt": "s", "c": style.BLUE, "ms": 3, "lw": 1}
+    below = ax.errorbar(pull, np.arange(len(rows)) + 0.28, xerr=error, **look)
+    reach = max(ax.get_xlim()[1], 1.15 * np.fmax.reduce(abs(pull) + error, initial=0.0))
+    ax.set_xlim(-reach, reach)
+    ax.legend(
+        [ax.errorbar([], [], xerr=[], fmt="o", c="k", ms=4, lw=1.2), below],
+        ["with signal", "background only"],
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=2,
+        frameon=False,
+        fontsize=style.points(9),
+        borderaxespad=0,
+    )
 
 
 def _draw_pulls(ax: Axes, postfit: PostFit, rows: np.ndarray) -> None:

@@ -14,6 +14,7 @@ from gpjax._formats.band import Band, ScanResult, band_from
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.tri import Triangulation
+    from numpy.typing import ArrayLike
 
     from gpjax import ExpectedLimit, Limit, Scan
     from gpjax._model.checks import Numbers
@@ -63,7 +64,9 @@ def _brazil(ax: Axes | None, band: Band) -> Axes:
     return style.finish(ax, x)
 
 
-def exclusion(scan: Scan, *, ax: Axes | None = None) -> Axes:
+def exclusion(
+    scan: Scan, *, scale: ArrayLike | None = None, unit: str | None = None, ax: Axes | None = None
+) -> Axes:
     """What a scan excludes: where its limits are under s = 1.
 
     A scan over pairs gives a map of the limit, with the observed and expected contours. One over a
@@ -71,6 +74,9 @@ def exclusion(scan: Scan, *, ax: Axes | None = None) -> Axes:
 
     Arguments:
         scan: The result of `gpjax.scan`.
+        scale: What s = 1 is, such as a cross section: one number, or one for each point. The limits
+            are drawn times that, and a band has it as the theory's curve.
+        unit: The unit of `scale`.
         ax: The axes to draw on. By default they are new.
 
     Returns:
@@ -78,7 +84,7 @@ def exclusion(scan: Scan, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(scan, ScanResult):
         raise ValueError(f"scan is a {type(scan).__name__}; give the result of gpjax.scan")
-    band = band_from(scan, None, None)
+    band = band_from(scan, None, None).with_scale(scale, unit)
     if band.x.ndim == 2 and not contours.fills_plane(band.x[band.expected[:, 2] > 0]):
         raise ValueError("the points that have a limit lie on a line; scan along it with one value")
     return draw_exclusion(ax, band)
@@ -95,7 +101,10 @@ def draw_exclusion(ax: Axes | None, band: Band) -> Axes:
 
 
 def _limit_on(band: Band, kind: str = "") -> str:
-    return style.escape_percent(f"{kind}{band.level}upper limit on ") + style.symbol(band.name)
+    what = f"on {style.symbol(band.name)}"
+    if band.scale is not None:
+        what = f"[{style.as_text(band.unit)}]" if band.unit else "on the rate"
+    return style.escape_percent(f"{kind}{band.level}upper limit ") + what
 
 
 def _finite(*limits: np.ndarray | None) -> np.ndarray:
@@ -105,15 +114,22 @@ def _finite(*limits: np.ndarray | None) -> np.ndarray:
 
 
 def _against_one(ax: Axes, band: Band) -> None:
+    theory = np.ones(1) if band.scale is None else band.scale
+    band = band.scaled()
     limits = _finite(band.expected, band.observed)
-    near = limits.min() / _REACH < 1 < limits.max() * _REACH
-    shown = np.append(limits, [1.0] * int(near))
+    near = (limits.min() / _REACH < theory) & (theory < limits.max() * _REACH)
+    shown = np.append(limits, theory[near])
     if shown.max() > _WIDE * shown.min():
         ax.set_yscale("log")
     if band.x.min() > 0 and band.x.max() > _WIDE**2 * band.x.min():
         ax.set_xscale("log")
     _brazil(ax, band)
-    ax.axhline(1, color=style.RED, lw=1.5, label=_at_one(band) if near else None)
+    label = (_at_one(band) if band.scale is None else "theory") if near.any() else None
+    if np.ptp(theory) > 0:
+        order = np.argsort(band.x)
+        ax.plot(band.x[order], theory[order], color=style.RED, lw=1.5, label=label)
+    else:
+        ax.axhline(theory[0], color=style.RED, lw=1.5, label=label)
     ax.set_ylim(shown.min() / 1.5, 1.05 * shown.max())
     style.make_room(ax)
     ax.legend(fontsize=style.font_size(12), frameon=False, ncols=2, loc="upper center")
@@ -122,14 +138,14 @@ def _against_one(ax: Axes, band: Band) -> None:
 def _map(ax: Axes, band: Band) -> None:
     """The limit in colour, and its contours at s = 1."""
     x, y = band.x.T
-    kind, coloured = "expected", band.expected[:, 2]
+    kind, coloured = "expected", band.scaled().expected[:, 2]
     curves = [
         ("expected", band.expected[:, 2], "k", "--", 1.8),
         (r"expected $\pm1\sigma$", band.expected[:, 1], "k", ":", 1.3),
         (None, band.expected[:, 3], "k", ":", 1.3),
     ]
     if band.observed is not None:
-        kind, coloured = "observed", band.observed
+        kind, coloured = "observed", np.asarray(band.scaled().observed)
         curves.insert(0, ("observed", band.observed, style.RED, "-", 2.5))
     limits = _finite(coloured)
     norm = style.matplotlib_module("colors").LogNorm(limits.min() / 1.1, limits.max() * 1.1)
@@ -139,7 +155,7 @@ def _map(ax: Axes, band: Band) -> None:
         "cmap": style.matplotlib_module("colors").ListedColormap(shades),
     }
     if mesh := contours.surface(band.x, coloured):
-        heights = np.minimum(mesh.height, np.log(limits.max()))
+        heights = np.log(np.minimum(coloured[coloured > 0], limits.max()))
         levels = np.log(np.geomspace(norm.vmin, norm.vmax, 64))
         fill: dict[str, Any] = {"levels": levels, "cmap": scale["cmap"], "zorder": -1}
         ax.tricontourf(_triangles(mesh), heights, **fill).set_edgecolor("face")

@@ -43,9 +43,12 @@ def escape_percent(text: str) -> str:
 
 
 def symbol(name: str) -> str:
-    """A parameter's name for a label that may hold mathematics: s in italics, any other as text."""
-    if name == "s":
-        return "$s$"
+    """A parameter's name for a label: s in italics, and any other as text."""
+    return "$s$" if name == "s" else as_text(name)
+
+
+def as_text(name: str) -> str:
+    """For a label that may hold mathematics elsewhere."""
     special = r"[$_%&#{}]" if matplotlib_module().rcParams["text.usetex"] else r"[$]"
     return re.sub(special, r"\\\g<0>", shortened(name).replace("\\", "/"))
 

@@ -48,7 +48,8 @@ def yields(
 
     Arguments:
         postfit: The result of `gpjax.postfit`.
-        observed: The count in each channel, or None to draw no data.
+        observed: The count in each channel, or None to draw no data. A NumPy masked array hides
+            some.
         regions: The histograms or counting channels to draw, by names or shell patterns. By
             default all are drawn side by side.
         s: Also outline the signal at this s. By default that is done only if the fitted signal is
@@ -66,6 +67,7 @@ def yields(
     runs = _chosen(labels.regions, regions)
     shown = np.concatenate([np.arange(first, stop) for _, first, stop in runs])
     counts = None if observed is None else _counts(observed, labels)[shown]
+    counts = None if counts is None or np.isnan(counts).all() else counts
     total, sigma = np.asarray(postfit.total)[shown], np.asarray(postfit.total_sigma)[shown]
     edges = np.arange(len(shown) + 1) - 0.5
 
@@ -98,7 +100,7 @@ def yields(
     if counts is not None:
         errors = _poisson_errors(counts)
         entries.insert(0, ("data", _points(ax, counts, errors)))
-        highest = max(highest, np.max(counts + errors[1]))
+        highest = max(highest, np.nanmax(counts + errors[1]))
     room = _legend(ax, entries)
     _scale(ax, total, highest, room)
     _ratio(ratio, edges, total, sigma, counts)
@@ -124,6 +126,9 @@ def _chosen(runs: tuple[Run, ...], wanted: str | Sequence[str] | None) -> Sequen
 
 
 def _counts(observed: Numbers, labels: ChannelLabels) -> np.ndarray:
+    """Those that a NumPy masked array hides are NaN."""
+    if isinstance(observed, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(observed), np.nan, _counts(observed.filled(0), labels))
     if histograms.is_histogram(observed):
         observed = histograms.contents("observed", observed, labels.binning)
     counts, size = np.atleast_1d(checks.array("observed", observed)), labels.regions[-1][2]

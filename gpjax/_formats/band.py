@@ -50,11 +50,35 @@ class Band(NamedTuple):
     cl: float | None  # None if only arrays were given
     how: str = ""  # the method in words
     name: str = "s"  # of what the limits are on
+    scale: np.ndarray | None = None  # [points]: what s = 1 is, in `unit`
+    unit: str = ""
 
     @property
     def level(self) -> str:
         """Such as "95% CL ", or nothing."""
         return "" if self.cl is None else f"{100 * self.cl:g}% CL "
+
+    def with_scale(self, scale: ArrayLike | None, unit: str | None) -> "Band":
+        """With a caller's arguments, checked."""
+        if scale is None:
+            if unit:
+                raise ValueError("unit is that of scale; give scale too")
+            return self
+        values = _values("scale", scale)
+        if values.shape not in ((), self.x.shape[:1]) or not np.all(
+            (values > 0) & (values < np.inf)
+        ):
+            raise ValueError(
+                f"scale is {scale!r:.80}; give a positive number, or one for each point"
+            )
+        return self._replace(scale=np.broadcast_to(values, self.x.shape[:1]), unit=unit or "")
+
+    def scaled(self) -> "Band":
+        """With its limits in the unit."""
+        if self.scale is None:
+            return self
+        observed = None if self.observed is None else self.observed * self.scale
+        return self._replace(expected=self.expected * self.scale[:, None], observed=observed)
 
 
 def band_from(x: ArrayLike | ScanResult, expected: Limits | None, observed: Limits | None) -> Band:

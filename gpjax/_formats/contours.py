@@ -1,4 +1,4 @@
-"""Where limits over a plane of two masses cross s = 1. Their logarithm is what is interpolated."""
+"""Where limits against one mass or two cross s = 1. Their logarithm is what is interpolated."""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -19,6 +19,19 @@ class Surface(NamedTuple):
     height: np.ndarray
 
 
+def crossings(x: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Along one mass, in ascending order."""
+    order = np.argsort(x, kind="stable")
+    known = order[limits[order] > 0]
+    x, height = x[known], _heights(limits[known])
+    i = np.flatnonzero((height[:-1] < 0) != (height[1:] < 0))
+    return x[i] + height[i] / (height[i] - height[i + 1]) * (x[i + 1] - x[i])
+
+
+def _heights(limits: np.ndarray) -> np.ndarray:
+    return np.log(np.minimum(limits, np.max(limits[np.isfinite(limits)], initial=_NOT_EXCLUDED)))
+
+
 def fills_plane(xy: np.ndarray) -> bool:
     """False for under three points, or for points on a line."""
     return len(xy) > 2 and np.linalg.matrix_rank(_even(xy) - _even(xy)[:1], tol=1e-9) == 2
@@ -36,8 +49,7 @@ def surface(xy: np.ndarray, limits: np.ndarray) -> Surface | None:
     xy, limits = xy[limits > 0], limits[limits > 0]
     if not fills_plane(xy):
         return None
-    weakest = np.max(limits[np.isfinite(limits)], initial=_NOT_EXCLUDED)
-    return Surface(xy, Delaunay(_even(xy)).simplices, np.log(np.minimum(limits, weakest)))
+    return Surface(xy, Delaunay(_even(xy)).simplices, _heights(limits))
 
 
 def contour(xy: np.ndarray, limits: np.ndarray) -> list[np.ndarray]:

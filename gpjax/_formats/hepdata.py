@@ -35,6 +35,8 @@ def write_hepdata(
     observed: Limits | None = None,
     *,
     label: str | tuple[str, str] = "Mass",
+    scale: ArrayLike | None = None,
+    unit: str | None = None,
 ) -> None:
     """Write limits against `x` as a HEPData submission. It needs the `hepdata` extra.
 
@@ -46,6 +48,9 @@ def write_hepdata(
             result of its `vmap`, or an array [points, 5].
         observed: Each point's observed limit, in any of those forms. None for a blind analysis.
         label: The name of x, with any unit in square brackets. A scan over pairs takes two.
+        scale: What s = 1 is, such as a cross section: one number, or one for each point. The table
+            then has the limits times that, and that as the theory's prediction.
+        unit: The unit of `scale`.
 
     Returns:
         None. The folder then holds `submission.yaml` and `limits.yaml`, and for a scan over pairs
@@ -60,7 +65,7 @@ def write_hepdata(
     labels = list(label) if isinstance(label, tuple | list) else [label]
     if not all(isinstance(text, str) and text.strip() for text in labels):
         raise ValueError(f"label is {label!r:.80}; give a name such as 'Mass [GeV]'")
-    band = band_from(x, expected, observed)
+    band = band_from(x, expected, observed).with_scale(scale, unit)
     columns = band.x.reshape(len(band.x), -1).T
     if len(columns) == 2 and isinstance(label, str):
         labels = [_numbered(label, 1), _numbered(label, 2)]
@@ -127,6 +132,8 @@ class _Table(NamedTuple):
 
 
 def _limits(axes: Axes, band: Band) -> _Table:
+    band, units = band.scaled(), {"units": band.unit} if band.unit else {}
+    on = band.name if band.scale is None else "the signal's rate"
     order = np.argsort(band.x.reshape(len(band.x), -1)[:, 0], kind="stable")
     independent = [
         {"header": _header(label), "values": [_independent(values[i]) for i in order]}
@@ -138,14 +145,17 @@ def _limits(axes: Axes, band: Band) -> _Table:
         columns = {"Observed": [{"value": _value(x)} for x in band.observed[order]], **columns}
     dependent = [
         {
-            "header": {"name": f"{band.level}upper limit on {band.name}"},
+            "header": {"name": f"{band.level}upper limit on {on}", **units},
             "qualifiers": _qualifiers(kind, band),
             "values": values,
         }
         for kind, values in columns.items()
     ]
+    if band.scale is not None:
+        theory = [{"value": _value(x)} for x in band.scale[order]]
+        dependent.append({"header": {"name": "Predicted rate", **units}, "values": theory})
     description = (
-        f"{' and '.join(columns).capitalize()} {band.level}upper limits on {band.name} against"
+        f"{' and '.join(columns).capitalize()} {band.level}upper limits on {on} against"
         f" {' and '.join(label for label, _ in axes)}, by the CLs method"
         f"{band.how and f' ({band.how})'}. The errors on the expected limit are its bands of one"
         " and two standard deviations."

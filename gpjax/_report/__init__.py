@@ -3,8 +3,10 @@
 `evidence` computes, `findings` judges, `drawing` makes the figures and `page` lays them all out.
 """
 
+import math
 import os
 from collections.abc import Callable, Sequence
+from numbers import Real
 from pathlib import Path
 
 import gpjax
@@ -20,12 +22,14 @@ from gpjax._report.log import Log
 
 def report(
     model: gpjax.Model,
-    observed: checks.Numbers | None,
+    observed: checks.Numbers | gpjax.Data | None,
     path: str | os.PathLike[str],
     *,
     cl: float = 0.95,
     method: Method | None = None,
     parameter: str | None = None,
+    scale: float | None = None,
+    unit: str | None = None,
     check_toys: int | None = None,
     seed: int = 0,
     title: str | None = None,
@@ -41,11 +45,14 @@ def report(
 
     Arguments:
         model: Any model. One without a signal gets the background's fit.
-        observed: The count in each channel, or None if the analysis is blind.
+        observed: The count in each channel, or None if the analysis is blind. A NumPy masked array
+            hides some counts: the others are then fitted, and only expected limits are given.
         path: The file to write, whose name ends in .html.
         cl: The confidence level.
         method: That of the limits. By default it is the model's `default_method`.
-        parameter: As for `upper_limit`.
+        parameter: As for `upper_limit`. A model with several of interest has no limit without it.
+        scale: What s = 1 is, such as a cross section. The limits are also given times that.
+        unit: The unit of `scale`.
         check_toys: The toys that check the asymptotic formulae, or 0 for none. By default their
             number goes by the model's size.
         seed: The seed of those toys.
@@ -62,11 +69,19 @@ def report(
     check_path("path", target)
     model, counts = facts.checked(model, observed)
     checks.failures(checks.cl_faults(checks.array("cl", cl)))
+    if scale is not None and not (isinstance(scale, Real) and 0 < float(scale) < math.inf):
+        raise ValueError(f"scale is {scale!r:.80}; give a positive number")
     if check_toys is not None:
         check_toys = checks.whole_number("check_toys", check_toys, 0, 10**13)
-    chosen = choice.choose(model, counts, method) if facts.has_signal(model) else None
+    if parameter is not None:
+        facts.check_floats(model, parameter)
+    chosen = None
+    if facts.has_signal(model) and (parameter is not None or len(facts.floating_pois(model)) == 1):
+        chosen = choice.choose(model, counts, method, parameter)
     log = Log(warnings, flags=command is not None)
-    found = evidence.Evidence(model, counts, Question(cl, parameter), chosen, log.flags)
+    found = evidence.Evidence(
+        model, counts, Question(cl, parameter), chosen, log.flags, scale, unit
+    )
     evidence.gather(found, check_toys, seed, show or (lambda text: None), log)
     figures = drawing.draw(found, log)
     origin = page.Provenance(title, inputs, command)

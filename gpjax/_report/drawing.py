@@ -14,10 +14,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import gpjax
-from gpjax._analysis import facts
+from gpjax._analysis import blinding, facts
 from gpjax._analysis.curves import ClsCurves
-from gpjax._analysis.signal_scan import SignalScan
+from gpjax._analysis.fitting import LikelihoodCurve, LikelihoodMap
 from gpjax._figures import parameters, style
+from gpjax._figures.likelihood import draw_curve, draw_map
 from gpjax._figures.limits import draw_cls
 from gpjax._report.evidence import Evidence
 from gpjax._report.log import Failure, Log
@@ -35,8 +36,6 @@ _CURVE, _YIELDS, _MATRIX, _ROWS_WIDTH = (5.8, 4.2), (5.4, 4.6), (5.0, 4.2), 5.2
 ROWS, CORRELATION_ROWS = 20, 8
 # Counting channels share a figure, up to so many. Past `_MOST_RUNS` figures they all share one.
 _RUN, _MOST_RUNS = 16, 8
-# The likelihood is drawn up to a little over 2σ.
-_TOP_OF_SCAN = 6.0
 # Text stays text, which a reader can search and copy. The fallbacks have about the same widths.
 _SETTINGS = {
     "svg.fonttype": "none",
@@ -52,7 +51,8 @@ class Drawings:
     pulls: Drawing = None
     impacts: Drawing = None
     correlations: Drawing = None
-    scan: Drawing = None
+    scans: list[tuple[str, Drawing]] = field(default_factory=list)  # with the parameters' names
+    plane: Drawing = None
 
 
 def draw(found: Evidence, log: Log) -> Drawings:
@@ -64,28 +64,41 @@ def draw(found: Evidence, log: Log) -> Drawings:
             f"the figure of {what}", lambda: inline_svg(_svg(plot, size), prefix, what)
         )
 
-    curves, scan, fit, impacts = found.curves, found.scan, found.fit, found.impacts
+    curves, plane, fit, impacts = found.curves, found.plane, found.fit, found.impacts
     if isinstance(curves, ClsCurves):
         drawn.cls = figure(
-            "CLs against s", lambda ax: draw_cls(ax, curves, found.quoted, found.cl, "s")
+            f"CLs against {found.name}",
+            lambda ax: draw_cls(ax, curves, found.quoted, found.cl, found.name),
         )
-    if isinstance(scan, SignalScan):
-        drawn.scan = figure("the likelihood against s", lambda ax: _draw_scan(ax, scan))
+    for one, scan in zip(found.measured, found.scans, strict=False):
+        drawing: Drawing = scan if isinstance(scan, Failure) else None
+        if isinstance(scan, LikelihoodCurve):
+            what = f"the likelihood against {one.name}"
+            drawing = figure(what, functools.partial(draw_curve, found=scan))
+        drawn.scans.append((one.name, drawing))
+    if isinstance(plane, LikelihoodMap):
+        drawn.plane = figure("the contours", lambda ax: draw_map(ax, plane))
     if not isinstance(fit, gpjax.PostFit):
         return drawn
 
-    limit = found.quoted if math.isfinite(found.quoted) else None
+    limit = found.quoted if found.outlines_signal else None
     for title, regions in _yield_figures(found.model):
         plot = functools.partial(_draw_yields, fit, found.observed, regions, limit)
         drawn.yields.append((title, figure(f"the yields in {title}", plot, _YIELDS)))
     constrained = sum(not p.frozen and p.sigma is not None for p in found.model.parameters)
     if constrained:
         size = _ROWS_WIDTH, parameters.height(min(constrained, ROWS))
-        drawn.pulls = figure("the pulls", lambda ax: parameters.pulls(fit, top=ROWS, ax=ax), size)
+        other = found.background_fit
+        other = None if other is None or other.status else other
+        drawn.pulls = figure(
+            "the pulls",
+            lambda ax: parameters.pulls(fit, top=ROWS, background_only=other, ax=ax),
+            size,
+        )
     if isinstance(impacts, gpjax.Impacts):
         drawn.impacts = figure(
-            "the impacts on s",
-            lambda ax: parameters.impacts(fit, impacts, top=ROWS, ax=ax),
+            f"the impacts on {found.name}",
+            lambda ax: parameters.impacts(fit, impacts, top=ROWS, parameter=found.name, ax=ax),
             (_ROWS_WIDTH, parameters.height(min(found.floating, ROWS))),
         )
     if np.count_nonzero(np.asarray(fit.sigma)) > 1:
@@ -124,23 +137,5 @@ def _yield_figures(model: gpjax.Model) -> list[tuple[str, list[str]]]:
 def _draw_yields(
     fit: gpjax.PostFit, observed: np.ndarray | None, regions: list[str], s: float | None, ax: Axes
 ) -> None:
-    gpjax.plot.yields(fit, observed, regions=regions, s=s, ax=ax)
-
-
-def _draw_scan(ax: Axes, scan: SignalScan) -> None:
-    known = np.isfinite(scan.rise)
-    s, rise = scan.s[known], np.maximum(scan.rise[known], 0)
-    shown = np.flatnonzero(rise < _TOP_OF_SCAN)
-    fine = np.linspace(s[max(shown[0] - 1, 0)], s[min(shown[-1] + 1, len(s) - 1)], 200)
-    # The signed root is nearly straight, so this rounds the curve between its points.
-    curve = np.interp(fine, s, np.sign(s - scan.best) * np.sqrt(rise)) ** 2
-    style.labelled_axes(ax, "$s$", r"$-2\,\Delta\log L$")
-    ax.plot(fine, curve, "k", lw=2.5)
-    for k in (1, 2):
-        ax.axhline(k**2, color="0.5", lw=0.8, ls=":")
-    label = f"best fit {style.number(scan.best)}"
-    ax.plot(scan.best, 0, "o", color=style.RED, clip_on=False, zorder=3, label=label)
-    ends = np.clip([scan.lower, scan.upper], fine[0], fine[-1])
-    ax.fill_between(ends, 0, 1, color=style.paler(style.GREEN), lw=0, label=r"$\pm1\sigma$")
-    ax.set_ylim(0, _TOP_OF_SCAN)
-    style.finish(ax, fine)
+    counts = None if observed is None else np.ma.masked_invalid(blinding.counts_in(observed))
+    gpjax.plot.yields(fit, counts, regions=regions, s=s, ax=ax)

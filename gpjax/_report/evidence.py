@@ -1,19 +1,19 @@
 """Everything that a report computes."""
 
+import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import gpjax
-from gpjax._analysis import curves, facts
+from gpjax._analysis import blinding, curves, facts, fitting
 from gpjax._analysis.choice import Choice
 from gpjax._analysis.curves import ClsCurves
-from gpjax._analysis.fitting import fitted, goodness
+from gpjax._analysis.fitting import LikelihoodCurve, LikelihoodMap, Measured
 from gpjax._analysis.limits import LimitWork, Question, shown
-from gpjax._analysis.signal_scan import SignalScan, scan_signal
 from gpjax._methods.method import Method
 from gpjax._notices import Failed, keeping, warn
 from gpjax._report.log import Failure, Log
@@ -28,6 +28,10 @@ _FEWEST_TOYS, _MOST_TOYS = 500, 20_000
 _MOST_OVERRUN = 10
 # With fewer toys to expect in the tail, any CLs would agree with the formulae.
 _FEWEST_IN_TAIL = 5
+# From this significance on, the measurement leads the page.
+_CLEAR_EXCESS = 3.0
+# The parameters whose likelihood is drawn, and the points along each side of a plane of two.
+_MOST_SCANS, _SIDE_OF_PLANE = 6, 31
 
 
 class ToyCheck(NamedTuple):
@@ -48,13 +52,21 @@ class Evidence:
     model: gpjax.Model
     observed: np.ndarray | None
     question: Question
-    choice: Choice | None  # None without a signal
+    choice: Choice | None  # None if there is no limit to set
     flags: bool  # whether advice is in the command's words
+    scale: float | None  # what s = 1 is, in `unit`
+    unit: str | None
     limit: gpjax.Limit | Failure | None = None
     band: gpjax.ExpectedLimit | Failure | None = None
     curves: ClsCurves | Failure | None = None
     fit: gpjax.PostFit | Failure | None = None
-    scan: SignalScan | Failure | None = None
+    background_fit: gpjax.PostFit | None = None
+    significance: gpjax.Significance | Failure | None = None
+    expected_significance: gpjax.Significance | Failure | None = None
+    breakdown: gpjax.Breakdown | Failure | None = None
+    measured: list[Measured] = field(default_factory=list)
+    scans: list[LikelihoodCurve | Failure] = field(default_factory=list)
+    plane: LikelihoodMap | Failure | None = None
     goodness: gpjax.GoodnessOfFit | Failure | None = None
     impacts: gpjax.Impacts | Failure | None = None
     limit_impacts: gpjax.LimitImpacts | Failure | None = None
@@ -71,11 +83,44 @@ class Evidence:
 
     @property
     def blind(self) -> bool:
-        return self.observed is None
+        """Whether any count is hidden, so that there is no observed limit."""
+        return blinding.seen(self.observed) is None
+
+    @property
+    def name(self) -> str:
+        """Of the parameter that the limit and the impacts are on."""
+        return self.question.parameter or next(iter(facts.floating_pois(self.model)), "s")
+
+    @functools.cached_property
+    def fitted(self) -> tuple[gpjax.Model, np.ndarray]:
+        """The model and the counts of every fit."""
+        return blinding.for_fit(self.model, self.observed)
+
+    @property
+    def has_signal(self) -> bool:
+        """In the channels that are fitted."""
+        return facts.has_signal(self.fitted[0])
+
+    @property
+    def has_excess(self) -> bool:
+        z = self.significance
+        return isinstance(z, gpjax.Significance) and bool(z.z >= _CLEAR_EXCESS)
+
+    @property
+    def measures_s_alone(self) -> bool:
+        return [one.name for one in self.measured] == ["s"]
+
+    @property
+    def outlines_signal(self) -> bool:
+        """Whether the yields are drawn with the signal at the limit."""
+        return math.isfinite(self.quoted) and self.name == "s"
+
+    def for_band(self) -> Any:
+        return blinding.for_band(self.model, self.observed, self.question.parameter)
 
     @property
     def floating(self) -> int:
-        """The number of parameters that the fit moves, beside s."""
+        """The number of parameters that the fit moves, beside those of interest."""
         return sum(not parameter.frozen for parameter in self.model.parameters)
 
     @property
@@ -98,6 +143,7 @@ def gather(
 ) -> None:
     if found.choice is not None:
         _limits(found, found.choice, show, log)
+        _significances(found, log)
     _fits(found, log)
     n = _default_toys(found.model) if check_toys is None else check_toys
     if found.method is None:
@@ -127,22 +173,61 @@ def _limits(found: Evidence, chosen: Choice, show: Callable[[str], object], log:
     found.curves = log.attempt("the CLs curve", lambda: curves.past_limits(*given, limits))
 
 
+def _significances(found: Evidence, log: Log) -> None:
+    """By the formulae, whatever the limit's method: no other reaches far into the tail quickly."""
+    model, parameter = found.model, found.question.parameter
+    if (counts := blinding.seen(found.observed)) is not None:
+        found.significance = log.attempt(
+            "the significance",
+            lambda: gpjax.significance(
+                model, counts, method=gpjax.Asymptotic(), parameter=parameter
+            ),
+        )
+    found.expected_significance = log.attempt(
+        "the expected significance",
+        lambda: blinding.expected_significance(model, found.observed, parameter),
+    )
+
+
 def _fits(found: Evidence, log: Log) -> None:
     """A blind model is fitted to its nominal background, which shows what the data will measure."""
-    model, observed, floats = found.model, found.observed, found.method is not None
-    counts = np.maximum(model.background, 0) if observed is None else observed
+    (model, counts), floats, naming = found.fitted, found.has_signal, found.question.naming
     found.one_sided = log.attempt("the check of the variations", lambda: one_sided(model))
-    found.fit = fit = log.attempt("the fit", lambda: fitted(model, counts, floats))
-    if observed is not None:
-        found.goodness = log.attempt("the goodness of fit", lambda: goodness(model, counts, floats))
+    found.fit = fit = log.attempt("the fit", lambda: fitting.fitted(model, counts, floats))
+    if found.observed is not None:
+        test = functools.partial(fitting.goodness, model, counts, floats)
+        found.goodness = log.attempt("the goodness of fit", test)
     if floats and isinstance(fit, gpjax.PostFit):
-        found.scan = log.attempt("the scan of s", lambda: scan_signal(model, counts, fit))
-        if found.floating:
-            found.impacts = log.attempt("the impacts on s", lambda: gpjax.impacts(model, counts))
-    if floats and found.floating:
+        _measurements(found, fit, log)
+        if found.floating and found.method is not None:
+            impacts = functools.partial(gpjax.impacts, model, counts, **naming)
+            found.impacts = log.attempt(f"the impacts on {found.name}", impacts)
+            parts = functools.partial(gpjax.breakdown, model, counts, parameter=found.name)
+            found.breakdown = log.attempt("the breakdown of the error", parts)
+        if found.floating and found.observed is not None:
+            # It is only for comparison, so its failure is none of the page's.
+            with keeping():
+                found.background_fit = fitting.fitted(model, counts, floats=False)
+    if found.floating and found.method is not None:
         found.limit_impacts = log.attempt(
-            "the impacts on the limit", lambda: gpjax.limit_impacts(model, observed, cl=found.cl)
+            "the impacts on the limit",
+            lambda: gpjax.limit_impacts(found.model, found.for_band(), cl=found.cl, **naming),
         )
+
+
+def _measurements(found: Evidence, fit: gpjax.PostFit, log: Log) -> None:
+    model, counts = found.fitted
+    for name in fitting.to_measure(model, list(found.question.naming.values())):
+        measure = functools.partial(fitting.measure, model, counts, fit, name)
+        if isinstance(one := log.attempt(f"the interval of {name}", measure), Measured):
+            found.measured.append(one)
+    for one in found.measured[:_MOST_SCANS]:
+        curve = functools.partial(fitting.curve, model, counts, one)
+        found.scans.append(log.attempt(f"the scan of {one.name}", curve))
+    if len(found.measured) == 2:
+        x, y = found.measured
+        plane = functools.partial(fitting.plane, model, counts, x, y, _SIDE_OF_PLANE)
+        found.plane = log.attempt("the contours", plane)
 
 
 def _default_toys(model: gpjax.Model) -> int:
@@ -153,19 +238,20 @@ def _default_toys(model: gpjax.Model) -> int:
 
 
 def _toy_check(found: Evidence, toys: gpjax.Toys) -> ToyCheck | str:
-    model, observed, cl, naming = found.model, found.observed, found.cl, found.question.naming
+    model, cl, naming = found.model, found.cl, found.question.naming
+    observed, data = blinding.seen(found.observed), found.for_band()
     formulae: dict[str, Any] = {"cl": cl, "method": gpjax.Asymptotic(), **naming}
     if isinstance(found.method, gpjax.Asymptotic):
         s = found.quoted
     elif observed is None:
-        s = float(gpjax.expected_limit(model, sigmas=0, **formulae).value)
+        s = float(gpjax.expected_limit(model, sigmas=0, observed=data, **formulae).value)
     else:
         s = float(gpjax.upper_limit(model, observed, **formulae).value)
     if math.isnan(s):
         return "the asymptotic limit has failed"
     with keeping() as warnings:
         if observed is None:
-            result = gpjax.expected_cls(model, s, sigmas=0, method=toys, **naming)
+            result = gpjax.expected_cls(model, s, sigmas=0, observed=data, method=toys, **naming)
         else:
             result = gpjax.cls(model, observed, s, method=toys, **naming)
     for warning in warnings:

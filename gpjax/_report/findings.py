@@ -90,23 +90,31 @@ def _goodness(found: Evidence) -> list[Check]:
     if not isinstance(test, gpjax.GoodnessOfFit) or test.dof < 1:
         return []
     fit = found.fit if isinstance(found.fit, gpjax.PostFit) else None
-    items = [("", goodness_in_words(test, fit))] if float(test.p) < _POOR_FIT else []
+    items = (
+        [("", goodness_in_words(test, fit, found.fitted[0]))] if float(test.p) < _POOR_FIT else []
+    )
     meaning = "The model describes the data badly, and a limit depends on the model."
     return [(Finding("A poor fit", meaning, items), f"the fit's p-value is over {_POOR_FIT}")]
 
 
 def _parameters(found: Evidence) -> list[Check]:
-    fit, parameters = found.fit, found.model.parameters
+    fit, parameters = found.fit, (*found.model.pois, *found.model.parameters)
     if not isinstance(fit, gpjax.PostFit):
         return []
     value, sigma, pull, at_bound = map(np.asarray, (fit.value, fit.sigma, fit.pull, fit.at_bound))
-    width = np.array([np.nan, *(np.nan if p.frozen else p.sigma or np.nan for p in parameters)])
+    width = np.array([np.nan if p.frozen else p.sigma or np.nan for p in parameters])
     pull, share = np.where(np.isnan(width), np.nan, pull), np.where(at_bound, np.nan, sigma / width)
+
+    def emptied(i: int) -> bool:
+        return value[i] not in (parameters[i].lower, parameters[i].upper) and i < len(
+            found.model.pois
+        )
+
     bounded = Finding(
         "Parameters at a bound",
         "The fit would go further if it could. These have no error, and no impact is given.",
         [
-            (fit.names[i], f"at {value[i]:z.4g}" + ", where a yield reaches zero" * int(i == 0))
+            (fit.names[i], f"at {value[i]:z.4g}" + ", where a yield reaches zero" * emptied(int(i)))
             for i in np.flatnonzero(at_bound)
         ],
     )
@@ -131,7 +139,7 @@ def _parameters(found: Evidence) -> list[Check]:
     )
     checks: list[Check] = [(bounded, "nothing is at a bound")]
     if np.isfinite(width).any():
-        checks += [] if found.blind else [(pulled, f"no pull is over {_LARGE_PULL:g}")]
+        checks += [] if found.observed is None else [(pulled, f"no pull is over {_LARGE_PULL:g}")]
         checks += [(constrained, "no parameter is strongly constrained")]
     return checks
 

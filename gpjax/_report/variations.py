@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 import gpjax
-from gpjax._analysis.facts import channel_names
+from gpjax._analysis import facts
 from gpjax._numerics.settings import own_settings
 
 # A shift counts from this fraction of a channel's background, or of the whole signal. Below it
@@ -31,27 +32,31 @@ def one_sided(model: gpjax.Model) -> list[OneSided]:
     """The weightiest first."""
     if model.prior is not None:
         return []  # A table's errors are symmetric.
-    joint, index, per_channel = model._joint(), model._index(), set(model.groups["per_channel"])
-    scale = np.where(joint.yields.is_signal > 0, abs(model.signal).sum(), abs(model.background))
-    found = []
-    for parameter, place in zip(model.parameters, index.theta, strict=True):
-        if parameter.frozen or not parameter.sigma or parameter.name in per_channel:
-            continue
-        theta = np.tile(joint.parameters.start, (3, 1))
-        theta[:, place] = parameter.nominal + parameter.sigma * np.array([0, 1, -1])
-        shared, local = (np.moveaxis(x, 0, -1) for x in joint.split(theta))
-        with own_settings(), np.errstate(all="ignore"):
-            yields = np.asarray(joint.yields.cells(shared, local).yields)
-            nominal = yields[..., 0]
-            up, down = yields[..., 1] - nominal, yields[..., 2] - nominal
-            larger = np.maximum(abs(up), abs(down))
-            alike = (up * down >= -_NIL * larger**2) & (scale > 0)
-            weight = np.where(alike, larger / scale, 0.0)
-        at = np.unravel_index(np.argmax(weight), weight.shape)
-        if weight[at] >= _MATTERS:
-            process = next(name for name, cells in index.processes.items() if cells[at])
-            channel = channel_names(model)[at[1]]
+    per_channel, likelihood = set(model.groups["per_channel"]), gpjax.Likelihood(model)
+    first, moved = len(model.pois), list[tuple[str, np.ndarray]]()
+    for place, p in enumerate(model.parameters, first):
+        if p.sigma and not p.frozen and p.name not in per_channel:
+            points = np.tile(np.asarray(likelihood.start), (3, 1))
+            points[:, place] = p.nominal + p.sigma * np.array([0, 1, -1])
+            moved.append((p.name, points))
+    if not moved:
+        return []
+    with own_settings():
+        processes = jax.vmap(likelihood.yields)(np.concatenate([points for _, points in moved]))
+    # Parameters, their three values, processes and channels.
+    every = np.stack(list(processes.values()), axis=1).reshape(len(moved), 3, len(processes), -1)
+    is_signal = np.isin(list(processes), facts.contents(model)["signal"])[:, None]
+    signal = abs(every[0, 0] * is_signal).sum()
+    scale, found = np.where(is_signal, signal, abs(model.background)), []
+    for (name, _), yields in zip(moved, every, strict=True):
+        up, down = yields[1:] - yields[0]
+        larger = np.maximum(abs(up), abs(down))
+        alike = (up * down >= -_NIL * larger**2) & (scale > 0)
+        weight = np.divide(larger, scale, out=np.zeros_like(larger), where=alike)
+        row, column = np.unravel_index(np.argmax(weight), weight.shape)
+        if weight[row, column] >= _MATTERS:
+            where = list(processes)[row], facts.channel_names(model)[column]
             found.append(
-                OneSided._make([parameter.name, process, channel, *yields[at], weight[at]])
+                OneSided._make([name, *where, *yields[:, row, column], weight[row, column]])
             )
     return sorted(found, key=lambda x: -x.weight)

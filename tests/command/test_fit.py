@@ -82,6 +82,15 @@ def test_two_factors_that_do_the_same_thing_are_named(run, write):
     assert "'one', 'two'" in err
 
 
+def test_a_factor_that_moves_nothing_is_named_and_not_counted(run, write):
+    card = "bin a b\nobservation 9 90\nbin a a a b\nprocess s t u t\nprocess 0 1 2 1\n"
+    card += "rate 3 10 1 100\n"
+    path = write("card.txt", card + "idle rateParam a u 1\noff rateParam a u 0\n")
+    code, out, err = run("fit", path, "--freeze", "off")
+    assert (code, "'idle' moves no yield" in err, "1 degree of freedom" in out) == (0, True, True)
+    assert re.search(r"\nidle +1 +moves nothing\n", out)
+
+
 def test_a_card_without_signal_gets_the_backgrounds_fit(run, write):
     path = write("cr.txt", "bin a\nobservation 9\nbin a\nprocess t\nprocess 1\nrate 4\n")
     code, printed, err = run("fit", path, "--json")

@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from gpjax._api.results import Limit as Limit
     from gpjax._api.results import Significance as Significance
     from gpjax._api.scan_result import Scan as Scan
+    from gpjax._api.writing import write as write
     from gpjax._formats.hepdata import write_hepdata as write_hepdata
     from gpjax._formats.histograms import read_histograms as read_histograms
     from gpjax._formats.read import read as read
@@ -78,6 +79,7 @@ _HOMES = {
     "_api.open_likelihood": "Data Likelihood",
     "_api.results": "CLs ExpectedLimit Fit Limit Significance",
     "_api.scan_result": "Scan",
+    "_api.writing": "write",
     "_formats.hepdata": "write_hepdata",
     "_formats.histograms": "read_histograms",
     "_formats.read": "read",

@@ -115,6 +115,11 @@ def has_signal(model: gpjax.Model) -> bool:
     return model._has_signal
 
 
+def sets_limit(model: gpjax.Model, parameter: str | None) -> bool:
+    """Whether there is a signal, and one parameter to test."""
+    return has_signal(model) and (parameter is not None or len(floating_pois(model)) == 1)
+
+
 def has_no_acceptance(model: gpjax.Model) -> bool:
     """Whether the signal is zero in every channel."""
     return not (has_signal(model) or np.any(model.signal))

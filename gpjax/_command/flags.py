@@ -149,6 +149,18 @@ def _parser() -> argparse.ArgumentParser:
         type=_toy_count,
         help="toys for the check of the formulae, or 0 for none (default: by the model's size)",
     )
+    convert = commands.add_parser(
+        "convert",
+        help="write the model as a workspace or a datacard",
+        description="Write the model that the files make, after any flag that edits it.",
+        epilog="Exit codes: 0 for success, 2 for bad input.",
+    )
+    _add_files(convert)
+    convert.set_defaults(parameter=None)
+    add = convert.add_argument
+    add("-o", "--output", metavar="OUT", required=True, help="a .json workspace or a .txt datacard")
+    add("--format", choices=("workspace", "datacard"), help="the format, whatever the name ends in")
+
     for command in (limit, scan, interval, fit, report):
         _add_scale(command, table=command is scan)
     return parser
@@ -305,6 +317,8 @@ def _conflict(options: argparse.Namespace) -> str | None:
         return '--label is empty; give a name such as "Mass [GeV]"'
     if vars(options).get("unit") is not None and options.scale is None:
         return "--unit is that of --scale; add --scale X, or --scale 1 if the signal is one unit"
+    if options.command == "convert":
+        return None
     if options.command == "fit":
         for flag in (
             ("impacts", "breakdown", "plot", "parameter") if options.background_only else ()

@@ -20,10 +20,13 @@ def main(argv: Sequence[str] | None = None, cached: bool = False) -> int:
     """
     options, said = parse(argv), set[str]()
     from gpjax._command.terminal import listening, say
+    from gpjax._formats.notes import LimitNote
 
     files = any(vars(options).get(flag) is not None for flag in ("output", "plot", "hepdata"))
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
+        if isinstance(message, LimitNote) and options.command not in ("limit", "scan", "report"):
+            return
         # The limit and its band would give the same warning in turn.
         if not cache.handle_warning(message) and str(message) not in said:
             said.add(str(message))

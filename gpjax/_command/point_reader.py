@@ -60,7 +60,7 @@ class PointReader:
         return self.load(point.file, point.member or self.options.member)
 
     def _previews(self, places: Iterator[int], every: bool) -> Iterator[tuple[str, Analysis]]:
-        """A workspace is slow to read, so it gets one only while something is in question."""
+        """Cards are padded by it. Other files get one only while something is in question."""
         for place in places:
             point, analysis = self.points[place], None
             stage(f"reading {point}", place, len(self.points))

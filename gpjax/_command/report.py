@@ -13,6 +13,7 @@ from gpjax._analysis import facts
 from gpjax._analysis.text import abridged, one_line
 from gpjax._command import inputs, methods
 from gpjax._command.terminal import say, write
+from gpjax._formats.notes import LimitNote
 from gpjax._notices import keeping, warn
 from gpjax._report import check_path
 
@@ -23,6 +24,8 @@ def run(options: argparse.Namespace) -> int:
     asked, question = methods.asked(options), methods.question(options)
     with keeping() as warnings:
         given = inputs.read(options)
+    if not facts.sets_limit(given.model, question.parameter):
+        warnings = [warning for warning in warnings if not isinstance(warning, LimitNote)]
     for warning in warnings:
         warn(warning)
     if not facts.has_signal(given.model):

@@ -76,7 +76,7 @@ def report(
     if parameter is not None:
         facts.check_floats(model, parameter)
     chosen = None
-    if facts.has_signal(model) and (parameter is not None or len(facts.floating_pois(model)) == 1):
+    if facts.sets_limit(model, parameter):
         chosen = choice.choose(model, counts, method, parameter)
     log = Log(warnings, flags=command is not None)
     found = evidence.Evidence(

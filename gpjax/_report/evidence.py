@@ -104,7 +104,7 @@ class Evidence:
     @property
     def has_excess(self) -> bool:
         z = self.significance
-        return isinstance(z, gpjax.Significance) and bool(z.z >= _CLEAR_EXCESS)
+        return isinstance(z, gpjax.Significance) and float(z.z) >= _CLEAR_EXCESS
 
     @property
     def measures_s_alone(self) -> bool:

@@ -79,7 +79,7 @@ def test_a_breakdown_of_one_count(card):
     ends = np.array([optimize.brentq(rise, *side) for side in ((150, 200), (100, 150))])
     close([found.up[1], found.down[1]], abs(ends - 150) / 2, 1e-5)
     rest = gpjax.likelihood_interval(model.freeze("one"), observed)
-    close(np.hypot(found.up[3], rest.upper - 25), found.up[0], 1e-5)
+    close(np.hypot(float(found.up[3]), float(rest.upper) - 25), found.up[0], 1e-5)
 
     in_turn = gpjax.breakdown(model, observed, {"a": "o*", "b": ["two"]}, cumulative=True)
     for side in (in_turn.up, in_turn.down):

@@ -15,6 +15,8 @@ def run(capsys):
         except SystemExit as stop:
             code = stop.code
         out, err = capsys.readouterr()
+        # The command prints every warning, so JAX's word on lost precision would not fail a test.
+        assert "truncated to dtype" not in err
         if "--json" in arguments and out:
             rows = [json.loads(line, parse_constant=pytest.fail) for line in out.splitlines()]
             out = rows if arguments[0] == "scan" else rows[0]

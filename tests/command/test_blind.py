@@ -28,6 +28,7 @@ COMMANDS = [
     "scan --mass 1 2 --hepdata out",
     "interval --json",
     "significance --json",
+    "convert -o out.json",
     pytest.param("fit --impacts --json", marks=pytest.mark.slow),
     "fit --json",
     "report -o out.html --check-toys 0",
@@ -79,14 +80,12 @@ def test_the_band_is_about_what_the_open_channels_predict(run, write):
     found = gpjax.scan({1: (gpjax.read(card)[0], counts)})
     close(found.expected[0], printed["expected"], 1e-9)
 
-    out = run("fit --json", card, "--blind", "--mask", "sr")[1]
+    out = run("fit", card, "--blind", "--mask", "sr")[1]
     assert re.search(r"sr +8 +20 +hidden\ncr +0 +200 +300\n.*norm +1\.500 ± 0\.087", out, re.S)
 
 
 def test_a_blind_fit_gives_the_errors_to_expect(run, write):
-    code, printed, _ = run(
-        "fit --json", write("card.txt", CARD.format(99, 300)), "--blind", "--json"
-    )
+    code, printed, _ = run("fit", write("card.txt", CARD.format(99, 300)), "--blind", "--json")
     assert (code, {x["value"] for x in printed["parameters"]}) == (0, {None})
     # s is (n - m / 10) / 8, for n = 20 and m = 200 events.
     close(printed["parameters"][0]["sigma"], np.sqrt(20 + 2) / 8, 1e-4)
@@ -95,9 +94,9 @@ def test_a_blind_fit_gives_the_errors_to_expect(run, write):
 
 def test_asimov_data_fit_to_their_strength(run, write):
     card = write("card.txt", CARD.format(99, 300))
-    code, printed, _ = run("fit --json", card, "--asimov", "1.5", "--json")
+    code, printed, _ = run("fit", card, "--asimov", "1.5", "--json")
     close([x["value"] for x in printed["parameters"]], [1.5, 1], 1e-5)
     assert (code, printed["asimov"]) == (0, 1.5)
     found = run("limit", card, "--asimov", "0", "--json")[1]
     close(found["limit"], median_limit(20, 200), 1e-5)
-    assert "99" not in run("fit --json", card, "--asimov", "1")[1].split("\n\n")[1]
+    assert "99" not in run("fit", card, "--asimov", "1")[1].split("\n\n")[1]

@@ -129,6 +129,24 @@ def test_a_range_binds_the_fit(run, cards):
     )
 
 
+def test_convert_writes_what_the_flags_made(run, cards):
+    flags = "--freeze", "lumi=1"
+    assert run("convert", *cards, *flags, "-o", "both.txt")[:2] == (0, "Wrote both.txt\n")
+    true = limits(run("limit", *cards, *flags, "--asymptotic", "--json"))
+    close(limits(run("limit", "both.txt", "--asymptotic", "--json")), true, 1e-6)
+    code, _, err = run("convert", *cards, "-o", cards[0])
+    assert (code, "would overwrite" in err, Path(cards[0]).read_text()) == (2, True, SEARCH)
+
+
+def test_a_workspaces_bound_on_s_is_mentioned_only_with_a_limit(run, write):
+    workspace = json.loads(WORKSPACE.read_text())
+    settings = workspace["measurements"][0]["config"]["parameters"]
+    settings[:] = [x for x in settings if x["name"] != "mu"] + [{"name": "mu", "bounds": [[-5, 9]]}]
+    path = write("bounded.json", json.dumps(workspace))
+    said = ["may differ" in run(command, path)[2] for command in ("limit", "fit", "significance")]
+    assert said == [True, False, False]
+
+
 def test_tables_combine_into_independent_channels(run, table):
     parts = table("a.csv", "a,1,3.6,0.7,2"), table("b=1.csv", "b,2,13.9,5,10")
     both = run("limit", *parts, "--json")

@@ -53,7 +53,7 @@ def test_a_fit_lists_each_with_its_interval_and_their_correlation(run, card, dra
     close(printed["correlation"], [[1, true], [true, 1]], 1e-4)
     assert (code, drawn[0].get_xlabel(), drawn[0].get_ylabel()) == (0, "a", "b")
     for path, level in zip(drawn[0].collections[-1].get_paths(), (2.2957, 5.9915), strict=True):
-        assert (path.vertices[0] == path.vertices[-1]).all()
+        close(path.vertices[0], path.vertices[-1], 1e-9)
         close([rise([100 + 20 * a + 10 * b, 40 + 25 * b]) for a, b in path.vertices], level, 0.02)
 
     out = run("fit", card, *TWO, "--parameter", "b", "--plot", "b.png")[1]

@@ -10,6 +10,7 @@ from gpjax._api.data import Data
 from gpjax._api.parameters import Named
 from gpjax._api.remarks import ChannelsLeftOut
 from gpjax._likelihood.joint.data import DataSets
+from gpjax._likelihood.joint.objective import FAINT
 from gpjax._methods.profile.statistic import Profile
 from gpjax._model import checks
 from gpjax._model.model import ARRAYS, DescribedModel, Model, Numbers
@@ -167,9 +168,11 @@ class Arguments:
             if not model._shared and self.statistic == "marginal" and not checks.traced(counts):
                 return counts
         elif seen.any():
-            at = np.flatnonzero(seen.reshape(-1, seen.shape[-1]).any(axis=0))
-            warn(ChannelsLeftOut(tuple(model.names[i] if model.names else int(i) for i in at)))
-            return namespace(counts).where(seen > 0, 0.0, counts)
+            # Asimov data have what a template's floor expects, which is no event.
+            events = np.asarray(checks.known(impossible & (counts > FAINT)))
+            at = np.flatnonzero(events.reshape(-1, seen.shape[-1]).any(axis=0))
+            if len(at):
+                warn(ChannelsLeftOut(tuple(model.names[i] if model.names else int(i) for i in at)))
         else:
             return counts
         return namespace(impossible, counts).where(impossible, 0.0, counts)

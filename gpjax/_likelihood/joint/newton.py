@@ -280,7 +280,7 @@ def _solve_with_floors(
     gradients = jnp.concatenate([at.gradient[None], slopes])
     excesses = jnp.pad(excess[None], ((0, len(slopes)), (0, 0), (0, 0)))
     # All the right-hand sides share one factorisation.
-    solver = jax.vmap(solve_step, (None, None, None, 0, 0), (0, 0, None))
+    solver = jax.vmap(solve_step, (None, None, None, 0, 0))
     changes, multipliers, log_det = solver(at, variance, pinned, gradients, excesses)
     rises = lax.dot_general(changes, slopes, (((1,), (1,)), ((2,), (2,)))).transpose(1, 2, 0)
     lowest = jnp.where(height < 0, 0.0, -weight)
@@ -297,7 +297,7 @@ def _solve_with_floors(
     change, multiplier, gradient = (
         y[0] + jnp.sum(shifts[:, None] * y[1:], axis=0) for y in (changes, multipliers, gradients)
     )
-    return change, multiplier, log_det, gradient, -jnp.sum(shifts * height, axis=0)
+    return change, multiplier, log_det[0], gradient, -jnp.sum(shifts * height, axis=0)
 
 
 def diagonal(x: Array) -> Array:

@@ -17,6 +17,8 @@ _LARGE, _MOST_RATIO = 100_000_000, 300
 # A download may wrap an archive of packed files.
 _MOST_LEVELS = 3
 _GZIP, _ZIP, _TAR_BLOCK, _CHUNK = b"\x1f\x8b", (b"PK\x03\x04", b"PK\x05\x06"), 512, 2**20
+_ZIP_ENTRY = b"PK\x01\x02"
+_TOO_MANY = f"the archive has over the limit of {MAX_MEMBERS:,} members"
 _CUT_OFF = "the file is cut off or damaged, as by a download that stopped; fetch it again"
 
 
@@ -34,19 +36,35 @@ def is_gzip(data: bytes) -> bool:
 
 def is_archive(data: bytes) -> bool:
     """Whether it holds several files by their names."""
-    if is_gzip(data):
-        with _whole(), gzip.open(io.BytesIO(data)) as file:
-            data = file.read(_TAR_BLOCK)
-    return data.startswith(_ZIP) or data[257:263] in (b"ustar\0", b"ustar ")
+    head = _head(data)
+    return head.startswith(_ZIP) or head[257:263] in (b"ustar\0", b"ustar ")
+
+
+def _head(data: bytes) -> bytes:
+    if not is_gzip(data):
+        return data[:_TAR_BLOCK]
+    with _whole(), _Unpacking(data, MAX_BYTES) as file:
+        return file.read(_TAR_BLOCK)
+
+
+class _Unpacking(gzip.GzipFile):
+    """Refuses a bomb as soon as it shows, however much is asked for at once."""
+
+    def __init__(self, data: bytes, limit: int) -> None:
+        self._packed, self._limit = io.BytesIO(data), limit
+        super().__init__(fileobj=self._packed)
+
+    def read(self, size: int | None = -1) -> bytes:
+        plain, size = io.BytesIO(), self._limit + 1 if size is None or size < 0 else size
+        while chunk := super().read(min(_CHUNK, size - plain.tell())):
+            _check_size(self.tell(), self._packed.tell(), self._limit)
+            plain.write(chunk)
+        return plain.getvalue()
 
 
 def gunzipped(data: bytes, limit: int = MAX_BYTES) -> bytes:
-    packed, plain = io.BytesIO(data), io.BytesIO()
-    with _whole(), gzip.open(packed) as file:
-        while chunk := file.read(_CHUNK):
-            _check_size(plain.tell() + len(chunk), packed.tell(), limit)
-            plain.write(chunk)
-    return plain.getvalue()
+    with _whole(), _Unpacking(data, limit) as file:
+        return file.read()
 
 
 def files_in(data: bytes) -> dict[str, bytes]:
@@ -58,12 +76,11 @@ def files_in(data: bytes) -> dict[str, bytes]:
         if level > _MOST_LEVELS:
             raise ValueError(f"{path:.100} is packed more than {_MOST_LEVELS} levels deep")
         archive = is_archive(content)
-        if is_gzip(content):
+        if is_gzip(content) and (not archive or _head(content).startswith(_ZIP)):
             content = gunzipped(content, MAX_BYTES - size)
-            if not archive:
-                size += len(content)
-                waiting.append((path.removesuffix(".gz"), content, level + 1))
-                continue
+            size += len(content)
+            waiting.append((path.removesuffix(".gz"), content, level + 1))
+            continue
         if not archive:
             found[path] = content
             continue
@@ -71,7 +88,7 @@ def files_in(data: bytes) -> dict[str, bytes]:
             for name, length, file in _entries(content):
                 count, size = count + 1, size + length
                 if count > MAX_MEMBERS:
-                    raise ValueError(f"the archive has over the limit of {MAX_MEMBERS:,} members")
+                    raise ValueError(_TOO_MANY)
                 _check_size(size, len(data), MAX_BYTES)
                 name = posixpath.normpath(posixpath.join(path, name))
                 if file is not None and not _is_a_macs(name):
@@ -84,13 +101,19 @@ def files_in(data: bytes) -> dict[str, bytes]:
 def _entries(data: bytes) -> Iterator[tuple[str, int, IO[bytes] | None]]:
     """Each member's name and size, and its contents unless it is a folder or a link."""
     if not data.startswith(_ZIP):
-        with tarfile.open(fileobj=io.BytesIO(data), mode="r:") as tar:
+        stream = _Unpacking(data, MAX_BYTES) if is_gzip(data) else io.BytesIO(data)
+        with stream, tarfile.open(fileobj=stream, mode="r:") as tar:
             for member in tar:
                 yield member.name, member.size, tar.extractfile(member) if member.isreg() else None
             # tarfile takes a missing header for the end, which a whole archive marks with zeros.
-            if data[tar.offset : tar.offset + _TAR_BLOCK] != bytes(_TAR_BLOCK):
+            # gzip checks its sum only at the very end.
+            whole = stream.tell() == tar.offset + _TAR_BLOCK
+            if not whole or stream.read().strip(b"\0"):
                 raise ValueError(_CUT_OFF)
         return
+    # zipfile would list them all before it gave the first.
+    if data.count(_ZIP_ENTRY) > MAX_MEMBERS:
+        raise ValueError(_TOO_MANY)
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         for info in archive.infolist():
             # The other methods have no bound on what one step unpacks.

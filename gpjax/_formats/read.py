@@ -82,9 +82,10 @@ def read_alike(
         ("mass", mass, ("datacard",)),
     ):
         if value is not None and source.kind not in kinds:
-            takers = " or ".join(map(_in_words, kinds))
+            first, *others = map(_in_words, kinds)
             raise ValueError(
-                f"{source.path}: this is {_in_words(source.kind)}; only {takers} takes a {name}"
+                f"{source.path}: this is {_in_words(source.kind)}; only {first} takes a {name}"
+                + "".join(f", as does {other}" for other in others)
             )
     if source.kind == "table":
         return table_from(source.data, source.path)

@@ -138,6 +138,8 @@ def test_a_card_finds_its_histograms_in_its_archive(read, tmp_path):
 )
 def test_a_cut_off_download_says_so(read, data):
     ends = [len(data) // 2, len(data.rstrip(b"\0")) - 5]
+    # For a plain tar, the last is just after a whole member.
+    ends += [512 + -(-len(TWO["one/bkg.json"]) // 512) * 512] * (data[257:262] == b"ustar")
     for end in ends:
         with pytest.raises(ValueError, match="download: the file is cut off"):
             read(data[:end])
@@ -154,8 +156,10 @@ def test_a_bomb_is_refused_before_it_fills_the_memory(read, monkeypatch):
             assert tracemalloc.get_traced_memory()[1] < len(blank) / 2
         finally:
             tracemalloc.stop()
-    with pytest.raises(ValueError, match="10,000 members"):
-        read(zipped(dict.fromkeys(map(str, range(10_001)), b"")))
+    monkeypatch.setattr(archives, "MAX_MEMBERS", 20)
+    for pack in (zipped, tar):
+        with pytest.raises(ValueError, match="over the limit of .* members"):
+            read(pack(dict.fromkeys(map(str, range(21)), b"")))
 
 
 def test_what_holds_no_model_is_refused(read):

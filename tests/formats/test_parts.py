@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 import pyhf
 import pytest
@@ -185,3 +186,20 @@ def test_two_searches_share_the_strength_whatever_they_call_it():
     with pytest.warns(UserWarning, match="'nu' of 'ch2' and 'mu' of 'ch1' are both"):
         model, _ = gpjax.combine([SR, workspace("b", "nu", sig=([2], "nu"), top=([5],))])
     assert_allclose(model.signal, [4, 6, 2])
+
+
+def test_cards_combine_as_arguments_of_a_jit(cards):
+    paths, _ = cards(
+        ["k rateParam sr top 2", "l lnN 1.1 -"], ["k param 1.5 0.1", "l lnN 1.2 - -"], False
+    )
+    models = [alone(path)[0] for path in paths]
+
+    @jax.jit
+    def background(first, second):
+        return gpjax.combine([(first, None), (second, None)])[0].background
+
+    assert_allclose(background(*models), [15, 55], 1e-6)
+    clash = models[0].freeze({"l": 1.0}), models[1].freeze({"l": -1.0})
+    assert np.isnan(
+        jax.jit(lambda *x: gpjax.combine([(y, None) for y in x])[0].signal)(*clash)
+    ).all()

@@ -59,7 +59,7 @@ def as_bytes(content: Mapping[str, object]) -> bytes:
     """A dict as JSON. To compare it with the last is ten times as quick as to write it."""
     for last in _last[:]:
         try:
-            if content == last.content:
+            if dict(content) == last.content:
                 return last.data
         except (ValueError, RecursionError):
             pass  # It holds arrays, which do not compare as a whole.

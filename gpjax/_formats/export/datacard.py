@@ -57,6 +57,12 @@ def datacard_of(model: Outgoing, root_name: str) -> tuple[bytes, dict[str, Saved
 
 
 class _CardText:
+    """The card's lines. A parameter's lines may rescale its columns, so they are made first.
+
+    `scaled` and `factors` have the columns on which a name is a systematic, and a factor. The
+    `templated` names need histograms even where they only scale a column.
+    """
+
     def __init__(self, model: Outgoing, folded: Collection[str]) -> None:
         self.model, self.differences = model, model.differences
         shifted = {name for own in model.contributions for name in own.shifts}
@@ -83,7 +89,6 @@ class _CardText:
 
         self.scaled: dict[str, list[Contribution]] = defaultdict(list)
         self.factors: dict[str, list[Contribution]] = defaultdict(list)
-        self.pooled = {term.parameter for own in self.columns for term in own.terms}
         for own in (own for card_bin in self.bins for own in card_bin.live):
             for name in own.scales | own.shifts:
                 self.scaled[name].append(own)
@@ -98,8 +103,8 @@ class _CardText:
         model, used = self.model, {*self.scaled, *self.factors}
         for name, formula in reversed(model.formulas.items()):
             used.update(formula.arguments if name in used else ())
-        idle = [x for x in model.constraints if x not in used | self.pooled and x != model.poi]
-        for name in idle:
+        unlisted = {model.poi, *(term.parameter for own in self.columns for term in own.terms)}
+        for name in [x for x in model.constraints if x not in used and x not in unlisted]:
             # A line with the entry 1/1 does nothing, but keeps its parameter and its constraint.
             if model.constraints[name][:4] in ((GAUSSIAN, 0, 1, 0), (UNIFORM, 0, 1, 0)):
                 self.scaled[name] = self.bins[0].live[:1]
@@ -120,9 +125,8 @@ class _CardText:
         for old, new in self.names.items():
             if old in model.labels:
                 self.differences.rename(old, new)
-        if model.strength != Constraint(
-            FREE, nominal=1.0, lower=-math.inf if model.poi is None else 0
-        ):
+        lower = -math.inf if model.poi is None else 0.0
+        if model.strength != Constraint(FREE, nominal=1.0, lower=lower):
             reason = "a card cannot hold the range, the start or the frozen value of this"
             self.differences.add(reason, model.poi or "s")
 

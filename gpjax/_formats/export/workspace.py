@@ -104,6 +104,12 @@ def _share_terms(model: Outgoing, own: Contribution) -> None:
 
 
 class _Workspace:
+    """Collects the modifiers and their settings.
+
+    `scaled` and `factors` have the samples on which a name is a systematic, and a factor. `done`
+    has the parameters that have been written.
+    """
+
     def __init__(self, model: Outgoing) -> None:
         self.model, self.differences = model, model.differences
         self.modifiers: dict[Contribution, list[Json]] = defaultdict(list)

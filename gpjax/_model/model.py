@@ -334,11 +334,10 @@ class Model(Tree):
         with own_settings():
             old = self._description()
             description, bad = processes.with_signal(old, signal, nuisances, self._flat)
-            model = from_description(description, bad=bad | self._bad(), **self._labels)
-            known = checks.known(model.signal)
-            if nuisances or self.prior is None or (known is not None and (known < 0).any()):
-                return model
-            return model._like(self._replace(_tables=self._tables._replace(smeared=False)))
+            known, like = checks.known(description.processes[0].yields), None
+            if self.prior is not None and not nuisances and (known is None or (known >= 0).all()):
+                like = self._replace(_tables=self._tables._replace(smeared=False))
+            return from_description(description, bad=bad | self._bad(), like=like, **self._labels)
 
     @property
     def _labels(self) -> dict[str, Any]:
@@ -573,9 +572,9 @@ class DescribedModel(Model):
     @property
     @remembered
     def _free(self) -> tuple[str, ...]:
-        if checks.traced(self._numbers.arrays["fixed"]):
-            return ()
         free, floats = self._floating()
+        if (floats := checks.known(floats)) is None:
+            return ()
         floats = floats.any(axis=tuple(range(floats.ndim - 1)))
         return tuple(self._outline.parameters[i] for i in free[floats])
 

@@ -9,6 +9,7 @@ import pytest
 import uproot
 from by_hand import rates_at
 from numpy.testing import assert_allclose, assert_array_equal
+from oracle import ROOT
 from scipy import stats
 
 import gpjax
@@ -108,6 +109,21 @@ WAYS = {
     "combined": lambda card, shapes: combine([(card(), None), (CORRELATED, None)])[0],
     "masked": lambda card, shapes: card().mask("b"),
     "ranged": lambda card, shapes: card().with_ranges({"jets": (-1, 0.5), "s": (0, 8)}),
+    "parametrised": lambda card, shapes: card().parametrize(
+        {"S": lambda c: 1 + np.array([2, 3]) * c**2, ("b", "B"): "sqrt(c)"}, {"c": (2, 0, 9)}
+    ),
+    "new signal": lambda card, shapes: shapes().with_signal([1, 2, 3], {"x": Scale({"signal": 2})}),
+    "regions": lambda card, shapes: Model.from_processes(
+        {"S": {"sr": FILLED}}, {"B": {"sr": FILLED, "cr": FILLED}}, {"x": PerChannel({"B": 1})}
+    ),
+    "coffea": lambda card, shapes: gpjax.read_histograms(
+        hist.Hist.new.StrCat(["S", "B"], name="process")
+        .Reg(2, 0, 2)
+        .Weight()
+        .fill(list("SBB"), [0, 0, 1]),
+        signal="S",
+    )[0],
+    "table": lambda card, shapes: gpjax.read(ROOT / "examples/tau_to_mu_gamma.csv")[0],
     "from a stack": lambda card, shapes: member(stack([card(), card(FREE)]), 0),
 }
 TRIPS = {
@@ -158,6 +174,13 @@ def test_a_model_is_its_leaves_and_its_static_data(way, card, shapes):
             assert_same(found, expected)
 
 
+def test_arrays_that_can_be_written_to_are_read_anew():
+    model = jax.tree.map(np.array, PLAIN)
+    assert model._joint().background[0] == 4
+    model.background[0] = 5
+    assert model._joint().background[0] == 5
+
+
 def probe(model):
     """The total rate at a point away from the nominal one."""
     joint = model._joint()
@@ -165,7 +188,10 @@ def probe(model):
     return joint.rates(1.5, p.start + 0.1 * ~p.fixed).sum()
 
 
-@pytest.mark.parametrize("way", ["frozen arrays", "processes", "card", "selected", "workspace"])
+SLOW = [pytest.param(way, marks=pytest.mark.slow) for way in ("processes", "selected", "workspace")]
+
+
+@pytest.mark.parametrize("way", ["frozen arrays", "card", *SLOW])
 def test_edits_under_jit(way, card, shapes, x64):
     def results(model):
         return [
@@ -176,7 +202,7 @@ def test_edits_under_jit(way, card, shapes, x64):
     jax.tree.map(assert_allclose, jax.jit(results)(model), results(model))
 
 
-@pytest.mark.parametrize("way", ["frozen arrays", "processes", "templates", "workspace"])
+@pytest.mark.parametrize("way", ["frozen arrays", "processes", "templates", "parametrised"])
 def test_the_gradient_in_a_model(way, card, shapes, x64):
     model = WAYS[way](card, shapes)
     slopes, rng = jax.jit(jax.grad(probe))(model), np.random.default_rng(0)

@@ -1,13 +1,16 @@
 """Factors of the parameters of interest, and new signals, against yields worked out by hand."""
 
 import pickle
+import re
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pyhf
 import pytest
 from numpy.testing import assert_allclose
+from oracle import ROOT
 
 import gpjax
 from gpjax import Model, Parameter, combine, select, stack
@@ -223,3 +226,13 @@ def test_a_new_signal_replaces_a_parametrised_one():
 def test_refusals(make, words):
     with pytest.raises(ValueError, match=words):
         make()
+
+
+@pytest.mark.slow
+def test_the_manual(capsys, monkeypatch, tmp_path):
+    page = (ROOT / "docs/parameters.md").read_text()
+    monkeypatch.chdir(tmp_path)
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.S)), {})
+    plt.close("all")
+    assert capsys.readouterr().out == "".join(re.findall(r"```text\n(.*?)```", page, re.S))
+    assert {path.name for path in tmp_path.iterdir()} == {"strengths.png", "c.png"}

@@ -9,8 +9,7 @@ from by_hand import assert_same_model, log_normal, rates_at
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpjax
-from gpjax import Model, select
-from gpjax._formats.histograms import read_histograms
+from gpjax import Model, read_histograms, select
 from gpjax.nuisances import Free, PerChannel, Scale, Shape
 
 AXES = {

@@ -370,6 +370,8 @@ class Model(Tree):
 
     def _edited(self, content: Content, independent: bool = True) -> "Model":
         """The model with the same channels, and this content."""
+        if not isinstance(self, DescribedModel):
+            content = content.spoiled("base", self._bad())
         model = DescribedModel._of(_numbers=content, **self._labels)
         if content.batch:
             return model._like(self, resized=False) if independent else model

@@ -245,6 +245,11 @@ def test_a_traced_free_factor_is_bad_input_to_the_marginal_likelihood(card):
     assert bad(card(FREE)) and not bad(card(FREE).freeze("norm"))
 
 
+def test_an_edit_does_not_hide_a_traced_fault():
+    bad = jax.jit(lambda b: Model(1, [b, 3], 1, max_count=50).mask("1")._bad())
+    assert bad(-2.0) and not bad(2.0)
+
+
 def test_padding_keeps_a_model_and_gives_it_anothers_shapes(card):
     rooms, small = {}, select(card("lumi lnN 1.1 - - -\n"), None, "a")[0].freeze({"lumi": 1})
     large, grown = (padded(x, rooms) for x in (select(card(LINES + FREE), None, "a")[0], small))

@@ -136,19 +136,25 @@ class Places(RegionChannels):
 
     def _place_terms(self, room: Room) -> None:
         """`terms` names each block's parameters. Correlated families and padding come after."""
-        found: dict[str, dict[Hashable, list[int]]] = {block: defaultdict(list) for block in BLOCKS}
+        found: dict[str, dict[tuple[float, str], list[int]]] = {
+            block: defaultdict(list) for block in BLOCKS
+        }
         effects = self.description.effects
         for i, effect in enumerate(effects):
             if not isinstance(effect, Factor) and effect.parameter not in self.apart:
                 width = effect.width if isinstance(effect, Morphing) else 1.0
                 key = id(width) if checks.traced(width) else float(width)
                 found[block_of(effect)][key, effect.parameter].append(i)
+        # Whether a template's variations change its total is a matter of values, not of structure.
+        if found["scales"] and any(p.floor is not None for p in self.description.processes):
+            for _, name in [*found["shapes"], *found["log_shapes"]]:
+                found["scales"].setdefault((1.0, name), [])
         self.terms, self.term_theta, self.first_term = {}, {}, {}
         self.term_of: dict[int, int] = {}
         for block, terms in found.items():
-            groups = sorted(terms.values(), key=lambda own: self.theta[effects[own[0]].parameter])
-            self.term_of |= {i: term for term, own in enumerate(groups) for i in own}
-            self.terms[block] = [effects[own[0]].parameter for own in groups]
+            keys = sorted(terms, key=lambda key: self.theta[key[1]])
+            self.term_of |= {i: term for term, key in enumerate(keys) for i in terms[key]}
+            self.terms[block] = [name for _, name in keys]
             thetas = [self.theta[name] for name in self.terms[block]]
             for i in self.first_theta:
                 if block in (CORRELATED[e.kind] for e in self.description.per_channel[i].effects):

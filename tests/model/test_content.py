@@ -39,9 +39,15 @@ def shapes(tmp_path_factory):
     """A template card, whose kinds of per-bin parameter follow the `variances`."""
     folder = tmp_path_factory.mktemp("shapes")
 
-    def read(variances=(0.1, 9, 4), lines="a shape - 1\n* autoMCStats 20\n", top=3):
+    def read(
+        variances=(0.1, 9, 4),
+        lines="a shape - 1\n* autoMCStats 20\n",
+        top=3,
+        up=(8, 7, 4),
+        down=(9, 4, 1),
+    ):
         with uproot.recreate(folder / "shapes.root") as file:
-            contents = {"S": [1, 2, 3], "B": [9, 6, 2], "B_aUp": [8, 7, 4], "B_aDown": [9, 4, 1]}
+            contents = {"S": [1, 2, 3], "B": [9, 6, 2], "B_aUp": up, "B_aDown": down}
             for name, values in contents.items():
                 histogram = hist.Hist.new.Reg(3, 0, top).Weight()
                 histogram[...] = np.stack([values, variances], axis=1)
@@ -332,6 +338,15 @@ def test_a_stack_pads_what_some_models_lack(card, shapes):
         for i, model in enumerate(models):
             assert_is_padded(member(stacked, i), model)
             assert_is_padded(select(member(stacked, i), None, "*")[0], model)
+
+
+def test_cards_with_the_same_names_have_one_structure(shapes):
+    """One's variations keep its total, and its bins have other edges."""
+    lines = "a shape - 1\nx lnN {}\n"
+    first = shapes(lines=lines.format("1.1 0.9/1.2"))
+    second = shapes(lines=lines.format("- 0.8/1.2"), top=6, up=[8, 7, 2], down=[10, 5, 2])
+    stacked = jax.tree.map(lambda *x: np.stack(x), first, second)
+    assert_allclose(stacked.freeze({"a": 1}).background, [[8, 7, 4], [8, 7, 2]])
 
 
 def test_a_stack_of_independent_channels_stays_so():

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from gpjax._analysis.limits import default_method as default_method
     from gpjax._analysis.scan import scan as scan
     from gpjax._analysis.sensitivity import expected_significance as expected_significance
+    from gpjax._analysis.signals import scan_signals as scan_signals
     from gpjax._api.diagnostics import goodness_of_fit as goodness_of_fit
     from gpjax._api.diagnostics import impacts as impacts
     from gpjax._api.diagnostics import likelihood_interval as likelihood_interval
@@ -40,6 +41,8 @@ if TYPE_CHECKING:
     from gpjax._api.limits import expected_limit as expected_limit
     from gpjax._api.limits import significance as significance
     from gpjax._api.limits import upper_limit as upper_limit
+    from gpjax._api.look_elsewhere import GlobalSignificance as GlobalSignificance
+    from gpjax._api.look_elsewhere import global_significance as global_significance
     from gpjax._api.open_likelihood import Data as Data
     from gpjax._api.open_likelihood import Likelihood as Likelihood
     from gpjax._api.results import CLs as CLs
@@ -68,6 +71,8 @@ _HOMES = {
     "_analysis.limits": "default_method",
     "_analysis.scan": "scan",
     "_analysis.sensitivity": "expected_significance",
+    "_analysis.signals": "scan_signals",
+    "_api.look_elsewhere": "GlobalSignificance global_significance",
     "_api.diagnostics": (
         "goodness_of_fit impacts likelihood_interval likelihood_scan limit_impacts postfit"
     ),

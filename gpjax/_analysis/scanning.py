@@ -23,7 +23,7 @@ from gpjax._notices import keeping
 T = TypeVar("T")
 
 # Each takes a point's memory, and Python's own steps leave little for more to gain.
-_WORKERS = min((os.cpu_count() or 1) + 1, 4)
+WORKERS = min((os.cpu_count() or 1) + 1, 4)
 _EVERYWHERE = " at every point"
 _POINTS_OWN_FAULTS = (OSError, ValueError, RuntimeError, MemoryError)
 
@@ -125,10 +125,10 @@ def _in_order(
 
     waiting, begun = deque(range(len(points))), deque[Future[Row]]()
     # One thread reads, in order, since a model's padding depends on those before it.
-    with _threads(1) as reading, _threads(_WORKERS) as computing:
+    with threads(1) as reading, threads(WORKERS) as computing:
         for done in range(len(points)):
             # The first point runs alone, as it compiles what the others need.
-            while waiting and len(begun) < (2 * _WORKERS if done else 1):
+            while waiting and len(begun) < (2 * WORKERS if done else 1):
                 place = waiting.popleft()
                 read = reading.submit(copy_context().run, reads[place])
                 begun.append(computing.submit(copy_context().run, row, place, read))
@@ -163,7 +163,7 @@ def _not_excluded(cl: float, blind: bool, chosen: Choice) -> LimitAndBand:
 
 
 @contextlib.contextmanager
-def _threads(count: int) -> Iterator[ThreadPoolExecutor]:
+def threads(count: int) -> Iterator[ThreadPoolExecutor]:
     """A pool that an error or Ctrl-C leaves at once."""
     pool = ThreadPoolExecutor(count)
     try:

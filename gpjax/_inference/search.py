@@ -32,6 +32,8 @@ _STRIDE, _SHORT_STRIDE = 1.0, 0.05
 _UNDER_CEILING = 0.93
 # Just under the ceiling, the slope of g is about this.
 _STEEP = 3.0
+# CLs has levelled off if so long a step in x changes g so little, once g is above the last of these.
+_LONG_STEP, _LEVEL, _FALLEN = 6.0, 1e-2, -5.0
 
 
 class Crossing(NamedTuple):
@@ -150,7 +152,8 @@ def _advance(state: _SearchState, tails: Tails, cl: Array, jump_error: Array) ->
     roots, log_level = state.roots, xp.log1p(-cl)
     if state.s.ndim:
         here = _point(roots.x, tails, log_level)
-        return _select(roots.done, roots, _step(roots, here, tails, log_level, jump_error))
+        stepped = _step(roots, here, tails, log_level, jump_error)
+        return _select(roots.done, roots, _endless_if_level(roots, stepped, here, log_level))
     turn = first_true(~roots.done)
     here = _point(xp.full_like(roots.x, roots.x[turn]), tails, log_level)
     inside = (here.x > roots.bracket.low) & (here.x < roots.bracket.high)
@@ -221,6 +224,19 @@ def _step(root: _Root, here: _Point, tails: Tails, log_level: Array, jump_error:
             xp.exp(x), xp.exp(x) * relative, at_best.tail_error, at_jump, share, status
         ),
     )
+
+
+def _endless_if_level(old: _Root, new: _Root, here: _Point, log_level: Array) -> _Root:
+    """The limit is infinite if CLs has fallen, but then stays above the level however large s is.
+
+    That happens where a Gaussian error on the signal lets it vanish at a finite cost.
+    """
+    before = _point(old.best_x, old.best, log_level)
+    level = (here.x - before.x > _LONG_STEP) & (abs(here.g - before.g) < _LEVEL)
+    endless = level & (here.g < 0) & (here.g > _FALLEN) & (new.best.status == Status.OK.value)
+    zero = namespace(new).zeros_like(new.x)
+    never = Crossing(zero + np.inf, zero, zero, zero > 0, zero, 0 * new.steps)
+    return _select(endless, new._replace(done=zero == 0, crossing=never), new)
 
 
 def _point(x: Array, tails: Tails, log_level: Array) -> _Point:

@@ -112,11 +112,11 @@ def _probabilities(tails: Tails, asked: Array, s: Array) -> Result:
 def significance(calculator: Calculator, request: Request, before: Result | None) -> Result:
     s = _resolvable(calculator, request.observed, request.s)
     found = calculator.p_value(request.observed, s)
-    return _with_grounds(_discovery(found), found.fitted)
+    return _with_grounds(discovery(found), found.fitted)
 
 
 @jit()
-def _discovery(found: PValue) -> Result:
+def discovery(found: PValue) -> Result:
     p, possible = jnp.exp(found.log_p), found.log_p > -jnp.inf
     z = jnp.where(possible, deviate(jnp.where(possible, found.log_p, -1.0)), jnp.inf)
     # A p of one half has a z of zero, and not of what rounding leaves.

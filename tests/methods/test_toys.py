@@ -1,12 +1,8 @@
-import os
-import shutil
-import subprocess
-import sys
-
 import jax
 import numpy as np
 import pytest
 from oracle import CASES, ROOT, close, slow
+from processes import in_two_processes, python
 
 import gpjax
 from gpjax._methods import counting
@@ -107,15 +103,6 @@ def test_a_progress_bar_changes_nothing_else(capsys):
     assert not printed.out
 
 
-def python(*arguments, prefix=(), **environment):
-    command = [*prefix, sys.executable, *map(str, arguments)]
-    done = subprocess.run(
-        command, env=os.environ | environment, capture_output=True, text=True, timeout=600
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
 def test_any_number_of_devices_gives_the_same_counts():
     script = """
 import jax, numpy as np, gpjax
@@ -137,34 +124,7 @@ print(*(round(300_001 * np.asarray(x)[0]) for x in (result.clsb, result.clb)))
 
 @pytest.mark.slow
 def test_two_processes_give_the_same_limit():
-    """Gloo listens on the host's own name, so this runs where loopback is the only network."""
-    isolate = ["unshare", "--map-root-user", "--net", "--uts"]
-    if (
-        not shutil.which("unshare")
-        or subprocess.run([*isolate, "true"], capture_output=True).returncode
-    ):
-        pytest.skip("needs a network namespace")
-    script = """
-import fcntl, socket, struct, subprocess, sys
-socket.sethostname("localhost")
-with socket.socket() as any_socket:
-    fcntl.ioctl(any_socket, 0x8914, struct.pack("16sH22x", b"lo", 1))  # SIOCSIFFLAGS, IFF_UP
-command = [sys.executable, sys.argv[1], "127.0.0.1:29517", "2", "--toys", "200000"]
-processes = [subprocess.Popen([*command, str(i)]) for i in range(2)]
-try:
-    sys.exit(any([process.wait(400) for process in processes]))
-finally:
-    for process in processes:
-        process.kill()
-"""
-    printed = python(
-        "-c",
-        script,
-        ROOT / "examples/several_hosts.py",
-        prefix=isolate,
-        JAX_PLATFORMS="cpu",
-        no_proxy="127.0.0.1",
-    )
+    printed = in_two_processes(ROOT / "examples/several_hosts.py", "--toys", "200000")
     case = CASES["tau to mu gamma"]
     alone = gpjax.upper_limit(
         gpjax.Model(**case["model"]), case["observed"], cl=0.9, method=gpjax.Toys(200_000, 0)

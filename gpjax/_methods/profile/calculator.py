@@ -47,6 +47,7 @@ class _AsimovFits(NamedTuple):
 @dataclass(frozen=True)
 class Asimov(ProfileCalculator):
     profile: Profile
+    background: Array | None = None  # as for `baseline`
     side_by_side: ClassVar[bool] = True
 
     @property
@@ -54,12 +55,18 @@ class Asimov(ProfileCalculator):
         return points_at_once(self.profile.joint)
 
     def prepare(self, observed: Array, thresholds: Thresholds) -> _AsimovFits:
-        base = baseline(self.profile, observed)
+        base = baseline(self.profile, observed, self.background)
         return _AsimovFits(base, thresholds, spread_out(base))
 
     def start(self, observed: Array, thresholds: Thresholds) -> tuple[Estimate, _AsimovFits]:
-        prepared = self.prepare(observed, thresholds)
-        return _estimate(self.profile, prepared.base, thresholds), prepared
+        return self.start_from(self.prepare(observed, thresholds), thresholds)
+
+    def start_from(
+        self, prepared: _AsimovFits, thresholds: Thresholds
+    ) -> tuple[Estimate, _AsimovFits]:
+        """`start`, with fits that were prepared for any thresholds."""
+        estimate = _estimate(self.profile, prepared.base, thresholds)
+        return estimate, prepared._replace(thresholds=thresholds)
 
     def tails(self, prepared: _AsimovFits, s: Array) -> tuple[Tails, _AsimovFits]:
         base, thresholds, last = prepared

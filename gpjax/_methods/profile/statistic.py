@@ -17,7 +17,7 @@ from gpjax._likelihood.joint.fit import fit
 from gpjax._likelihood.joint.fit_derivatives import FitInputs, best_point
 from gpjax._likelihood.joint.joint import Bounds, Joint
 from gpjax._likelihood.joint.newton import Minimum, choose
-from gpjax._likelihood.joint.objective import LEAST_RATE, step_scale
+from gpjax._likelihood.joint.objective import LEAST_RATE, nll, step_scale
 from gpjax._numerics.arrays import AnyArray, columns, repeated
 from gpjax._numerics.compilation import jit, tracing
 from gpjax._numerics.loops import first_true
@@ -112,11 +112,17 @@ class Tested(NamedTuple):
         return self.fitted[:, 0]
 
 
-def baseline(profile: Profile, observed: Array) -> Baseline:
-    """Where `observed` is NaN, the nominal background stands in for it."""
-    data, bounds, start = _first_fits(profile, observed)
-    wanted = np.arange(WIDTH) < 2
+def baseline(profile: Profile, observed: Array, background: Array | None = None) -> Baseline:
+    """Where `observed` is NaN, the nominal background stands in for it.
+
+    `background` is the x of the fit at s = 0, if that is known already.
+    """
+    data, bounds, start = _first_fits(profile, observed, background)
+    wanted = np.arange(WIDTH) < (2 if background is None else 1)
     found = fit(profile.joint, data, bounds, start, np.float64(_TOLERANCE), wanted=wanted)
+    if background is not None:
+        least = nll(profile.joint, *columns((data, found.x), slice(1, 2)))
+        found = choose(wanted, found, found._replace(nll=least, converged=least == least))
     return _baseline(profile, observed, data, bounds, found)
 
 
@@ -158,12 +164,15 @@ def _status(converged: Array) -> Array:
 
 
 @jit(quick=True)
-def _first_fits(profile: Profile, observed: Array) -> tuple[DataSets, Bounds, Array]:
+def _first_fits(
+    profile: Profile, observed: Array, start: Array | None
+) -> tuple[DataSets, Bounds, Array]:
     """For a fit in which s floats, and one in which it is zero."""
     joint, place = profile.joint, profile.place
     nominal = asimov(joint, joint.nominal.at[place].set(0.0))
     data = choose(jnp.isnan(observed[0]), nominal, DataSets(observed, profile.auxiliary))
-    data, start = repeated((data, joint.start.at[place].set(2 * profile.resolution(0.0))), WIDTH)
+    start = (joint.start if start is None else start).at[place].set(2 * profile.resolution(0.0))
+    data, start = repeated((data, start), WIDTH)
     return data, profile.bounds(jnp.zeros(WIDTH), jnp.where(_PAIRED, 0.0, jnp.inf)), start
 
 
@@ -175,7 +184,7 @@ def _baseline(
     x, blind = best_point(FitInputs(profile.joint, data, bounds), found), jnp.isnan(observed[0])
     # With several minima, the fit at s = 0 may be the better of the two.
     at_zero = (found.nll[1] < found.nll[0]) | (x[profile.place, 0] <= 0) | blind
-    best, nll = choose(at_zero, (x[:, 1], found.nll[1]), (x[:, 0], found.nll[0]))
+    best, least = choose(at_zero, (x[:, 1], found.nll[1]), (x[:, 0], found.nll[0]))
     expected, x = asimov(profile.joint, x[:, 1]), jnp.stack([best, x[:, 1]], -1)
     # An event where only the signal can make one rules out the background alone.
     unexplained = (data.counts[:, 0] > LEAST_RATE) & (expected.counts < LEAST_RATE)
@@ -184,8 +193,8 @@ def _baseline(
         data=jax.tree.map(lambda y, z: jnp.stack([y[:, 0], z], -1), data, expected),
         x=x,
         best=x[profile.place],
-        nll=jnp.stack([nll, 0.0]),
-        q0=jnp.where(ruled_out, jnp.inf, 2 * (found.nll[1] - nll)),
+        nll=jnp.stack([least, 0.0]),
+        q0=jnp.where(ruled_out, jnp.inf, 2 * (found.nll[1] - least)),
         blind=blind,
         status=_status(jnp.all(succeeded(found))),
     )
@@ -214,8 +223,8 @@ def _tested(
 ) -> Tested:
     alike, least = _first_alike(s), base.nll[_PAIRED]
     fitted = choose(found.converged, found.x, choose(needed, spread_out(base), start))
-    nll, failed = jnp.where(needed, found.nll, 0.0)[alike], (needed & ~succeeded(found))[alike]
-    t = jnp.where(nll > least, 2 * (nll - least), 0.0)
+    held, failed = jnp.where(needed, found.nll, 0.0)[alike], (needed & ~succeeded(found))[alike]
+    t = jnp.where(held > least, 2 * (held - least), 0.0)
     events = jnp.max(abs(profile.joint.signal)) if profile.unit is None else 1 / profile.unit
     runaway = s * events > _RUNAWAY
     q = jnp.where(runaway, jnp.nan, jnp.where(base.best[_PAIRED] < s, t, 0.0))

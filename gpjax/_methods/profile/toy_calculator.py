@@ -14,7 +14,7 @@ from gpjax._methods.calculator import Estimate, PValue, Survey, Tails, Threshold
 from gpjax._methods.counting import Stream
 from gpjax._methods.profile.calculator import ProfileCalculator
 from gpjax._methods.profile.statistic import Baseline, Profile, Tested, baseline, spread_out, tested
-from gpjax._methods.profile.toy_source import holding_nofloat, toy_source
+from gpjax._methods.profile.toy_source import ProfileToySource, holding_nofloat, toy_source
 from gpjax._numerics.arrays import stop_gradient
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import while_loop
@@ -75,10 +75,16 @@ class ProfileToys(ProfileCalculator):
         return found, prepared._replace(last=floating.fitted)
 
     def p_value(self, observed: Array, s: Array) -> PValue:
+        source, status, fitted = self.discovery(observed)
+        found = counting.p_value(source, self.stream, source.tie)
+        found = _unless_failed(_zero_if_infinite(found, source.observed_q), status, status)
+        return found._replace(fitted=fitted)
+
+    def discovery(self, observed: Array) -> tuple[ProfileToySource, Array, Array]:
+        """Toys of q₀, with the status and the x of the fits to the data."""
         base, held, *_ = self.prepare(observed, Thresholds(np.False_, np.zeros(1)))
-        source = toy_source(self.profile, *_discovery(base, held))
-        found = _zero_if_infinite(counting.p_value(source, self.stream, source.tie), held.q0)
-        return _unless_failed(found, base.status, held.status)._replace(fitted=base.x)
+        *given, status = _discovery(base, held)
+        return toy_source(self.profile, *given), status, base.x
 
 
 @jit(quick=True)
@@ -113,10 +119,11 @@ def _exclusion(
 
 
 @jit()
-def _discovery(floating: Baseline, held: Baseline) -> tuple[Array, Array, Array, Array, Array]:
-    """The arguments of `toy_source` for q₀."""
+def _discovery(floating: Baseline, held: Baseline) -> tuple[Array, ...]:
+    """The arguments of `toy_source` for q₀, and the status of the fits."""
     ends = jnp.array([[0, 0], [0, jnp.inf]])
-    return floating.x[None, :, 1], held.x[:, 1], ends, held.q0, held.q0
+    status = jnp.maximum(floating.status, held.status)
+    return floating.x[None, :, 1], held.x[:, 1], ends, held.q0, held.q0, status
 
 
 @jit()

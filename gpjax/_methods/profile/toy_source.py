@@ -64,6 +64,11 @@ class ProfileToySource:
         y = jnp.where(fits.converged[0] & fits.converged[1], self.observed_q - q, jnp.nan)
         return y[: self.chunk], y[-self.chunk :]
 
+    def for_another(self, profile: Profile) -> "ProfileToySource":
+        """The same toys and the same observed q, for a model that differs in its signal."""
+        given = self.truths, self.start, self.ends, self.observed_q
+        return toy_source(profile, *given, self.observed_q)
+
     def _bounds(self, auxiliary: Array, ends: Array) -> Bounds:
         p, bounds = (
             self.profile.joint.parameters,

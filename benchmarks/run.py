@@ -7,6 +7,7 @@ import os
 import platform
 import sys
 
+import contour
 import independent
 import intervals
 import jax
@@ -21,6 +22,7 @@ if __name__ == "__main__":
     independent.main(peers_python)
     shared.main(peers_python)
     profile_statistic.main(peers_python, paths)
+    contour.main(peers_python)
     intervals.main(peers_python)
     if sys.platform == "linux":
         largest.main()

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from gpjax._api.diagnostics import likelihood_scan as likelihood_scan
     from gpjax._api.diagnostics import limit_impacts as limit_impacts
     from gpjax._api.diagnostics import postfit as postfit
+    from gpjax._api.diagnostics import prefit as prefit
     from gpjax._api.editing import combine as combine
     from gpjax._api.editing import select as select
     from gpjax._api.editing import stack as stack
@@ -74,7 +75,7 @@ _HOMES = {
     "_analysis.signals": "scan_signals",
     "_api.look_elsewhere": "GlobalSignificance global_significance",
     "_api.diagnostics": (
-        "goodness_of_fit impacts likelihood_interval likelihood_scan limit_impacts postfit"
+        "goodness_of_fit impacts likelihood_interval likelihood_scan limit_impacts postfit prefit"
     ),
     "_api.editing": "combine select stack",
     "_api.fit_results": "GoodnessOfFit Impacts LikelihoodInterval LimitImpacts PostFit",

@@ -35,7 +35,7 @@ class ChannelLabels(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class PostFit:
-    """The result of `postfit`. Printing it lists the largest pulls first.
+    """The result of `postfit` and `prefit`. Printing it lists the largest pulls first.
 
     Arguments:
         names: The parameters of interest, such as "s", and then `model.parameters`. The next five
@@ -51,6 +51,8 @@ class PostFit:
         total: The sum of those.
         total_sigma: Its error, propagated linearly.
         status: A `Status` code. If it is not OK, the numbers are NaN.
+        yield_sigma: The errors of `yields`, likewise. They are correlated, so they do not add up
+            to `total_sigma` in quadrature.
     """
 
     names: tuple[str, ...] = field(metadata=_STATIC)
@@ -67,6 +69,7 @@ class PostFit:
     _width: Array | None = field(default=None, kw_only=True)
     _signal: Array | None = field(default=None, kw_only=True)
     _labels: ChannelLabels | None = field(default=None, kw_only=True, metadata=_STATIC)
+    yield_sigma: dict[str, Array] = field(default_factory=dict, kw_only=True)
 
     def __repr__(self) -> str:
         def rows() -> Iterable[Sequence[str]]:
@@ -89,8 +92,8 @@ class Impacts:
 
     Arguments:
         names: Those of `model.parameters`. The arrays follow them.
-        up: The change in the fitted s with that parameter held at its fitted value + `sigma`.
-        down: The same at its fitted value - `sigma`.
+        up: The change in the fitted s with that parameter held one error above its fitted value.
+        down: The same, one error below it.
         status: A `Status` code. If it is not OK, the entries that failed are NaN.
     """
 

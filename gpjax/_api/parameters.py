@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpjax._model import checks
+from gpjax._model.freezing import nominal_and_sigma
 from gpjax._model.model import Model
 from gpjax._model.names import abridged
 from gpjax._notices import Refusal
@@ -58,3 +59,12 @@ class Named(NamedTuple):
                 reason, f"choose one, as in parameter={choice!r}", f"add --parameter {choice}"
             )
         return (floating or names)[0]
+
+
+def constraint_widths(model: Model) -> AnyArray:
+    """[1 + N]: each `Parameter.sigma` in the order of x, and 0 for what is free or frozen."""
+    named, joint = Named.of(model), model._joint()
+    _, sigma = nominal_and_sigma(joint.parameters, model._outline)
+    xp = namespace(sigma, joint.fixed)
+    widths = named.in_x(xp.append(np.zeros(named.pois), sigma), np.zeros(1 + joint.size))
+    return xp.where(joint.fixed | xp.isnan(widths), 0.0, widths)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from gpjax._diagnostics.fits import Refit, block_for, refit
+from gpjax._diagnostics.interval import fits_at_ends
 from gpjax._diagnostics.postfit import Errors
 from gpjax._inference.search import search
 from gpjax._likelihood.joint.data import DataSets
@@ -22,6 +23,7 @@ from gpjax._methods.profile.statistic import EDGES, Baseline, Profile, held_at, 
 from gpjax._numerics.arrays import AnyArray, columns, namespace, repeated, to_numpy_if_concrete
 from gpjax._numerics.batching import map_blocks
 from gpjax._numerics.compilation import jit
+from gpjax._numerics.loops import cond
 from gpjax._numerics.status import Status
 
 # An impact is then good to 1e-3 of the error on s, and usually to 1e-5. Less would add a step.
@@ -29,19 +31,28 @@ _TOLERANCE = 1e-6
 
 
 def on_fit(
-    joint: Joint, data: DataSets, best: Refit, errors: Errors, tested: int, places: np.ndarray
+    joint: Joint,
+    data: DataSets,
+    best: Refit,
+    errors: Errors,
+    tested: int,
+    places: np.ndarray,
+    steps: Array,
 ) -> Array:
-    """[2, K]: the change in x[tested] with each of `places` held at ± its error; NaN on failure."""
+    """[2, K]: the change in x[tested] with each of `places` held ± its entry of `steps` away.
+
+    A failure is NaN.
+    """
     if not len(places):
         return jnp.zeros((2, 0))
     every, signs = np.tile(places, 2), np.repeat([1.0, -1.0], len(places))
     block = block_for(joint, len(every), (data, best))
-    given = joint, data, repeated(best.ratio, block), best.x, errors
-    joint, data, ratio, x, errors = jax.device_put(given)
+    given = joint, data, repeated(best.ratio, block), best.x, errors, steps
+    joint, data, ratio, x, errors, steps = jax.device_put(given)
 
     def some(index: AnyArray, wanted: AnyArray) -> Array:
         chosen = (namespace(index).take(y, index) for y in (every, signs))
-        held, start, moved = _shifted(joint, x, errors, wanted, *chosen)
+        held, start, moved = _shifted(joint, x, errors, steps, wanted, *chosen)
         found = refit(joint, data, held, start, _TOLERANCE, moved, ratio=ratio, local=True)
         found, moved, s = to_numpy_if_concrete((found, moved, best.x[tested]))
         xp = namespace(found)
@@ -53,18 +64,44 @@ def on_fit(
 
 @jit()
 def _shifted(
-    joint: Joint, x: Array, errors: Errors, wanted: AnyArray, places: Array, signs: Array
+    joint: Joint,
+    x: Array,
+    errors: Errors,
+    steps: Array,
+    wanted: AnyArray,
+    places: Array,
+    signs: Array,
 ) -> tuple[Array, Array, Array]:
     """Which entry each fit holds, where it starts, and whether it is needed."""
     p, sigma, every = joint.parameters, errors.sigma[places], jnp.arange(len(x))
-    value = jnp.clip(x[places] + signs * sigma, p.lower[places - 1], p.upper[places - 1])
+    value = jnp.clip(x[places] + signs * steps[places], p.lower[places - 1], p.upper[places - 1])
     # A rate whose sideband saw events cannot reach zero, but the change in s has a limit there.
     value = jnp.where(p.poisson[places - 1], jnp.maximum(value, 1e-9 * x[places]), value)
     # The covariance says how the others follow, which leaves a step or two to the fit.
     step = jnp.where(sigma > 0, (value - x[places]) / sigma**2, 0.0)
     start = x[:, None] + errors.covariance.between(every, places) * step[None]
     held = every[:, None] == places[None]
-    return held, jnp.where(held, value[None], start), (sigma > 0) & wanted
+    return held, jnp.where(held, value[None], start), (steps[places] > 0) & wanted
+
+
+def at_interval_ends(
+    joint: Joint, data: DataSets, best: Refit, errors: Errors, tested: int, places: np.ndarray
+) -> Array:
+    """As `on_fit`, with each of `places` at the upper and the lower end of its own interval."""
+    if not len(places):
+        return jnp.zeros((2, 0))
+    moves = ~joint.fixed & ~errors.idle & errors.minimum
+
+    def one(index: AnyArray, _: AnyArray) -> AnyArray:
+        xp = namespace(index, moves)
+        place = xp.take(places, index)[0]
+
+        def changes(_: AnyArray) -> AnyArray:
+            return fits_at_ends(joint, data, best, place)[tested, ::-1] - best.x[tested]
+
+        return cond(xp.take(moves, place), changes, np.zeros(2))[:, None]
+
+    return jnp.asarray(map_blocks(one, len(places), 1, (joint, data, best)))
 
 
 def on_limit(profile: Profile, observed: Array, frozen: np.ndarray, cl: Array) -> Array:

@@ -56,7 +56,7 @@ class _Question(NamedTuple):
     joint: Joint
     data: DataSets
     place: AnyArray | np.int32
-    level: Array
+    level: AnyArray
 
     def fit(self, start: AnyArray, wanted: AnyArray, held: bool = True) -> Refit:
         """From `start` [1 + N, K], with the parameter held there or free to find a minimum."""
@@ -80,43 +80,67 @@ class _Question(NamedTuple):
         return xp.where(fits.converged, rise, xp.where(beyond, np.inf, np.nan))
 
 
+class _Walked(NamedTuple):
+    """The lower end of each minimum's piece, and then the upper, with the `last` fit on the way.
+
+    An end is not `wanted` where two minima share a piece. `sound` says if every fit was found.
+    """
+
+    best: Refit
+    ends: IntervalEnds
+    last: Refit
+    wanted: Array
+    sound: Array
+
+
 @np.errstate(all="ignore")
 def region(joint: Joint, data: DataSets, place: int, level: Array) -> tuple[Pieces, PiecesQuality]:
     """Of entry `place` of x. The region has derivatives in the model, the data and the level."""
     asked = _Question(joint, data, np.int32(place), level)
     fixed = stop_gradient(asked)
-    best = best_fit(fixed.joint, fixed.data)
-    stride = to_numpy_if_concrete(_stride(fixed, best.x))
+    best, found, last, wanted, sound = _walk(fixed, best_fit(fixed.joint, fixed.data), place == 0)
+    xp, value, values = namespace(best, found), best.x[place], found.value
+    if tracing(asked):
+        value, values = _with_derivatives(asked, best, last, found)
+    sides = zip(values.reshape(2, -1), wanted.reshape(2, -1), strict=True)
+    pieces = xp.stack([_first(*side) for side in sides], axis=1)
+    fitted = xp.hstack([best.x[:, None], xp.where(abs(found.value) < np.inf, last.x, np.nan)])
+    return Pieces(value, pieces), PiecesQuality(sound, fitted)
+
+
+@np.errstate(all="ignore")
+def fits_at_ends(joint: Joint, data: DataSets, best: Refit, place: AnyArray) -> Array:
+    """x [1 + N, 2] at the outer ends of a θ's interval of 1σ. It is NaN if one is not found."""
+    walked = _walk(_Question(joint, data, place, np.ones(())), best, linear=False)
+    outer = np.array([0, len(walked.wanted) - 1])
+    found = walked.sound & (abs(walked.ends.value[outer]) < np.inf)
+    return namespace(walked).where(found[None], walked.last.x[:, outer], np.nan)
+
+
+def _walk(asked: _Question, best: Refit, linear: bool) -> _Walked:
+    """From each minimum that is under the level, to either side."""
+    joint, stride = asked.joint, to_numpy_if_concrete(_stride(asked, best.x))
     minima = repeated(best, 1)
-    # A linear s, or a nuisance whose effects are monotonic, has one minimum.
-    if place and (joint.yields.formulas or joint.yields.has_even_part):
-        others = fixed.fit(_starts(fixed, best.x), np.ones(len(restarts.SPREAD), bool), held=False)
-        best, minima = to_numpy_if_concrete(_low_minima(fixed, best, others))
-    xp, inside = namespace(minima), minima.x[place]
-    ridges, heights = _ridges(fixed, best, minima, stride)
-    lower, upper = (end[place, None] for end in fixed.joint.ranges)
-    apart = ~(heights <= 1)
+    # A `linear` s, or a nuisance whose effects are monotonic, has one minimum.
+    if not linear and (joint.yields.formulas or joint.yields.has_even_part):
+        others = asked.fit(_starts(asked, best.x), np.ones(len(restarts.SPREAD), bool), held=False)
+        best, minima = to_numpy_if_concrete(_low_minima(asked, best, others))
+    xp = namespace(minima, asked.place)
+    inside, lower, upper = (xp.take(y, asked.place, axis=0) for y in (minima.x, *joint.ranges))
+    ridges, heights = _ridges(asked, best, minima, stride)
+    apart, outermost = ~(heights <= 1), np.ones(1, bool)
 
     def rise(values: AnyArray, wanted: AnyArray, last: Refit) -> tuple[Array, Array, Refit]:
-        found = fixed.fit(fixed.at(last.x, values), wanted)
-        return fixed.rise(found, best), *_slopes_and_starts(fixed, found, wanted, last)
+        found = asked.fit(asked.at(last.x, values), wanted)
+        return asked.rise(found, best), *_slopes_and_starts(asked, found, wanted, last)
 
-    # The lower end of each minimum's piece, and then the upper.
-    wanted = xp.concatenate([np.ones(1, bool), apart, apart, np.ones(1, bool)])
-    limits = xp.concatenate([lower, ridges, ridges, upper])
+    wanted = xp.concatenate([outermost, apart, apart, outermost])
+    limits = xp.concatenate([lower[None], ridges, ridges, upper[None]])
     starts = jax.tree.map(lambda y: xp.concatenate([y, y], axis=-1), minima)
     found, last = ends(rise, starts, xp.tile(inside, 2), limits, stride + 0 * wanted, wanted)
     sound = best.converged & (best.nll < np.inf) & ~xp.isnan(heights).any()
     sound &= (~wanted | ~xp.isnan(found.value)).all()
-    value, values = best.x[place], found.value
-    if tracing(asked):
-        value, values = _with_derivatives(asked, best, last, found)
-    pieces = xp.stack(
-        [_first(*side) for side in zip(values.reshape(2, -1), wanted.reshape(2, -1), strict=True)],
-        1,
-    )
-    fitted = xp.hstack([best.x[:, None], xp.where(abs(found.value) < np.inf, last.x, np.nan)])
-    return Pieces(value, pieces), PiecesQuality(sound, fitted)
+    return _Walked(best, found, last, wanted, sound)
 
 
 def _first(values: Array, wanted: Array) -> Array:

@@ -1,10 +1,11 @@
-"""The errors and the yields at a fit."""
+"""The errors and the yields at a fit, and before one."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gpjax._diagnostics.fits import Refit, held_pois
 from gpjax._likelihood.joint.data import DataSets
@@ -18,6 +19,8 @@ from gpjax._numerics.compilation import jit
 
 # The yields' slopes in a parameter add up to less than this only through a stand-in for zero.
 _NO_SLOPE = 1e-25
+# The yields' slopes are taken in so many directions at once.
+_DIRECTIONS = 8
 
 
 class Errors(NamedTuple):
@@ -39,6 +42,7 @@ class Summary(NamedTuple):
     sigma: Array
     correlation: Array
     yields: Array  # [processes, C]
+    yield_sigma: Array
     signal: Array  # [C], per unit of a linear s
     total: Array
     total_sigma: Array
@@ -78,7 +82,7 @@ def errors(joint: Joint, data: DataSets, fit: Refit, s: Array) -> Errors:
     variance = found.diagonal()
     measured = (data.counts > EMPTY) | fit.emptied | on_kink(fit.counts, fit.ratio)
     weights = jnp.where(measured, 1 / jnp.maximum(fit.counts, 1.0), 0.0)
-    undetermined = flat(*jax.lax.stop_gradient((joint, fit.x, slopes, weights)), moves)
+    undetermined = flat(*lax.stop_gradient((joint, fit.x, slopes, weights)), moves)
     return Errors(
         covariance=found,
         sigma=jnp.where(at_bound, 0.0, _root(variance)),
@@ -100,15 +104,53 @@ def summary(
     correlation = found.covariance.between(places, places) * inverse[:, None] * inverse[None]
     correlation = jnp.where(jnp.eye(len(places), dtype=bool), 1.0, jnp.clip(correlation, -1, 1))
     parts = joint.parts(x[1:])
+
+    def by_process(x: Array) -> Array:
+        return jnp.sum(jnp.where(processes, joint.process_yields(x)[None], 0.0), axis=1)
+
+    yields, change = jax.linearize(by_process, x)
     return Summary(
         value=x[places],
         sigma=sigma,
         correlation=correlation,
-        yields=jnp.sum(jnp.where(processes, joint.process_yields(x)[None], 0.0), axis=1),
+        yields=yields,
+        yield_sigma=_root(_propagated(change, found.covariance)),
         signal=parts.signal,
         total=parts.total(x[0]),
         total_sigma=found.total_sigma,
     )
+
+
+def _propagated(change: Callable[[Array], Array], covariance: Covariance) -> Array:
+    """The variance [K, C] of yields that move by `change(step)` with a step [1 + N] in x."""
+    (size, dense), (layers, _, channels) = covariance.root.shape, covariance.local.shape
+    # One step serves a whole layer, since each of its parameters moves one channel alone.
+    layer = jnp.pad(jnp.repeat(jnp.eye(layers), channels, axis=1), ((0, 0), (dense, 0)))
+    own = jax.vmap(change)(layer)
+    variance = jnp.sum(own[:, None] * covariance.local[:, :, None] * own[None], axis=(0, 1))
+
+    def add(variance: Array, steps: Array) -> tuple[Array, None]:
+        return variance + jnp.sum(jax.vmap(change)(steps) ** 2, axis=0), None
+
+    steps = jnp.pad(covariance.root.T, ((0, -dense % _DIRECTIONS), (0, 0)))
+    return lax.scan(add, jnp.maximum(variance, 0.0), steps.reshape(-1, _DIRECTIONS, size))[0]
+
+
+@jit()
+def before_fit(
+    joint: Joint, s: Array, widths: Array, places: AnyArray, processes: AnyArray
+) -> Summary:
+    """The `summary` at the nominal values and this s, where x has the errors `widths` [1 + N]."""
+    x, dense = jnp.where(held_pois(joint, s)[:, 0], s, joint.nominal), 1 + joint.shared
+    root = jnp.eye(len(x), dense)
+    if (correlation := joint.parameters.correlation) is not None:
+        root = root.at[1:dense, 1:].set(correlation.root)
+    own = widths[dense:].reshape(joint.layers, 1, len(joint.signal))
+    covariance = Covariance(widths[:, None] * root, jnp.eye(joint.layers)[..., None] * own**2)
+    total_sigma = _root(covariance.of_yields(slopes_at(joint.unmasked(), x)))
+    none = jnp.zeros(len(x), bool)
+    found = Errors(covariance, widths, none, none, none, jnp.array(True), total_sigma)
+    return summary(joint, x, found, places, processes)
 
 
 def moving_summary(given: tuple[Joint, DataSets, Array, Refit, AnyArray, AnyArray]) -> Summary:

@@ -4,12 +4,14 @@ Each shape of model compiles the fitter, so the quick tests keep to three: two i
 the example workspace, and `factors`.
 """
 
+import functools
 import json
 
 import jax
 import numpy as np
 import pyhf
 import pytest
+from iminuit import Minuit
 from oracle import ROOT, close
 from scipy import optimize, stats
 
@@ -101,6 +103,25 @@ def test_a_workspace_against_pyhfs_likelihood(counts):
     close(fit.total, totals(x), 1e-4)
     close(sum(map(np.asarray, fit.yields.values())), fit.total, 1e-12)
     close(fit.total_sigma, np.sqrt(np.diag(slopes.T @ covariance @ slopes)), 1e-4)
+
+    def by_process(x):
+        samples = peer.main_model.expected_data(x[order], return_by_sample=True)
+        return np.roll(samples, -1, axis=-1)
+
+    slopes = np.array([by_process(x + h) - by_process(x - h) for h in 1e-5 * np.eye(len(x))]) / 2e-5
+    before = gpjax.prefit(model, s=1)
+    nominal, widths = np.asarray(before.value), np.diag(before.sigma)
+    moved = np.array([by_process(nominal + h) - by_process(nominal - h) for h in 1e-5 * widths])
+    for k, name in enumerate(peer.config.samples):
+        variance = np.diag(slopes[:, k].T @ covariance @ slopes[:, k])
+        close(fit.yield_sigma[name], np.sqrt(variance), 2e-4)
+        close(
+            before.yields[name],
+            by_process(np.array(peer.config.suggested_init())[np.argsort(order)])[k],
+            1e-12,
+        )
+        close(before.yield_sigma[name], np.linalg.norm(moved[:, k], axis=0) / 2e-5, 1e-6)
+    close(before.total_sigma, np.linalg.norm(moved.sum(axis=1), axis=0) / 2e-5, 1e-6)
     pulls = dict(zip(fit.names, np.asarray(fit.pull), strict=True))
     close(pulls["simulation[0]"], (x[names.index("simulation[0]")] - 1) / (0.7 / 14), 0, 1e-4)
     assert np.isnan([pulls["s"], pulls["top_rate"]]).all()
@@ -119,6 +140,54 @@ def test_a_workspace_against_pyhfs_likelihood(counts):
         scan = [least(nll, x, np.asarray(fit.sigma), {place: v})[1] for v in values]
         found = gpjax.likelihood_scan(model, counts, values, parameter=parameter)
         close(found, 2 * (np.array(scan) - nll(x)), 0, 1e-6)
+
+
+def test_impacts_at_the_ends_of_minos_and_of_the_constraints(x64):
+    model, counts = gpjax.read(WORKSPACE)[0], [26, 9, 2, 100]
+    likelihood = gpjax.Likelihood(model)
+    nll = jax.jit(lambda x: likelihood.nll(x, counts))
+
+    def fitted(start, **held):
+        minuit = Minuit(nll, np.array(start), name=likelihood.names)
+        minuit.errordef, minuit.tol, minuit.strategy = Minuit.LIKELIHOOD, 1e-5, 2
+        for name, value in held.items():
+            minuit.fixto(name, value)
+        return minuit.migrad()
+
+    best = fitted(likelihood.start).minos()
+    profile, prefit = (gpjax.impacts(model, counts, shift=x) for x in ("profile", "prefit"))
+    for i, parameter in enumerate(model.parameters):
+        name, width = parameter.name, parameter.sigma or 0
+        minos = best.merrors[name].upper, best.merrors[name].lower
+        for found, steps in ((profile, minos), (prefit, (width, -width))):
+            held = [fitted(best.values, **{name: best.values[name] + step}) for step in steps]
+            changes = [fit.values["s"] - best.values["s"] for fit in held]
+            close([found.up[i], found.down[i]], changes, 0, 5e-4 * best.errors["s"])
+    assert np.max(abs(profile.up - gpjax.impacts(model, counts).up)) > 5e-3 * best.errors["s"]
+
+
+def test_prefit_has_the_constraints_widths():
+    before = gpjax.prefit(PAIR, s=2)
+    close(before.value, [2, 0, 0], 0)
+    close(before.total, 2 * SIGNAL + BACKGROUND, 1e-14)
+    close([before.total_sigma, before.yield_sigma["background"]], [SIGMA, SIGMA], 1e-14)
+    close(before.yield_sigma["signal"], 0, 0)
+    close(gpjax.prefit(PAIR.freeze("background[a]")).total_sigma, [0, 2], 1e-14)
+    free = gpjax.prefit(factors())
+    close(free.sigma, [0, 0, 0, 1], 0)
+    close(free.yield_sigma["top"], np.log(1.2) * np.array([20, 100]), 1e-12)
+    correlated = Model(SIGNAL, BACKGROUND, SIGMA, correlation=[[1, 0.6], [0.6, 1]])
+    # A model shrinks its correlations by 1e-8, so that they may be 1.
+    close(gpjax.prefit(correlated).correlation[1, 2], 0.6, 2e-8)
+
+
+def test_prefit_under_transforms(x64):
+    def error(sigma):
+        return gpjax.prefit(Model(SIGNAL, BACKGROUND, sigma)).yield_sigma["background"].sum()
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(error)))(np.stack([SIGMA, 2 * SIGMA]))
+    close(values, [3, 6], 1e-12)
+    close(slopes, 1, 1e-12)
 
 
 @pytest.mark.parametrize("blind", [False, True])
@@ -162,7 +231,8 @@ def test_a_model_with_no_nuisance():
     close(fit.value[0], 3, 1e-9)
     close(fit.sigma, [np.sqrt(11) / 2, 0, 0], 1e-9)
     close(fit.correlation, np.eye(3), 0)
-    close(gpjax.impacts(model, [11, 9]).up, 0, 0)
+    for shift in ("hessian", "profile", "prefit"):
+        close(gpjax.impacts(model, [11, 9], shift=shift).up, 0, 0)
     close(gpjax.limit_impacts(model).value, 1, 1e-7)
     with pytest.raises(ValueError, match="frozen"):
         gpjax.likelihood_scan(model, [11, 9], 0.0, parameter="background[0]")
@@ -210,6 +280,8 @@ def test_a_parameter_at_its_bound():
     close(fit.value, [1, 0, -0.5], 1e-8, 1e-9)
     close(fit.sigma, [np.sqrt(7), 1, 0], 1e-8)
     close(impacts.up, [-1, 0], 1e-6)
+    with pytest.warns(RuntimeWarning, match="at a bound"):
+        close(gpjax.impacts(model, [6, 0], shift="profile").down, [1, 0], 1e-5, 1e-6)
 
 
 @pytest.mark.parametrize("call", [gpjax.postfit, gpjax.impacts])
@@ -330,6 +402,8 @@ def test_results_print_the_largest_first():
         (lambda: gpjax.postfit(PAIR, [1, 2], s=np.nan), "finite"),
         (lambda: gpjax.postfit(PAIR, [1, 2], s=[0, 1]), "one number"),
         (lambda: gpjax.impacts(PAIR, [1, 2, 3]), "length 3"),
+        (lambda: gpjax.impacts(PAIR, [1, 2], shift="minos"), 'give "hessian", "profile" or'),
+        (lambda: gpjax.prefit(PAIR, s=np.inf), "finite"),
         (lambda: gpjax.limit_impacts(PAIR, cl=95), "cl"),
         (lambda: gpjax.likelihood_scan(PAIR, [1, 2], [0, np.inf]), "finite"),
         (lambda: gpjax.likelihood_scan(PAIR, [1, 2], 0, parameter="backgrounda"), r"background\["),
@@ -391,7 +465,8 @@ def test_the_other_calls_under_jit_without_x64():
     def scan(model, counts):
         return gpjax.likelihood_scan(model, counts, [-1.0, 2.0])
 
-    for call in (gpjax.impacts, gpjax.limit_impacts, gpjax.goodness_of_fit, scan):
+    profiled = functools.partial(gpjax.impacts, shift="profile")
+    for call in (profiled, gpjax.impacts, gpjax.limit_impacts, gpjax.goodness_of_fit, scan):
         given = PAIR, np.array([9.0, 8.0])
         results = (jax.tree.leaves(f(*given)) for f in (jax.jit(call), call))
         for traced, eager in zip(*results, strict=True):

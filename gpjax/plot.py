@@ -4,7 +4,7 @@ from gpjax._figures.belt import belt
 from gpjax._figures.likelihood import contours, scan
 from gpjax._figures.limits import cls, distributions, neg2logq
 from gpjax._figures.parameters import correlations, impacts, pulls
-from gpjax._figures.scans import brazil, exclusion
+from gpjax._figures.scans import brazil, exclusion, significance
 from gpjax._figures.yields import yields
 
 __all__ = [
@@ -19,5 +19,6 @@ __all__ = [
     "neg2logq",
     "pulls",
     "scan",
+    "significance",
     "yields",
 ]

@@ -41,6 +41,7 @@ class Row(NamedTuple):
     limits: LimitAndBand | None  # None if there is an `error`
     error: Exception | None
     warnings: list[Warning]
+    z: float = np.nan  # the local significance, if it was asked for
 
 
 def choose_for_all(
@@ -87,7 +88,7 @@ def rows(
 
 
 def methods_in_words(found: Iterable[Row]) -> str:
-    used = [(x.limits.choice.method, x.analysis[0]) for x in found if x.limits and x.analysis]
+    used = [(x.limits.choice.method, x.analysis and x.analysis[0]) for x in found if x.limits]
     return words.methods_of_scan(used)
 
 

@@ -16,7 +16,7 @@ from gpjax._analysis.limits import LimitAndBand, LimitWork
 from gpjax._figures import style
 from gpjax._figures.likelihood import draw_curve, draw_map
 from gpjax._figures.limits import draw_cls
-from gpjax._figures.scans import draw_exclusion
+from gpjax._figures.scans import draw_exclusion, draw_significance
 from gpjax._formats.band import Band
 from gpjax._formats.saving import check_writable, replace
 
@@ -67,6 +67,15 @@ def draw_likelihood(
 
 
 def draw_scan(ax: Axes, band: Band, labels: Sequence[str]) -> None:
-    draw_exclusion(ax, band)
+    _name_axes(draw_exclusion(ax, band), labels)
+
+
+def draw_excess(
+    ax: Axes, x: np.ndarray, z: np.ndarray, found: gpjax.GlobalSignificance | None, labels: Sequence[str]
+) -> None:
+    _name_axes(draw_significance(ax, x, z, found), labels)
+
+
+def _name_axes(ax: Axes, labels: Sequence[str]) -> None:
     for axis, label in zip((ax.xaxis, ax.yaxis), labels, strict=False):
         axis.set_label_text(label, **style.AS_TEXT)

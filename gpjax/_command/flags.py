@@ -36,6 +36,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     options.arguments = list(sys.argv[1:] if argv is None else argv)
     if options.command == "significance" and options.toys is not None:
         options.statistic = options.statistic or "profile"
+    if options.command == "scan" and options.global_toys:
+        options.significance = True
     if conflict := _conflict(options):
         parser.error(conflict)
     return options
@@ -78,9 +80,12 @@ def _parser() -> argparse.ArgumentParser:
         **several,
     )
     add("--point", metavar="NAME", help="these points of the patchset only", **several)
+    add("--signals", metavar="TABLE", help="a row for each point: masses, then yields by channel")
     _add_model(scan)
     _add_method(scan, f"{_DEFAULT} All points have one statistic.")
     add("--json", action="store_true", help="print one JSON object for each point")
+    add("--significance", action="store_true", help="add the local z, and draw that with --plot")
+    add("--global-toys", metavar="N", type=_toy_count, help="add the global z, from N toys")
     add("--label", metavar="TEXT", action="append", help='name of x, such as "Mass [GeV]"; then y')
     add("--plot", metavar="OUT", help="draw the band, or a map over two masses; PNG, PDF or SVG")
     add("--hepdata", metavar="FOLDER", help="write a HEPData submission")
@@ -315,6 +320,8 @@ def _range(text: str) -> tuple[str, tuple[float | None, ...]]:
 def _conflict(options: argparse.Namespace) -> str | None:
     if options.command == "scan" and not all(map(str.strip, options.label or ())):
         return '--label is empty; give a name such as "Mass [GeV]"'
+    if vars(options).get("signals") and (options.files[1:] or options.patch or options.mass or options.point):
+        return "--signals takes one background; leave out --patch, --point, --mass and other files"
     if vars(options).get("unit") is not None and options.scale is None:
         return "--unit is that of --scale; add --scale X, or --scale 1 if the signal is one unit"
     if options.command == "convert":
@@ -338,7 +345,8 @@ def _conflict(options: argparse.Namespace) -> str | None:
         return "--asymptotic uses no toys; give it or --statistic profile --toys N"
     if options.asymptotic and options.statistic not in (None, "profile"):
         return f"--asymptotic is for the profile statistic, not --statistic {options.statistic}"
-    if options.seed is not None and options.toys is None and options.command != "report":
+    other_toys = options.command == "report" or vars(options).get("global_toys")
+    if options.seed is not None and options.toys is None and not other_toys:
         return "--seed is for toys; add --toys N"
     if options.toys is None and not options.asymptotic:
         if options.statistic == "profile":

@@ -31,16 +31,23 @@ class ScanPoint(NamedTuple):
     name: str | None = None  # in the patchset
     values: tuple[float | str, ...] = ()  # likewise, or the two numbers in its name
     member: str | None = None  # of the archive that `file` is
+    signal: np.ndarray | None = None  # if `file` is a table of signals
 
     @property
     def path(self) -> str:
         """The file that is this point's own."""
         return self.patch if isinstance(self.patch, str) else self.file
 
+    @property
+    def title(self) -> str:
+        if self.signal is not None:
+            return ", ".join(f"{x:.10g}" for x in self.values)
+        return self.name or self.path
+
     def __str__(self) -> str:
         if self.mass is not None:
             return f"{self.path} at mass {self.mass:.10g}"
-        return self.path if self.name is None else self.name
+        return self.title
 
 
 class ScanPoints(NamedTuple):

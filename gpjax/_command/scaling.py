@@ -1,16 +1,12 @@
 """--scale and --unit: what s = 1 is, as one number or as a theory's table against mass."""
 
 import argparse
-import contextlib
-import math
-import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from gpjax._analysis.text import printable
-from gpjax._formats.sources import load
-from gpjax._formats.table.text import decode
+from gpjax._formats.table.numbers import read_numbers
 
 # The keys of --json that are values of s.
 _SCALED = "limit", "error", "expected", "best_fit", "lower", "upper"
@@ -35,22 +31,11 @@ def at_points(options: argparse.Namespace, x: Sequence[float]) -> np.ndarray | N
 
 
 def _table(path: str) -> np.ndarray:
-    """Its first two columns, by ascending mass. Headings and comments are skipped."""
-    rows: list[tuple[float, float]] = []
-    for number, line in enumerate(decode(load(path).data, []).splitlines(), 1):
-        text = line.partition("#")[0].replace('"', "")
-        # A spreadsheet that separates by semicolons or tabs may have decimal commas.
-        text = text.replace(",", ".") if re.search("[;\t]", text.strip()) else text
-        cells, row = re.findall(r"[^\s,;|]+", text), None
-        with contextlib.suppress(ValueError, IndexError):
-            row = float(cells[0]), float(cells[1])
-        if row is not None and math.isfinite(row[0]) and 0 < row[1] < math.inf:
-            rows.append(row)
-        elif row is not None or (cells and rows):
-            raise ValueError(f"--scale: line {number} of {path} is not a mass and a positive value")
-    if not rows or len(dict(rows)) < len(rows):
-        raise ValueError(f"--scale: {path} must have a line for each mass, once, with its value")
-    return np.array(sorted(rows)).T
+    """Its first two columns, by ascending mass."""
+    rows = read_numbers(path).values[:, :2]
+    if len(np.unique(rows[:, 0])) < len(rows) or not np.all(rows[:, 1] > 0):
+        raise ValueError(f"--scale: {path} must give each mass once, with a positive value")
+    return rows[np.argsort(rows[:, 0])].T
 
 
 def scaled_json(

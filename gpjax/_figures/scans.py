@@ -16,13 +16,15 @@ if TYPE_CHECKING:
     from matplotlib.tri import Triangulation
     from numpy.typing import ArrayLike
 
-    from gpjax import ExpectedLimit, Limit, Scan
+    from gpjax import ExpectedLimit, GlobalSignificance, Limit, Scan
     from gpjax._model.checks import Numbers
 
 # Limits that span more than this factor get a logarithmic axis.
 _WIDE = 10
 # The axis stretches by up to this factor to take in s = 1. Further off, s is no signal strength.
 _REACH = 1000
+# More points than this would hide a map, if they were marked.
+_MOST_DOTS = 1000
 
 
 def brazil(
@@ -100,6 +102,47 @@ def draw_exclusion(ax: Axes | None, band: Band) -> Axes:
     return ax
 
 
+def significance(
+    scan: Scan, largest: GlobalSignificance | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """A scan's local significance, against its one value or over its pairs.
+
+    Arguments:
+        scan: The result of `gpjax.scan` or `gpjax.scan_signals`.
+        largest: The result of `gpjax.global_significance` for the same signals, to be marked.
+        ax: The axes to draw on. By default they are new.
+
+    Returns:
+        The axes, whose labels are yours to set.
+    """
+    if not isinstance(scan, ScanResult) or not np.isfinite(np.asarray(scan.z)).any():
+        raise ValueError("scan has no significance; give the result of gpjax.scan, with counts")
+    return draw_significance(ax, np.asarray(scan.x), np.asarray(scan.z), largest)
+
+
+def draw_significance(
+    ax: Axes | None, x: np.ndarray, z: np.ndarray, largest: GlobalSignificance | None
+) -> Axes:
+    title, at = r"local significance [$\sigma$]", int(np.nanargmax(z))
+    label = rf"local {z[at]:.1f}$\sigma$"
+    if largest is not None and not largest.status:
+        label += rf", global {float(largest.z):z.1f}$\sigma$"
+    if x.ndim == 1:
+        ax, order = style.labelled_axes(ax, "mass", title), np.argsort(x)
+        ax.plot(x[order], z[order], "k", lw=2.5)
+        ax.grid(axis="y", ls=":")
+        ax.set_ylim(min(np.nanmin(z), 0), 1.25 * max(np.max(z[np.isfinite(z)]), 2))
+        peak = x[at], z[at]
+    else:
+        ax = style.labelled_axes(ax, "first mass", "second mass")
+        dots = ax.scatter(*x.T, 60, z, cmap="YlGnBu", edgecolors="0.25", lw=0.5, clip_on=False)
+        ax.figure.colorbar(dots, ax=ax, pad=0.02).set_label(title, fontsize=style.font_size(14))
+        ax.set_ylim(x[:, 1].min(), x[:, 1].max() + 0.2 * np.ptp(x[:, 1]))
+        peak = tuple(x[at])
+    ax.plot(*peak, "*", color=style.RED, ms=12, clip_on=False, zorder=4, label=label)
+    return style.finish(ax, x.reshape(len(x), -1)[:, 0])
+
+
 def _limit_on(band: Band, kind: str = "") -> str:
     what = f"on {style.symbol(band.name)}"
     if band.scale is not None:
@@ -160,7 +203,8 @@ def _map(ax: Axes, band: Band) -> None:
         fill: dict[str, Any] = {"levels": levels, "cmap": scale["cmap"], "zorder": -1}
         ax.tricontourf(_triangles(mesh), heights, **fill).set_edgecolor("face")
     coloured = np.minimum(coloured, limits.max())
-    dots = ax.scatter(x, y, 14, coloured, edgecolors="0.25", lw=0.5, clip_on=False, **scale)
+    area = 14 if len(x) <= _MOST_DOTS else 0
+    dots = ax.scatter(x, y, area, coloured, edgecolors="0.25", lw=0.5, clip_on=False, **scale)
     bar = ax.figure.colorbar(dots, ax=ax, pad=0.02)
     bar.set_label(_limit_on(band, f"{kind} "), fontsize=style.font_size(14))
     bar.ax.tick_params(which="both", labelsize=style.font_size(12))

@@ -83,7 +83,7 @@ def test_a_clear_excess_leads_the_report(run, write):
         ("limit --unit pb", "add --scale"),
         ("limit --scale -1", "not a positive number"),
         ("scan --scale short.csv", "runs from 1 to 2, and a point is at 5"),
-        ("scan --scale bad.csv", "line 2 of bad.csv"),
+        ("scan --scale bad.csv", "with a positive value"),
         ("scan --scale missing.csv", "No such file"),
     ],
 )

@@ -160,6 +160,20 @@ def region_sizes(model: gpjax.Model) -> dict[str, int]:
     return {name: run.stop - run.start for name, run in model._index().regions}
 
 
+def axes(model: gpjax.Model) -> dict[str, tuple[np.ndarray, str]]:
+    """The edges and the label of each histogram that has them."""
+    if type(model) is gpjax.Model:
+        return {}
+    with own_settings():
+        regions = model._description().regions
+    sizes = region_sizes(model)
+    return {
+        x.name: (np.array(x.edges), x.label)
+        for x in regions
+        if x.name and x.edges is not None and len(x.edges) - 1 == sizes.get(x.name)
+    }
+
+
 def toy_cost(model: gpjax.Model) -> int:
     """A number to which the time of a toy's fit is roughly proportional."""
     # s and each channel's own parameters cost about as much as three shared ones.

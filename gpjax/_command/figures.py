@@ -71,7 +71,11 @@ def draw_scan(ax: Axes, band: Band, labels: Sequence[str]) -> None:
 
 
 def draw_excess(
-    ax: Axes, x: np.ndarray, z: np.ndarray, found: gpjax.GlobalSignificance | None, labels: Sequence[str]
+    ax: Axes,
+    x: np.ndarray,
+    z: np.ndarray,
+    found: gpjax.GlobalSignificance | None,
+    labels: Sequence[str],
 ) -> None:
     _name_axes(draw_significance(ax, x, z, found), labels)
 

@@ -320,7 +320,9 @@ def _range(text: str) -> tuple[str, tuple[float | None, ...]]:
 def _conflict(options: argparse.Namespace) -> str | None:
     if options.command == "scan" and not all(map(str.strip, options.label or ())):
         return '--label is empty; give a name such as "Mass [GeV]"'
-    if vars(options).get("signals") and (options.files[1:] or options.patch or options.mass or options.point):
+    if vars(options).get("signals") and (
+        options.files[1:] or options.patch or options.mass or options.point
+    ):
         return "--signals takes one background; leave out --patch, --point, --mass and other files"
     if vars(options).get("unit") is not None and options.scale is None:
         return "--unit is that of --scale; add --scale X, or --scale 1 if the signal is one unit"

@@ -20,7 +20,9 @@ from gpjax._notices import keeping
 
 
 class PointReader:
-    def __init__(self, options: argparse.Namespace, points: list[ScanPoint], background: Analysis | None) -> None:
+    def __init__(
+        self, options: argparse.Namespace, points: list[ScanPoint], background: Analysis | None
+    ) -> None:
         """There is a `background` if the points are the rows of a table of signals."""
         self.background = background
         self.options, self.points, self.rooms = options, points, Rooms()

@@ -1,4 +1,4 @@
-"""`gpjax scan --significance`: each point's local significance, and the global one of the largest."""
+"""`gpjax scan --significance`: the local significances, and the global one of the largest."""
 
 import argparse
 import sys

@@ -63,7 +63,9 @@ class RowPrinter:
             settings = json_keys.settings_json(model, methods.question(self.options), method)
             scaled = scaling.scaled_json(values, scale, self.options.unit)
             scaled |= {"z": json_keys.number(row.z)} if self.options.significance else {}
-            write_json({**values, **settings, **changes.as_json(), **_place(point), **scaled, **more_json})
+            write_json(
+                {**values, **settings, **changes.as_json(), **_place(point), **scaled, **more_json}
+            )
             return
         # Lines that every point has alike stand once, above the table.
         if news := [line for line in changes.lines() if line not in self.changes]:

@@ -35,7 +35,9 @@ def points(path: str, model: gpjax.Model) -> ScanPoints:
     """The first columns place a point. A channel without a column gets no signal."""
     headings, values = read_numbers(path)
     if len(headings) != values.shape[1]:
-        raise ValueError(f"{path}: a row of headings must name each of the {values.shape[1]} columns")
+        raise ValueError(
+            f"{path}: a row of headings must name each of the {values.shape[1]} columns"
+        )
     names = facts.channel_names(model)
     # A histogram of one bin may go by its own name.
     places = {name.removesuffix("[0]"): i for i, name in enumerate(names)}

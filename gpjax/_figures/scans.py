@@ -135,7 +135,7 @@ def draw_significance(
         peak = x[at], z[at]
     else:
         ax = style.labelled_axes(ax, "first mass", "second mass")
-        dots = ax.scatter(*x.T, 60, z, cmap="YlGnBu", edgecolors="0.25", lw=0.5, clip_on=False)
+        dots = ax.scatter(x[:, 0], x[:, 1], 60, z, cmap="YlGnBu", edgecolors="0.25", lw=0.5)
         ax.figure.colorbar(dots, ax=ax, pad=0.02).set_label(title, fontsize=style.font_size(14))
         ax.set_ylim(x[:, 1].min(), x[:, 1].max() + 0.2 * np.ptp(x[:, 1]))
         peak = tuple(x[at])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -42,6 +42,8 @@ def yields(
     *,
     regions: str | Sequence[str] | None = None,
     s: float | None = None,
+    before: Numbers | None = None,
+    edges: Numbers | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The data over the stack of fitted yields, and below that their ratio with the fit's error.
@@ -54,6 +56,8 @@ def yields(
             default all are drawn side by side.
         s: Also outline the signal at this s. By default that is done only if the fitted signal is
             too small to see.
+        before: Each channel's background before the fit, such as `model.background`, to outline.
+        edges: Those of the bins, where one histogram is drawn. By default its bins are numbered.
         ax: The axes to draw on, which give up their lower part to the ratio. By default they are
             new.
 
@@ -69,7 +73,7 @@ def yields(
     counts = None if observed is None else _counts(observed, labels)[shown]
     counts = None if counts is None or np.isnan(counts).all() else counts
     total, sigma = np.asarray(postfit.total)[shown], np.asarray(postfit.total_sigma)[shown]
-    edges = np.arange(len(shown) + 1) - 0.5
+    numbered, edges = edges is None, _edges(edges, len(shown))
 
     ax = ax or style.new_axes(*SIZE)
     ratio = style.second_panel(ax, 0.26, below=True)
@@ -97,14 +101,23 @@ def yields(
     ax.stairs(total, edges, baseline=None, color="k", lw=0.8)
     entries.append(("fit error", _error_band(ax, edges, total, sigma)))
     highest = max(np.max(total + sigma), background.max(), outline.max())
+    if before is not None:
+        nominal = np.asarray(before, float)[shown]
+        look: dict[str, Any] = {"baseline": None, "color": style.BLUE, "ls": ":", "lw": 1.6, "zorder": 3}
+        entries.append(("before the fit", ax.stairs(nominal, edges, **look)))
+        ratio.stairs(nominal / np.where(total > _NOTHING, total, np.nan), edges, **look)
+        highest = max(highest, nominal.max())
     if counts is not None:
         errors = _poisson_errors(counts)
-        entries.insert(0, ("data", _points(ax, counts, errors)))
+        entries.insert(0, ("data", _points(ax, edges, counts, errors)))
         highest = max(highest, np.nanmax(counts + errors[1]))
     room = _legend(ax, entries)
     _scale(ax, total, highest, room)
     _ratio(ratio, edges, total, sigma, counts)
-    _mark_regions(ax, ratio, runs, room)
+    if numbered:
+        _mark_regions(ax, ratio, runs, room)
+    else:
+        ratio.tick_params(axis="x", labelsize=style.points(9))
     ax.set_xlim(edges[0], edges[-1])
     ax.set_ylabel("events", fontsize=style.points(11))
     ax.tick_params(labelbottom=False)
@@ -123,6 +136,13 @@ def _chosen(runs: tuple[Run, ...], wanted: str | Sequence[str] | None) -> Sequen
     if not found:
         raise ValueError("regions is empty; name at least one, or leave it out")
     return [run for run in runs if run[0] in found]
+
+
+def _edges(given: Numbers | None, bins: int) -> np.ndarray:
+    edges = np.arange(bins + 1) - 0.5 if given is None else np.asarray(given, float)
+    if edges.shape != (bins + 1,) or not np.all(np.isfinite(edges)) or np.any(np.diff(edges) <= 0):
+        raise ValueError(f"edges is {given!r:.80}; give {bins + 1} numbers in ascending order")
+    return edges
 
 
 def _counts(observed: Numbers, labels: ChannelLabels) -> np.ndarray:
@@ -187,9 +207,9 @@ def _poisson_errors(counts: np.ndarray) -> np.ndarray:
     return np.stack([counts - lower, upper - counts])
 
 
-def _points(ax: Axes, values: np.ndarray, errors: np.ndarray) -> Artist:
+def _points(ax: Axes, edges: np.ndarray, values: np.ndarray, errors: np.ndarray) -> Artist:
     size = float(np.clip(0.6 * style.extent(ax)[0] / len(values), 1.0, style.points(4.5)))
-    x = np.arange(len(values))
+    x = (edges[1:] + edges[:-1]) / 2
     return ax.errorbar(x, values, errors, fmt="o", c="k", ms=size, lw=size / 4, zorder=4)[0]
 
 
@@ -243,7 +263,7 @@ def _ratio(
     away, values, off = sigma * inverse, np.ones_like(total), np.zeros_like(total, bool)
     if counts is not None:
         values, errors = counts * inverse, _poisson_errors(counts) * inverse
-        _points(ax, values, errors)
+        _points(ax, edges, values, errors)
         away = np.fmax(away, abs(values - 1) + np.where(values > 0, errors[1], 0.0))
         off = (values - 2 * errors[0] > 1) | (values + 2 * errors[1] < 1)
     usual = 4 * np.median(away[away > 0]) if (away > 0).any() else 0.0
@@ -251,7 +271,8 @@ def _ratio(
     low, high = max(1 - reach, -0.1), min(1 + reach, 2.9)
     for beyond, end, arrow in ((values > high, high, "k^"), (values < low, low, "kv")):
         if beyond.any():
-            ax.plot(np.flatnonzero(beyond), np.full(beyond.sum(), 0.1 + 0.9 * end), arrow, ms=4)
+            middles = (edges[1:] + edges[:-1]) / 2
+            ax.plot(middles[beyond], np.full(beyond.sum(), 0.1 + 0.9 * end), arrow, ms=4)
     ax.set_ylim(low, high)
     ax.locator_params(axis="y", nbins=4)
     ax.ticklabel_format(axis="y", useOffset=False)

@@ -23,15 +23,18 @@ from gpjax._figures.limits import draw_cls
 from gpjax._report.evidence import Evidence
 from gpjax._report.log import Failure, Log
 from gpjax._report.markup import Markup, inline_svg
+from gpjax._report.variations import Suspects, Variation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Drawing = Markup | Failure | None
 Size = tuple[float, float]
+Axis = tuple[np.ndarray, str]  # a histogram's edges, and their label
 
 # Sizes in inches. The letters of wider figures would be hard to read on a phone.
 _CURVE, _YIELDS, _MATRIX, _ROWS_WIDTH = (5.8, 4.2), (5.4, 4.6), (5.0, 4.2), 5.2
+_TEMPLATES, _MOST_TEMPLATES = (5.4, 3.2), 6
 # The rows in a figure of parameters, and in a correlation matrix that still shows its numbers.
 ROWS, CORRELATION_ROWS = 20, 8
 # Counting channels share a figure, up to so many. Past `_MOST_RUNS` figures they all share one.
@@ -48,6 +51,7 @@ _SETTINGS = {
 class Drawings:
     cls: Drawing = None
     yields: list[tuple[str, Drawing]] = field(default_factory=list)  # with their regions' names
+    templates: list[tuple[str, Drawing]] = field(default_factory=list)  # with the parameters' names
     pulls: Drawing = None
     impacts: Drawing = None
     correlations: Drawing = None
@@ -78,12 +82,16 @@ def draw(found: Evidence, log: Log) -> Drawings:
         drawn.scans.append((one.name, drawing))
     if isinstance(plane, LikelihoodMap):
         drawn.plane = figure("the contours", lambda ax: draw_map(ax, plane))
+    axes = facts.axes(found.model)
+    for x in _with_templates(found.suspects):
+        templates = functools.partial(_draw_templates, x, axes.get(x.region))
+        drawn.templates.append((x.name, figure(f"the templates of {x.name}", templates, _TEMPLATES)))
     if not isinstance(fit, gpjax.PostFit):
         return drawn
 
-    limit = found.quoted if found.outlines_signal else None
     for title, regions in _yield_figures(found.model):
-        plot = functools.partial(_draw_yields, fit, found.observed, regions, limit)
+        axis = axes.get(regions[0]) if len(regions) == 1 else None
+        plot = functools.partial(_draw_yields, found, fit, regions, axis)
         drawn.yields.append((title, figure(f"the yields in {title}", plot, _YIELDS)))
     constrained = sum(not p.frozen and p.sigma is not None for p in found.model.parameters)
     if constrained:
@@ -135,7 +143,41 @@ def _yield_figures(model: gpjax.Model) -> list[tuple[str, list[str]]]:
 
 
 def _draw_yields(
-    fit: gpjax.PostFit, observed: np.ndarray | None, regions: list[str], s: float | None, ax: Axes
+    found: Evidence, fit: gpjax.PostFit, regions: list[str], axis: Axis | None, ax: Axes
 ) -> None:
+    observed, s = found.observed, found.quoted if found.outlines_signal else None
     counts = None if observed is None else np.ma.masked_invalid(blinding.counts_in(observed))
-    gpjax.plot.yields(fit, counts, regions=regions, s=s, ax=ax)
+    before = found.model.background if found.floating and observed is not None else None
+    edges = None if axis is None else axis[0]
+    gpjax.plot.yields(fit, counts, regions=regions, s=s, before=before, edges=edges, ax=ax)
+    if axis is not None:
+        _label_axis(ax.figure.axes[-1], axis[1] or regions[0])
+
+
+def _with_templates(suspects: object) -> list[Variation]:
+    """The weightiest that are in histograms, each parameter once."""
+    if not isinstance(suspects, Suspects):
+        return []
+    found = sorted([*suspects.one_sided, *suspects.noisy], key=lambda x: x.weight)
+    once = {x.name: x for x in found if x.templates.shape[1] > 1}
+    return sorted(once.values(), key=lambda x: -x.weight)[:_MOST_TEMPLATES]
+
+
+def _draw_templates(found: Variation, axis: Axis | None, ax: Axes) -> None:
+    nominal, up, down = found.templates
+    edges, label = axis or (np.arange(len(nominal) + 1) - 0.5, f"bin of {found.region}")
+    for values, name, colour, dashes in ((up, "up", style.RED, "-"), (down, "down", style.BLUE, "--")):
+        change = 100 * (values / np.where(nominal > 0, nominal, np.nan) - 1)
+        ax.stairs(change, edges, baseline=None, color=colour, ls=dashes, lw=1.8, label=name)
+    ax.axhline(0, color="k", lw=0.8)
+    ax.set_xlim(edges[0], edges[-1])
+    ax.locator_params(axis="x", integer=axis is None)
+    ax.set_ylabel("change in the yield [%]", fontsize=style.points(11))
+    _label_axis(ax, label or found.region)
+    title = f"{style.shortened(found.process, 24)} in {style.shortened(found.region, 24)}"
+    ax.set_title(title, fontsize=style.points(10), **style.AS_TEXT)
+    ax.legend(frameon=False)
+
+
+def _label_axis(ax: Axes, label: str) -> None:
+    ax.set_xlabel(style.shortened(label), fontsize=style.points(11), **style.AS_TEXT)

@@ -17,7 +17,8 @@ from gpjax._analysis.limits import LimitWork, Question, shown
 from gpjax._methods.method import Method
 from gpjax._notices import Failed, keeping, warn
 from gpjax._report.log import Failure, Log
-from gpjax._report.variations import OneSided, one_sided
+from gpjax._report.processes import RegionYields, in_regions
+from gpjax._report.variations import Suspects, suspects
 
 # The default number of toys is this over the cost of one, and takes about as long as the rest of
 # the report.
@@ -70,7 +71,8 @@ class Evidence:
     goodness: gpjax.GoodnessOfFit | Failure | None = None
     impacts: gpjax.Impacts | Failure | None = None
     limit_impacts: gpjax.LimitImpacts | Failure | None = None
-    one_sided: list[OneSided] | Failure | None = None
+    processes: RegionYields | Failure | None = None
+    suspects: Suspects | Failure | None = None
     toy_check: ToyCheck | Failure | str | None = None  # a string says why there is none
 
     @property
@@ -192,11 +194,13 @@ def _significances(found: Evidence, log: Log) -> None:
 def _fits(found: Evidence, log: Log) -> None:
     """A blind model is fitted to its nominal background, which shows what the data will measure."""
     (model, counts), floats, naming = found.fitted, found.has_signal, found.question.naming
-    found.one_sided = log.attempt("the check of the variations", lambda: one_sided(model))
+    found.suspects = log.attempt("the check of the variations", lambda: suspects(model))
     found.fit = fit = log.attempt("the fit", lambda: fitting.fitted(model, counts, floats))
     if found.observed is not None:
         test = functools.partial(fitting.goodness, model, counts, floats)
         found.goodness = log.attempt("the goodness of fit", test)
+    if isinstance(fit, gpjax.PostFit):
+        found.processes = log.attempt("the yields by process", lambda: in_regions(model, fit))
     if floats and isinstance(fit, gpjax.PostFit):
         _measurements(found, fit, log)
         if found.floating and found.method is not None:

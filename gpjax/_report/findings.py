@@ -12,7 +12,7 @@ from gpjax._analysis.words import goodness_in_words
 from gpjax._api.fit_results import largest_first, plus_minus
 from gpjax._report.evidence import Evidence, ToyCheck
 from gpjax._report.log import Log
-from gpjax._report.variations import OneSided
+from gpjax._report.variations import Suspects, Variation
 
 # Looser thresholds would list something in every healthy fit of a hundred parameters.
 _LARGE_PULL, _STRONG_CONSTRAINT, _POOR_FIT = 2.0, 0.5, 0.05
@@ -145,23 +145,30 @@ def _parameters(found: Evidence) -> list[Check]:
 
 
 def _variations(found: Evidence) -> list[Check]:
-    if not isinstance(found.one_sided, list) or found.model.prior is not None:
+    if not isinstance(found.suspects, Suspects) or found.model.prior is not None:
         return []
     finding = Finding(
         "One-sided variations",
         "Up and down move a yield the same way, or only one of them moves it. The likelihood may"
         " then have two minima. Each is shown where it matters most.",
-        [(x.name, f"takes {x.process} in {x.channel} from {_yields(x)}") for x in found.one_sided],
+        [(x.name, f"takes {x.process} in {x.channel} from {_yields(x)}") for x in found.suspects.one_sided],
     )
-    return [(finding, "no variation is one-sided")]
+    noisy = Finding(
+        "Variations that may be noise",
+        "In every bin these are smaller than the simulation's statistical error, and their sign"
+        " flips from bin to bin. A fit can constrain such noise; consider smoothing it.",
+        [(x.name, f"on {x.process} in {x.region}") for x in found.suspects.noisy],
+    )
+    return [(finding, "no variation is one-sided"), (noisy, None)]
 
 
-def _yields(found: OneSided) -> str:
+def _yields(found: Variation) -> str:
     """To a hundredth of the larger shift."""
     shift = max(abs(found.up - found.nominal), abs(found.down - found.nominal))
     places = max(2 - math.floor(math.log10(shift)), 0)
     nominal, up, down = (f"{x:z.{places}f}" for x in (found.nominal, found.up, found.down))
-    return f"{nominal} to {up} (up) and {down} (down)"
+    same = "; the two are identical there" * np.allclose(*found.templates[1:], rtol=1e-9, atol=0)
+    return f"{nominal} to {up} (up) and {down} (down){same}"
 
 
 def _warnings(title: str, messages: list[str]) -> Finding:

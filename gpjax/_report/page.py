@@ -18,6 +18,7 @@ from gpjax._report.drawing import CORRELATION_ROWS, ROWS, Drawings
 from gpjax._report.evidence import Evidence, ToyCheck
 from gpjax._report.findings import Finding, Review, verdict
 from gpjax._report.log import Failure
+from gpjax._report.processes import RegionYields
 from gpjax._report.markup import Content, Markup, join, table, tag
 
 # Longer lists and tables are folded away, or they would bury the figures.
@@ -63,7 +64,7 @@ def render(found: Evidence, drawn: Drawings, review: Review, origin: Provenance)
         results = measurement | results if found.has_excess else results | measurement
     sections = {
         **results,
-        "look": ("What deserves a look", _review(review)),
+        "look": ("What deserves a look", _review(review, drawn)),
         "yields": ("Data and fitted yields", _yields(found, drawn)),
         "parameters": ("Pulls, impacts and correlations", _parameters(found, drawn)),
         "formulae": ("Do the asymptotic formulae hold?", _toy_check(found)),
@@ -256,8 +257,10 @@ def _inputs(found: Evidence, origin: Provenance) -> Iterator[tuple[str, Content]
     yield "version", f"gpjax {gpjax.__version__}"
 
 
-def _review(review: Review) -> Iterator[Content]:
+def _review(review: Review, drawn: Drawings) -> Iterator[Content]:
     yield map(_finding, review.findings)
+    if drawn.templates:
+        yield tag("div.columns", (_figure(x, None, tag("code", name)) for name, x in drawn.templates))
     if not review.findings:
         yield tag("p.verdict.good", "Nothing stands out.")
     if review.passed:
@@ -302,6 +305,8 @@ def _yields(found: Evidence, drawn: Drawings) -> Iterator[Content]:
     yield _failure(found.goodness)
     yield tag("div.columns", (_figure(drawing, None, title) for title, drawing in drawn.yields))
 
+    yield _by_process(found)
+
     model, observed = found.model, found.observed
     columns = {"channel": facts.channel_names(model)}
     if observed is not None:
@@ -313,8 +318,25 @@ def _yields(found: Evidence, drawn: Drawings) -> Iterator[Content]:
         ("nominal background", model.background),
         ("nominal signal", model.signal),
     ):
-        columns[name] = [f"{x:.0f}" if abs(x) >= 1000 else f"{x:.4g}" for x in values]
+        columns[name] = list(map(_yield, values))
     yield _folded("The yields as numbers", [list(columns), *zip(*columns.values(), strict=True)])
+
+
+def _by_process(found: Evidence) -> Content:
+    if not isinstance(sums := found.processes, RegionYields):
+        return _failure(sums)
+    rows: list[Sequence[Content]] = [["region", "process", "before the fit", "after the fit"]]
+    for j, region in enumerate(sums.regions):
+        present = [i for i, _ in enumerate(sums.processes) if sums.before[i, j] or sums.after[i, j]]
+        for i in [*sorted(present, key=lambda i: -sums.after[i, j]), -1]:
+            name = tag("b", "all") if i < 0 else sums.processes[i]
+            after = plus_minus(sums.after[i, j], sums.sigma[i, j])
+            rows.append([region, name, _yield(sums.before[i, j]), after])
+    return _folded("Each process in each region", rows)
+
+
+def _yield(x: float) -> str:
+    return f"{x:.0f}" if abs(x) >= 1000 else f"{x:.4g}"
 
 
 def _parameters(found: Evidence, drawn: Drawings) -> Iterator[Content]:

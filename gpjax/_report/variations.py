@@ -1,22 +1,23 @@
-"""Nuisances whose two variations do not move a yield in opposite directions."""
+"""Nuisances whose variations look wrong: one-sided ones, and templates that are mostly noise."""
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 import gpjax
 from gpjax._analysis import facts
-from gpjax._numerics.settings import own_settings
+from gpjax._report.processes import yields_at
 
 # A shift counts from this fraction of a channel's background, or of the whole signal. Below it
 # nearly every template would be listed, for the noise of its simulation.
 _MATTERS = 0.01
 # A shift this small beside the other one is none.
 _NIL = 1e-6
+# Fewer bins than this cannot tell noise from a trend.
+_FEWEST_BINS = 5
 
 
-class OneSided(NamedTuple):
+class Variation(NamedTuple):
     """A parameter, and where it matters most."""
 
     name: str
@@ -26,37 +27,54 @@ class OneSided(NamedTuple):
     up: float  # the same at +1σ
     down: float
     weight: float  # the larger shift, on the scale of `_MATTERS`
+    region: str  # the channel's
+    templates: np.ndarray  # the three yields in all of its bins
 
 
-def one_sided(model: gpjax.Model) -> list[OneSided]:
+class Suspects(NamedTuple):
     """The weightiest first."""
+
+    one_sided: list[Variation]
+    noisy: list[Variation]
+
+
+def suspects(model: gpjax.Model) -> Suspects:
+    found = Suspects([], [])
     if model.prior is not None:
-        return []  # A table's errors are symmetric.
-    per_channel, likelihood = set(model.groups["per_channel"]), gpjax.Likelihood(model)
-    first, moved = len(model.pois), list[tuple[str, np.ndarray]]()
-    for place, p in enumerate(model.parameters, first):
-        if p.sigma and not p.frozen and p.name not in per_channel:
-            points = np.tile(np.asarray(likelihood.start), (3, 1))
-            points[:, place] = p.nominal + p.sigma * np.array([0, 1, -1])
-            moved.append((p.name, points))
-    if not moved:
-        return []
-    with own_settings():
-        processes = jax.vmap(likelihood.yields)(np.concatenate([points for _, points in moved]))
-    # Parameters, their three values, processes and channels.
-    every = np.stack(list(processes.values()), axis=1).reshape(len(moved), 3, len(processes), -1)
-    is_signal = np.isin(list(processes), facts.contents(model)["signal"])[:, None]
-    signal = abs(every[0, 0] * is_signal).sum()
-    scale, found = np.where(is_signal, signal, abs(model.background)), []
-    for (name, _), yields in zip(moved, every, strict=True):
-        up, down = yields[1:] - yields[0]
+        return found  # A table's errors are symmetric.
+    parameters, per_channel = model.parameters, set(model.groups["per_channel"])
+    start, first = np.asarray(gpjax.Likelihood(model).start), len(model.pois)
+    widths = np.array([0.0] * first + [0.0 if p.frozen else p.sigma or 0.0 for p in parameters])
+    own = np.array([False] * first + [p.name in per_channel for p in parameters])
+    if not len(places := np.flatnonzero(widths * ~own)):
+        return found
+    steps = np.eye(len(start))[places] * widths
+    processes, yields = yields_at(model, start + np.vstack([0 * start, widths * own, steps, -steps]))
+    nominal, noise = yields[0], abs(np.sum(yields[1] - yields[0], axis=0))
+    is_signal = np.isin(processes, facts.contents(model)["signal"])[:, None]
+    scale = np.where(is_signal, abs(nominal * is_signal).sum(), abs(model.background))
+    sizes, channels = facts.region_sizes(model), facts.channel_names(model)
+    region = np.repeat(np.arange(len(sizes)), list(sizes.values()))
+    firsts = np.cumsum([0, *sizes.values()])[:-1]
+
+    for place, up, down in zip(places, *np.split(yields[2:] - nominal, 2), strict=True):
         larger = np.maximum(abs(up), abs(down))
-        alike = (up * down >= -_NIL * larger**2) & (scale > 0)
-        weight = np.divide(larger, scale, out=np.zeros_like(larger), where=alike)
-        row, column = np.unravel_index(np.argmax(weight), weight.shape)
-        if weight[row, column] >= _MATTERS:
-            where = list(processes)[row], facts.channel_names(model)[column]
-            found.append(
-                OneSided._make([name, *where, *yields[:, row, column], weight[row, column]])
-            )
-    return sorted(found, key=lambda x: -x.weight)
+        weight = np.divide(larger, scale, out=np.zeros_like(larger), where=scale > 0)
+        alike = up * down >= -_NIL * larger**2
+        for kept, where in zip(found, (alike, _noisy(up - down, larger, noise, firsts)[:, region]), strict=True):
+            row, column = np.unravel_index(np.argmax(weight * where), weight.shape)
+            if where[row, column] and weight[row, column] >= _MATTERS:
+                three = nominal[row] + np.stack([0 * up[row], up[row], down[row]])
+                names = parameters[place - first].name, processes[row], channels[column]
+                bins = list(sizes)[region[column]], three[:, region == region[column]]
+                kept.append(Variation._make([*names, *three[:, column], weight[row, column], *bins]))
+    return Suspects._make(sorted(kept, key=lambda x: -x.weight) for kept in found)
+
+
+def _noisy(shift: np.ndarray, size: np.ndarray, noise: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """[processes, regions]: whether the sign flips from bin to bin, within the `noise`."""
+    flips = np.pad(shift[:, 1:] * shift[:, :-1] < 0, ((0, 0), (1, 0)))
+    flips[:, firsts] = False
+    bins = np.diff([*firsts, shift.shape[1]])
+    erratic = 2 * np.add.reduceat(flips.astype(int), firsts, axis=1) >= bins - 1
+    return erratic & np.logical_and.reduceat(size <= noise, firsts, axis=1) & (bins >= _FEWEST_BINS)

@@ -11,6 +11,7 @@ import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 from oracle import ROOT, close
 from scipy import stats
@@ -19,7 +20,8 @@ import gpjax
 from gpjax._command.main import main
 from gpjax._report.evidence import ToyCheck
 from gpjax._report.findings import verdict
-from gpjax._report.variations import one_sided
+from gpjax._report.processes import in_regions
+from gpjax._report.variations import suspects
 
 BROWSER = next(
     filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
@@ -92,7 +94,7 @@ def test_names_stay_text_in_the_page_and_its_figures(troubled):
 def test_the_page_is_whole_and_its_ids_are_its_own(troubled):
     page, markup = body(troubled[1]), troubled[1].read_text()
     ids = [x.get("id") for x in page.iter() if x.get("id")]
-    assert (len(ids), len(page.findall(".//svg"))) == (len(set(ids)), 7)
+    assert (len(ids), len(page.findall(".//svg"))) == (len(set(ids)), 8)
     for svg in page.iter("svg"):
         own = {x.get("id") for x in svg.iter()}
         used = re.findall(r'(?:href="|url\()#([^")]+)', ElementTree.tostring(svg, "unicode"))
@@ -122,7 +124,32 @@ def test_a_variation_is_one_sided_if_it_has_no_opposite(write, factors, listed):
     model, _ = gpjax.read(write("card.txt", f"{card}x lnN - {factors}\nn gmN 30 0.1 -\n"))
     down, up = (pytest.approx(10 * float(factor)) for factor in factors.split("/"))
     expected = [("x", "b", "a", 10, up, down)] * listed
-    assert [found[:6] for found in one_sided(model)] == expected
+    assert [found[:6] for found in suspects(model).one_sided] == expected
+
+
+@pytest.mark.parametrize(
+    ("shifts", "listed"), [([3, -2, 2, -3, 2], True), ([3, 2, 1, -2, -3], False), ([9, -9, 9, -9, 9], False)]
+)
+def test_a_template_is_noise_if_it_is_erratic_and_small(shifts, listed):
+    nominal = np.full(5, 100.0)
+    nuisances = {
+        "x": gpjax.nuisances.Shape("b", up=nominal + shifts, down=nominal - shifts),
+        "stat": gpjax.nuisances.PerChannel("b", np.full(5, 5.0)),
+    }
+    model = gpjax.Model.from_processes({"s": np.ones(5)}, {"b": nominal}, nuisances)
+    assert [x.name for x in suspects(model).noisy] == ["x"] * listed
+
+
+def test_a_regions_error_has_the_correlations_of_its_bins(troubled):
+    model, observed = gpjax.read(troubled[0])
+    fit = gpjax.postfit(model, observed)
+    found = in_regions(model, fit)
+    # The control region has one bin, whose error the fit gives itself.
+    close([found.after[-1, 1], found.sigma[-1, 1]], [fit.total[3], fit.total_sigma[3]], 1e-3)
+    errors = np.asarray(fit.total_sigma)[:3]
+    assert errors.max() < found.sigma[-1, 0] < errors.sum()
+    close(found.before[-1, 0], np.sum(model.signal[:3] + model.background[:3]), 1e-9)
+    assert "Each process in each region" in sections(troubled[1])["yields"]
 
 
 @pytest.mark.skipif(BROWSER is None, reason="no browser is installed")
@@ -148,7 +175,7 @@ def test_a_browser_shows_every_figure_within_a_phones_width(troubled, tmp_path):
     ]
     done = subprocess.run([*command, frame.as_uri()], capture_output=True, text=True, timeout=120)
     found = json.loads(re.search("<body>(.*)</body>", done.stdout)[1])
-    assert (found["width"], found["scripts"], len(found["figures"])) == (360, 0, 7)
+    assert (found["width"], found["scripts"], len(found["figures"])) == (360, 0, 8)
     assert 300 < min(found["figures"]) <= max(found["figures"]) < 360
     assert found["letters"] > 6
 

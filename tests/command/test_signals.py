@@ -16,7 +16,8 @@ rate 100 200 400 {} {}
 """
 TABLES = {
     "plain": "m,high,low\n200,0,30\n100,20,7.5\n300,0,0\n",
-    "spreadsheet": '\ufeffYields;;\r\n"m [GeV]";high;low;\r\n200;0;30;\r\n100;20;7,5;\r\n300;0;0;\r\n',
+    "spreadsheet": '\ufeffYields;;\r\n"m [GeV]";high;low;\r\n'
+    '200;0;30;\r\n100;20;7,5;\r\n300;0;0;\r\n',
     "commented": "# m high low\n200 0 3e1\n100 20 7.5\n# 150 1 1\n300 0 0\n",
 }
 
@@ -29,7 +30,11 @@ def background(write):
 @pytest.mark.parametrize("form", TABLES)
 def test_each_row_has_the_limits_of_its_own_card(run, write, background, form):
     code, rows, err = run("scan", background, "--signals", write("s.csv", TABLES[form]), "--json")
-    assert (code, [row["x"] for row in rows], "no errors of their own" in err) == (0, [100, 200, 300], True)
+    assert (code, [row["x"] for row in rows], "no errors of their own" in err) == (
+        0,
+        [100, 200, 300],
+        True,
+    )
     true = run("limit", write("card.txt", CARD.format(7.5, 20)), "--asymptotic", "--json")[1]
     close([rows[0]["limit"], *rows[0]["expected"]], [true["limit"], *true["expected"]], 1e-4)
     assert rows[2]["limit"] is None
@@ -57,7 +62,9 @@ def test_two_bins_double_the_chance_of_an_excess(run, write, background, monkeyp
     close(rows[0]["global_p"], true, 0, 4 * rows[0]["global_error"])
     assert code == 0 and f"global {rows[0]['global_z']:.1f}" in axes[0].lines[-1].get_label()
 
-    out = run("scan", background, "--signals", write("s.csv", "m,low,high\n1,5,0\n2,0,5"), *flags)[1]
+    out = run("scan", background, "--signals", write("s.csv", "m,low,high\n1,5,0\n2,0,5"), *flags)[
+        1
+    ]
     assert f"at x = 1, with a local z of {z:.3g}. Its global z is {rows[0]['global_z']:.3g}" in out
 
     write("m2.txt", CARD.format(0, 5).replace("400 0", "399 0"))

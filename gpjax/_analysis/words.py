@@ -127,6 +127,14 @@ def correlation_rows(fit: gpjax.PostFit, names: Sequence[str]) -> list[list[str]
     ]
 
 
+def prediction_rows(model: gpjax.Model, fit: gpjax.PostFit) -> list[list[str]]:
+    """A heading, and a row for each channel that the fit ignores."""
+    names, total, sigma = facts.channel_names(model), np.asarray(fit.total), np.asarray(fit.total_sigma)
+    return [["masked channel", "predicted"]] + [
+        [names[i], plus_minus(total[i], sigma[i])] for i in np.flatnonzero(facts.masked(model))
+    ]
+
+
 def goodness_in_words(
     test: gpjax.GoodnessOfFit, fit: gpjax.PostFit | None, model: gpjax.Model
 ) -> str:

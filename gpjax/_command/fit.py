@@ -78,6 +78,8 @@ def run(options: argparse.Namespace) -> int:
         show(labelled([("goodness of fit", words.goodness_in_words(test, fit, model))]))
     if len(measured) > 1:
         show("\n" + table(words.correlation_rows(fit, names)))
+    if facts.masked(model).any() and not fit.status:
+        show("\n" + table(words.prediction_rows(model, fit)))
     if options.breakdown and not fit.status:
         stage("the breakdown")
         parts = gpjax.breakdown(model, counts, parameter=subject)
@@ -142,6 +144,12 @@ def _json(model: gpjax.Model, found: _Findings, options: argparse.Namespace) -> 
         matrix = np.asarray(fit.correlation)[np.ix_(places, places)]
         entries["expected" if test is None else "pois"] = list(map(_measured_json, measured))
         entries["correlation"] = [list(map(number, row)) for row in matrix]
+    if (masked := facts.masked(model)).any():
+        names = np.array(facts.channel_names(model), object)[masked]
+        predicted = zip(names, *(np.asarray(x)[masked] for x in (fit.total, fit.total_sigma)), strict=True)
+        entries["predicted"] = [
+            {"name": name, "value": number(x), "sigma": number(dx)} for name, x, dx in predicted
+        ]
     if options.breakdown:
         entries["breakdown"] = parts and [
             {"name": name} | {key: number(vars(parts)[key][i]) for key in ("up", "down", "share")}

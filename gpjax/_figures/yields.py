@@ -103,8 +103,14 @@ def yields(
     highest = max(np.max(total + sigma), background.max(), outline.max())
     if before is not None:
         nominal = np.asarray(before, float)[shown]
-        look: dict[str, Any] = {"baseline": None, "color": style.BLUE, "ls": ":", "lw": 1.6, "zorder": 3}
-        entries.append(("before the fit", ax.stairs(nominal, edges, **look)))
+        look: dict[str, Any] = {
+            "baseline": None,
+            "color": style.BLUE,
+            "ls": ":",
+            "lw": 1.6,
+            "zorder": 3,
+        }
+        entries.append(("pre-fit background", ax.stairs(nominal, edges, **look)))
         ratio.stairs(nominal / np.where(total > _NOTHING, total, np.nan), edges, **look)
         highest = max(highest, nominal.max())
     if counts is not None:

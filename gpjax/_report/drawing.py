@@ -85,7 +85,9 @@ def draw(found: Evidence, log: Log) -> Drawings:
     axes = facts.axes(found.model)
     for x in _with_templates(found.suspects):
         templates = functools.partial(_draw_templates, x, axes.get(x.region))
-        drawn.templates.append((x.name, figure(f"the templates of {x.name}", templates, _TEMPLATES)))
+        drawn.templates.append(
+            (x.name, figure(f"the templates of {x.name}", templates, _TEMPLATES))
+        )
     if not isinstance(fit, gpjax.PostFit):
         return drawn
 
@@ -166,7 +168,10 @@ def _with_templates(suspects: object) -> list[Variation]:
 def _draw_templates(found: Variation, axis: Axis | None, ax: Axes) -> None:
     nominal, up, down = found.templates
     edges, label = axis or (np.arange(len(nominal) + 1) - 0.5, f"bin of {found.region}")
-    for values, name, colour, dashes in ((up, "up", style.RED, "-"), (down, "down", style.BLUE, "--")):
+    for values, name, colour, dashes in (
+        (up, "up", style.RED, "-"),
+        (down, "down", style.BLUE, "--"),
+    ):
         change = 100 * (values / np.where(nominal > 0, nominal, np.nan) - 1)
         ax.stairs(change, edges, baseline=None, color=colour, ls=dashes, lw=1.8, label=name)
     ax.axhline(0, color="k", lw=0.8)

@@ -151,7 +151,10 @@ def _variations(found: Evidence) -> list[Check]:
         "One-sided variations",
         "Up and down move a yield the same way, or only one of them moves it. The likelihood may"
         " then have two minima. Each is shown where it matters most.",
-        [(x.name, f"takes {x.process} in {x.channel} from {_yields(x)}") for x in found.suspects.one_sided],
+        [
+            (x.name, f"takes {x.process} in {x.channel} from {_yields(x)}")
+            for x in found.suspects.one_sided
+        ],
     )
     noisy = Finding(
         "Variations that may be noise",
@@ -167,7 +170,7 @@ def _yields(found: Variation) -> str:
     shift = max(abs(found.up - found.nominal), abs(found.down - found.nominal))
     places = max(2 - math.floor(math.log10(shift)), 0)
     nominal, up, down = (f"{x:z.{places}f}" for x in (found.nominal, found.up, found.down))
-    same = "; the two are identical there" * np.allclose(*found.templates[1:], rtol=1e-9, atol=0)
+    same = "; the two are identical there" * np.allclose(found.templates[1], found.templates[2], 1e-9, 0)
     return f"{nominal} to {up} (up) and {down} (down){same}"
 
 

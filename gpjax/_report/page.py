@@ -18,8 +18,8 @@ from gpjax._report.drawing import CORRELATION_ROWS, ROWS, Drawings
 from gpjax._report.evidence import Evidence, ToyCheck
 from gpjax._report.findings import Finding, Review, verdict
 from gpjax._report.log import Failure
-from gpjax._report.processes import RegionYields
 from gpjax._report.markup import Content, Markup, join, table, tag
+from gpjax._report.processes import RegionYields
 
 # Longer lists and tables are folded away, or they would bury the figures.
 _MOST_NAMED, _MOST_ROWS, _MOST_BARS, _MOST_CARDS = 6, 12, 12, 6
@@ -260,7 +260,9 @@ def _inputs(found: Evidence, origin: Provenance) -> Iterator[tuple[str, Content]
 def _review(review: Review, drawn: Drawings) -> Iterator[Content]:
     yield map(_finding, review.findings)
     if drawn.templates:
-        yield tag("div.columns", (_figure(x, None, tag("code", name)) for name, x in drawn.templates))
+        yield tag(
+            "div.columns", (_figure(x, None, tag("code", name)) for name, x in drawn.templates)
+        )
     if not review.findings:
         yield tag("p.verdict.good", "Nothing stands out.")
     if review.passed:

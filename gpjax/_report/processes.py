@@ -42,5 +42,7 @@ def in_regions(model: gpjax.Model, fit: gpjax.PostFit) -> RegionYields | None:
     sums = np.add.reduceat(yields, np.cumsum([0, *sizes.values()])[:-1], axis=2)
     sums = np.concatenate([sums, sums.sum(axis=1, keepdims=True)], axis=1)
     shifts = (sums[2:] - sums[1]) / _STEP
-    variance = np.einsum("ipr,ipr->pr", shifts, np.tensordot(np.asarray(fit.correlation), shifts, 1))
+    variance = np.einsum(
+        "ipr,ipr->pr", shifts, np.tensordot(np.asarray(fit.correlation), shifts, 1)
+    )
     return RegionYields(names, list(sizes), sums[0], sums[1], np.sqrt(np.maximum(variance, 0)))

@@ -48,8 +48,10 @@ def suspects(model: gpjax.Model) -> Suspects:
     own = np.array([False] * first + [p.name in per_channel for p in parameters])
     if not len(places := np.flatnonzero(widths * ~own)):
         return found
-    steps = np.eye(len(start))[places] * widths
-    processes, yields = yields_at(model, start + np.vstack([0 * start, widths * own, steps, -steps]))
+    steps = (places[:, None] == np.arange(len(start))) * widths
+    processes, yields = yields_at(
+        model, start + np.vstack([0 * start, widths * own, steps, -steps])
+    )
     nominal, noise = yields[0], abs(np.sum(yields[1] - yields[0], axis=0))
     is_signal = np.isin(processes, facts.contents(model)["signal"])[:, None]
     scale = np.where(is_signal, abs(nominal * is_signal).sum(), abs(model.background))
@@ -61,17 +63,23 @@ def suspects(model: gpjax.Model) -> Suspects:
         larger = np.maximum(abs(up), abs(down))
         weight = np.divide(larger, scale, out=np.zeros_like(larger), where=scale > 0)
         alike = up * down >= -_NIL * larger**2
-        for kept, where in zip(found, (alike, _noisy(up - down, larger, noise, firsts)[:, region]), strict=True):
+        for kept, where in zip(
+            found, (alike, _noisy(up - down, larger, noise, firsts)[:, region]), strict=True
+        ):
             row, column = np.unravel_index(np.argmax(weight * where), weight.shape)
             if where[row, column] and weight[row, column] >= _MATTERS:
                 three = nominal[row] + np.stack([0 * up[row], up[row], down[row]])
                 names = parameters[place - first].name, processes[row], channels[column]
                 bins = list(sizes)[region[column]], three[:, region == region[column]]
-                kept.append(Variation._make([*names, *three[:, column], weight[row, column], *bins]))
+                kept.append(
+                    Variation._make([*names, *three[:, column], weight[row, column], *bins])
+                )
     return Suspects._make(sorted(kept, key=lambda x: -x.weight) for kept in found)
 
 
-def _noisy(shift: np.ndarray, size: np.ndarray, noise: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+def _noisy(
+    shift: np.ndarray, size: np.ndarray, noise: np.ndarray, firsts: np.ndarray
+) -> np.ndarray:
     """[processes, regions]: whether the sign flips from bin to bin, within the `noise`."""
     flips = np.pad(shift[:, 1:] * shift[:, :-1] < 0, ((0, 0), (1, 0)))
     flips[:, firsts] = False

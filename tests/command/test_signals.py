@@ -17,7 +17,7 @@ rate 100 200 400 {} {}
 TABLES = {
     "plain": "m,high,low\n200,0,30\n100,20,7.5\n300,0,0\n",
     "spreadsheet": '\ufeffYields;;\r\n"m [GeV]";high;low;\r\n'
-    '200;0;30;\r\n100;20;7,5;\r\n300;0;0;\r\n',
+    "200;0;30;\r\n100;20;7,5;\r\n300;0;0;\r\n",
     "commented": "# m high low\n200 0 3e1\n100 20 7.5\n# 150 1 1\n300 0 0\n",
 }
 

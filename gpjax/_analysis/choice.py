@@ -133,7 +133,7 @@ def slow_note(method: Method, model: gpjax.Model) -> str | None:
 
 def low_count_note(method: Method, model: gpjax.Model, s: float, flags: bool = True) -> str | None:
     """Whether channels of few events carry a result near `s`, which the formulae then misjudge."""
-    if method_name(method) != "asymptotic" or facts.is_parametrised(model):
+    if method_name(method) != "asymptotic" or facts.is_parametrised(model) or s == math.inf:
         return None
     few = np.flatnonzero(
         (model.background < FEW_EVENTS) & (model.signal > 0) & ~facts.masked(model)

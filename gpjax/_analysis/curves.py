@@ -24,9 +24,10 @@ class ClsCurves(NamedTuple):
 
 
 def end_of_curves(limit: gpjax.Limit | None, band: gpjax.ExpectedLimit | None) -> float:
-    """Where one result has failed the others still set it. NaN if none is known."""
+    """Where one result has failed the others still set it. NaN if none is finite."""
     ends = [np.nan if limit is None else 1.5 * float(limit.value)]
-    return np.fmax.reduce([*ends, *(() if band is None else 1.1 * np.asarray(band.value))])
+    ends += [] if band is None else list(1.1 * np.asarray(band.value))
+    return max(filter(np.isfinite, ends), default=np.nan)
 
 
 def points_on_curves(model: gpjax.Model, method: Method) -> int:

@@ -60,7 +60,11 @@ def entries(result: gpjax.Limit | gpjax.ExpectedLimit) -> list[str]:
     value, status = np.ravel(np.asarray(result.value)), np.ravel(np.asarray(result.status))
     error = np.zeros(value.shape) if result.error is None else np.ravel(np.asarray(result.error))
     return [
-        failed(code) if code else rounded(x, dx)
+        failed(code)
+        if code
+        else "none: CLs never falls that far"
+        if x == np.inf
+        else rounded(x, dx)
         for x, dx, code in zip(value, error, status, strict=True)
     ]
 
@@ -129,7 +133,11 @@ def correlation_rows(fit: gpjax.PostFit, names: Sequence[str]) -> list[list[str]
 
 def prediction_rows(model: gpjax.Model, fit: gpjax.PostFit) -> list[list[str]]:
     """A heading, and a row for each channel that the fit ignores."""
-    names, total, sigma = facts.channel_names(model), np.asarray(fit.total), np.asarray(fit.total_sigma)
+    names, total, sigma = (
+        facts.channel_names(model),
+        np.asarray(fit.total),
+        np.asarray(fit.total_sigma),
+    )
     return [["masked channel", "predicted"]] + [
         [names[i], plus_minus(total[i], sigma[i])] for i in np.flatnonzero(facts.masked(model))
     ]

@@ -70,7 +70,7 @@ def run(options: argparse.Namespace) -> int:
         show(labelled(words.measurement_lines(measured[-1], expected=given.observed is None)))
     if measured and options.scale is not None:
         one = measured[0]
-        show(labelled(scaling.line(options, {"best fit": one.best, "ends": one.nearest})))
+        show(labelled(scaling.lines(options, {"best fit": one.best, "ends": one.nearest})))
     test = impacts = parts = None
     if given.observed is not None:
         stage("the goodness of fit")
@@ -146,7 +146,9 @@ def _json(model: gpjax.Model, found: _Findings, options: argparse.Namespace) -> 
         entries["correlation"] = [list(map(number, row)) for row in matrix]
     if (masked := facts.masked(model)).any():
         names = np.array(facts.channel_names(model), object)[masked]
-        predicted = zip(names, *(np.asarray(x)[masked] for x in (fit.total, fit.total_sigma)), strict=True)
+        predicted = zip(
+            names, *(np.asarray(x)[masked] for x in (fit.total, fit.total_sigma)), strict=True
+        )
         entries["predicted"] = [
             {"name": name, "value": number(x), "sigma": number(dx)} for name, x, dx in predicted
         ]

@@ -47,7 +47,7 @@ def run(options: argparse.Namespace) -> int:
     else:
         how = words.method_and_prior(method, model)
         write(f"Feldman-Cousins interval for {printable(name)} at {percent(options.cl)} CL ({how})")
-        ends = scaling.line(options, {"ends": (found.lower, found.upper)}) if found else []
+        ends = scaling.lines(options, {"ends": (found.lower, found.upper)}) if found else []
         write(labelled([("ordering", _ORDERINGS[method.statistic]), *_lines(found), *ends]))
     if found is None:
         return 0

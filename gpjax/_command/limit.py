@@ -37,7 +37,7 @@ def run(options: argparse.Namespace) -> int:
         write(echo(given))
         limits = shown(work, chosen, write)
         seen = {} if limits.observed is None else {"observed": limits.observed.value}
-        if lines := scaling.line(options, seen | {"expected": limits.band.value}):
+        if lines := scaling.lines(options, seen | {"expected": limits.band.value}):
             write(labelled(lines))
 
     method = limits.choice.method
@@ -79,6 +79,6 @@ def _bayesian(given: inputs.Inputs, options: argparse.Namespace) -> int:
         how = "flat prior on s" + (f"; {model.prior} prior on the errors" if model.prior else "")
         write(echo(given))
         write(f"Bayesian upper limit on s at {percent(options.cl)} credibility ({how})")
-        scaled = scaling.line(options, {"observed": limit.value}) if limit else []
+        scaled = scaling.lines(options, {"observed": limit.value}) if limit else []
         write(labelled(words.observed_lines(limit) + scaled))
     return int(limit is not None and limit.status != gpjax.Status.OK)

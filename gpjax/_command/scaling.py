@@ -52,11 +52,12 @@ def scaled_json(
     return {"scale": float(scale), "unit": unit, "scaled": scaled}
 
 
-def line(options: argparse.Namespace, entries: Mapping[str, object]) -> list[tuple[str, str]]:
-    """A labelled line with the `entries` in the unit, if there is a scale."""
+def lines(options: argparse.Namespace, entries: Mapping[str, object]) -> list[tuple[str, str]]:
+    """Labelled lines with the `entries` in the unit, if there is a scale."""
     if options.scale is None:
         return []
     unit = f" {printable(options.unit)}" if options.unit else ""
     values = ((name, np.ravel(np.asarray(x)) * options.scale) for name, x in entries.items())
-    shown = (f"{name} {', '.join(f'{y:z.4g}' for y in x)}{unit}" for name, x in values)
-    return [("scaled", f"s = 1 is {options.scale:.6g}{unit}: {'; '.join(shown)}")]
+    return [("scale", f"s = 1 is {options.scale:.6g}{unit}")] + [
+        (f"scaled {name}", ", ".join(f"{y:z.4g}" for y in x) + unit) for name, x in values
+    ]

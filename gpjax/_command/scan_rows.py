@@ -113,7 +113,7 @@ def values_of(limits: LimitAndBand | None) -> np.ndarray:
 def _cells(limits: LimitAndBand | None) -> list[str]:
     observed = "blind" if limits and limits.observed is None else "null"
     if limits and limits.observed and not limits.observed.status:
-        observed = words.entries(limits.observed)[0]
+        observed = "inf" if values_of(limits)[0] == np.inf else words.entries(limits.observed)[0]
     errors = [0.0] * 5 if not limits or limits.band.error is None else limits.band.error.tolist()
     return [observed, *map(_concise, values_of(limits)[1:], errors)]
 

@@ -59,9 +59,14 @@ def _brazil(ax: Axes | None, band: Band) -> Axes:
     if x.size == 1:
         # One point has no width, and would draw nothing.
         order, x = np.zeros(2, int), x + np.array([-0.05, 0.05]) * (abs(x) or 1)
+    # An infinite limit runs off the top.
+    top = _finite(band.expected, band.observed).max()
     if band.observed is not None:
-        ax.plot(x, band.observed[order], "k", lw=2.5, label="observed", zorder=3)
-    draw_band(ax, x, band.expected[order])
+        observed = np.minimum(band.observed[order], _REACH * top)
+        ax.plot(x, observed, "k", lw=2.5, label="observed", zorder=3)
+    draw_band(ax, x, np.minimum(band.expected[order], _REACH * top))
+    if np.isinf(np.append(band.expected, [] if band.observed is None else band.observed)).any():
+        ax.set_ylim(top=1.05 * top)
     style.make_room(ax)
     return style.finish(ax, x)
 

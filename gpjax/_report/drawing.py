@@ -23,7 +23,7 @@ from gpjax._figures.limits import draw_cls
 from gpjax._report.evidence import Evidence
 from gpjax._report.log import Failure, Log
 from gpjax._report.markup import Markup, inline_svg
-from gpjax._report.variations import Suspects, Variation
+from gpjax._report.variations import Suspect, Suspects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -156,7 +156,7 @@ def _draw_yields(
         _label_axis(ax.figure.axes[-1], axis[1] or regions[0])
 
 
-def _with_templates(suspects: object) -> list[Variation]:
+def _with_templates(suspects: object) -> list[Suspect]:
     """The weightiest that are in histograms, each parameter once."""
     if not isinstance(suspects, Suspects):
         return []
@@ -165,7 +165,7 @@ def _with_templates(suspects: object) -> list[Variation]:
     return sorted(once.values(), key=lambda x: -x.weight)[:_MOST_TEMPLATES]
 
 
-def _draw_templates(found: Variation, axis: Axis | None, ax: Axes) -> None:
+def _draw_templates(found: Suspect, axis: Axis | None, ax: Axes) -> None:
     nominal, up, down = found.templates
     edges, label = axis or (np.arange(len(nominal) + 1) - 0.5, f"bin of {found.region}")
     for values, name, colour, dashes in (

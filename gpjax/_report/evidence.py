@@ -251,8 +251,8 @@ def _toy_check(found: Evidence, toys: gpjax.Toys) -> ToyCheck | str:
         s = float(gpjax.expected_limit(model, sigmas=0, observed=data, **formulae).value)
     else:
         s = float(gpjax.upper_limit(model, observed, **formulae).value)
-    if math.isnan(s):
-        return "the asymptotic limit has failed"
+    if not math.isfinite(s):
+        return f"the asymptotic limit {'has failed' if math.isnan(s) else 'is infinite'}"
     with keeping() as warnings:
         if observed is None:
             result = gpjax.expected_cls(model, s, sigmas=0, observed=data, method=toys, **naming)

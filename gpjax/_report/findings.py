@@ -12,7 +12,7 @@ from gpjax._analysis.words import goodness_in_words
 from gpjax._api.fit_results import largest_first, plus_minus
 from gpjax._report.evidence import Evidence, ToyCheck
 from gpjax._report.log import Log
-from gpjax._report.variations import Suspects, Variation
+from gpjax._report.variations import Suspect, Suspects
 
 # Looser thresholds would list something in every healthy fit of a hundred parameters.
 _LARGE_PULL, _STRONG_CONSTRAINT, _POOR_FIT = 2.0, 0.5, 0.05
@@ -165,12 +165,14 @@ def _variations(found: Evidence) -> list[Check]:
     return [(finding, "no variation is one-sided"), (noisy, None)]
 
 
-def _yields(found: Variation) -> str:
+def _yields(found: Suspect) -> str:
     """To a hundredth of the larger shift."""
     shift = max(abs(found.up - found.nominal), abs(found.down - found.nominal))
     places = max(2 - math.floor(math.log10(shift)), 0)
     nominal, up, down = (f"{x:z.{places}f}" for x in (found.nominal, found.up, found.down))
-    same = "; the two are identical there" * np.allclose(found.templates[1], found.templates[2], 1e-9, 0)
+    same = "; the two are identical there" * np.allclose(
+        found.templates[1], found.templates[2], 1e-9, 0
+    )
     return f"{nominal} to {up} (up) and {down} (down){same}"
 
 

@@ -17,7 +17,7 @@ _NIL = 1e-6
 _FEWEST_BINS = 5
 
 
-class Variation(NamedTuple):
+class Suspect(NamedTuple):
     """A parameter, and where it matters most."""
 
     name: str
@@ -34,8 +34,8 @@ class Variation(NamedTuple):
 class Suspects(NamedTuple):
     """The weightiest first."""
 
-    one_sided: list[Variation]
-    noisy: list[Variation]
+    one_sided: list[Suspect]
+    noisy: list[Suspect]
 
 
 def suspects(model: gpjax.Model) -> Suspects:
@@ -71,9 +71,7 @@ def suspects(model: gpjax.Model) -> Suspects:
                 three = nominal[row] + np.stack([0 * up[row], up[row], down[row]])
                 names = parameters[place - first].name, processes[row], channels[column]
                 bins = list(sizes)[region[column]], three[:, region == region[column]]
-                kept.append(
-                    Variation._make([*names, *three[:, column], weight[row, column], *bins])
-                )
+                kept.append(Suspect._make([*names, *three[:, column], weight[row, column], *bins]))
     return Suspects._make(sorted(kept, key=lambda x: -x.weight) for kept in found)
 
 

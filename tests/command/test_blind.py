@@ -81,7 +81,11 @@ def test_the_band_is_about_what_the_open_channels_predict(run, write):
     close(found.expected[0], printed["expected"], 1e-9)
 
     out = run("fit", card, "--blind", "--mask", "sr")[1]
-    assert re.search(r"sr +8 +20 +hidden\ncr +0 +200 +300\n.*sr +30\.0 ± 1\.7\n.*norm +1\.500 ± 0\.087", out, re.S)
+    assert re.search(
+        r"sr +8 +20 +hidden\ncr +0 +200 +300\n.*sr +30\.0 ± 1\.7\n.*norm +1\.500 ± 0\.087",
+        out,
+        re.S,
+    )
 
 
 def test_a_blind_fit_gives_the_errors_to_expect(run, write):

@@ -37,7 +37,9 @@ def test_a_fit_breaks_its_error_down_and_scales_its_result(run, write):
     close([shares["statistical"], shares["per_channel"]], [np.sqrt(130) / 2, 7.5], 1e-5)
     close([printed["best_fit"], printed["scaled"]["best_fit"]], [15, 3], 1e-6)
     out = run("fit", table, *flags)[1]
-    assert code == 0 and re.search(r"best fit 3 pb.*\nsystematic +\+\S+ +-\S+ +7.5\n", out, re.S)
+    assert code == 0 and re.search(
+        r"scaled best fit +3 pb.*\nsystematic +\+\S+ +-\S+ +7.5\n", out, re.S
+    )
 
 
 def test_a_scan_meets_a_theorys_curve(run, write, monkeypatch):

@@ -134,10 +134,10 @@ def test_a_variation_is_one_sided_if_it_has_no_opposite(write, factors, listed):
 def test_a_template_is_noise_if_it_is_erratic_and_small(shifts, listed):
     nominal = np.full(5, 100.0)
     nuisances = {
-        "x": gpjax.nuisances.Shape({"b": nominal + shifts}),
-        "stat": gpjax.nuisances.PerChannel({"b": np.full(5, 5.0)}),
+        "x": gpjax.nuisances.Shape({"b": {"sr": nominal + shifts}}),
+        "stat": gpjax.nuisances.PerChannel({"b": {"sr": np.full(5, 5.0)}}),
     }
-    model = gpjax.Model.from_processes({"s": np.ones(5)}, {"b": nominal}, nuisances)
+    model = gpjax.Model.from_processes({"s": {"sr": np.ones(5)}}, {"b": {"sr": nominal}}, nuisances)
     assert [x.name for x in suspects(model).noisy] == ["x"] * listed
 
 

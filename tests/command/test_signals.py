@@ -40,7 +40,10 @@ def test_each_row_has_the_limits_of_its_own_card(run, write, background, form):
     assert rows[2]["limit"] is None
 
 
-@pytest.mark.parametrize("flags", ["--only high,low", "--asimov 1", "--blind --mask low"])
+@pytest.mark.parametrize(
+    "flags",
+    [pytest.param("--only high,low", marks=pytest.mark.slow), "--asimov 1", "--blind --mask low"],
+)
 def test_the_flags_act_as_on_a_card(run, write, background, flags):
     table = write("s.csv", TABLES["plain"])
     row = run("scan", background, "--signals", table, *flags.split(), "--json")[1][0]

@@ -65,14 +65,18 @@ class ProfileToys(ProfileCalculator):
         return found and found._replace(bracket=None)
 
     def tails(self, prepared: _Prepared, s: Array) -> tuple[Tails, _Prepared]:
+        source, floating, held = self.exclusion(prepared, s)
+        found = counting.tails(source, self.stream, prepared.thresholds, source.tie, costly=True)
+        found = _unless_failed(found, floating.status, held.status)
+        return found, prepared._replace(last=floating.fitted)
+
+    def exclusion(self, prepared: _Prepared, s: Array) -> tuple[ProfileToySource, Tested, Tested]:
+        """Toys of q̃ₛ, with the fits at s that they are drawn at, and the statistic's own."""
         floating = held = tested(self.profile, prepared.base, s)
         if self.profile.joint.parameters.nofloat is not None:
             held = tested(holding_nofloat(self.profile), prepared.held, s)
         given = _exclusion(prepared, self.profile.place, floating, held)
-        source = toy_source(self.profile, *given)
-        found = counting.tails(source, self.stream, prepared.thresholds, source.tie, costly=True)
-        found = _unless_failed(found, floating.status, held.status)
-        return found, prepared._replace(last=floating.fitted)
+        return toy_source(self.profile, *given), floating, held
 
     def p_value(self, observed: Array, s: Array) -> PValue:
         source, status, fitted = self.discovery(observed)

@@ -101,6 +101,12 @@ class Arguments:
         n = self._take(n, checks.count_faults(n, whole))
         return n if keep_impossible else self._without_impossible(n)
 
+    def observed_or_blind(self, value: Numbers | Data | None) -> Array:
+        """Counts for the profile statistic. Where they are NaN, it takes the nominal background."""
+        if value is None:
+            return cast(Array, np.full(len(self.model.signal), np.nan))
+        return self.observed(value, whole=False)
+
     def _auxiliary(self, value: Numbers) -> AnyArray:
         """In the order of θ."""
         given, named, joint = real("auxiliary", value), Named.of(self.model), self.model._joint()
@@ -114,9 +120,8 @@ class Arguments:
         values = xp.where(joint.unconstrained, own, named.in_x(given, own))[1:]
         wrong = ~xp.isfinite(values) | (p.poisson & (values < 0))
         hint = "it must be finite, and a count must not be negative"
-        fault = checks.Fault(
-            "auxiliary", xp.where(wrong, values, 0.0).sum(), wrong.any(), hint, False
-        )
+        shown = xp.where(wrong, values, 0.0).sum()
+        fault = checks.Fault("auxiliary", shown, wrong.any(), hint, per_channel=False)
         return self._take(values, iter([fault]))
 
     def data(self, value: Numbers | Data | None) -> DataSets:
@@ -145,6 +150,10 @@ class Arguments:
                     f"parameter is {parameter!r:.80}, but this statistic tests only s"
                 )
             return None
+        return self.tested(parameter)
+
+    def tested(self, parameter: str | None) -> Profile:
+        """The `profile` of a call that has no other statistic."""
         place, joint = self.place(parameter), self.model._joint()
         if place not in joint.pois and parameter not in self.model.groups["free"]:
             raise ValueError(
@@ -163,8 +172,8 @@ class Arguments:
             empty = sum(abs(getattr(model, name)) for name in ARRAYS) == 0
         impossible = empty & (counts > 0)
         if (seen := checks.known(impossible)) is None:
-            # The paper's Q of independent channels leaves them out itself. It sizes its tables by
-            # the counts, so these must stay known if they are.
+            # The marginal likelihood ratio of independent channels leaves them out itself. It sizes
+            # its tables by the counts, so these must stay known if they are.
             if not model._shared and self.statistic == "marginal" and not checks.traced(counts):
                 return counts
         elif seen.any():

@@ -15,6 +15,7 @@ from gpjax._numerics.compilation import tracing
 
 # HistFactory's least value of a factor stands for zero.
 _ZERO = 1e-9
+_RATES = POISSON, GAMMA
 
 
 def warn_at_bounds(model: Model, fitted: AnyArray, *held: int, free: bool = True) -> None:
@@ -34,16 +35,18 @@ def warn_at_bounds(model: Model, fitted: AnyArray, *held: int, free: bool = True
     if not (low | high).any():
         return
     names, kinds = np.array(outline.parameters, object), np.array(outline.kinds)
-    per_channel = set(model.groups["per_channel"])
-    own = np.array([name in per_channel for name in names]) & ((upper == np.inf) | (lower >= 0))
-    empties = (own | np.isin(kinds, (POISSON, GAMMA))) & (lower <= _ZERO)
-    for are_free, among, at_low, at_high in (
-        (True, (kinds == FREE) & free, low[:, 0], high[:, 0]),
-        (False, kinds != FREE, low.any(axis=1) & ~empties, high.any(axis=1)),
-    ):
+    per_channel = np.isin(outline.parameters, model.groups["per_channel"])
+    of_a_yield = (per_channel & ((upper == np.inf) | (lower >= 0))) | np.isin(kinds, _RATES)
+    empties = of_a_yield & (lower <= _ZERO)
+
+    def warn_of(among: np.ndarray, at_low: np.ndarray, at_high: np.ndarray, free: bool) -> None:
         if (pressed := among & (at_low | at_high)).any():
             bounds = np.where(at_low, lower, upper)[pressed]
-            warn(RestsOnBound(tuple(names[pressed]), tuple(bounds.tolist()), are_free))
+            warn(RestsOnBound(tuple(names[pressed]), tuple(bounds.tolist()), free))
+
+    if free:
+        warn_of(kinds == FREE, low[:, 0], high[:, 0], free=True)
+    warn_of(kinds != FREE, low.any(axis=1) & ~empties, high.any(axis=1), free=False)
 
 
 def warn_of_fits_at(

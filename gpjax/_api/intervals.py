@@ -150,7 +150,7 @@ def _solve(
 def credible_limit(model: Model, observed: Numbers, *, cl: ArrayLike = 0.95) -> Limit:
     """The Bayesian upper limit: a quantile of the posterior under a flat prior on s ≥ 0.
 
-    The likelihood is the paper's P(n | s), with the uncertainties integrated out.
+    The likelihood is the marginal one, P(n | s) with the uncertainties integrated out.
 
     Arguments:
         model: Any model without a free factor. It is a `ValueError` if the posterior is improper,
@@ -174,9 +174,9 @@ def credible_limit(model: Model, observed: Numbers, *, cl: ArrayLike = 0.95) -> 
     counts, level = arguments.observed(observed), arguments.cl(cl)
     try:
         bad = arguments.bad | checks.failures(_improper_faults(model), model.names)
-    except ValueError as error:
+    except ValueError as improper_prior:
         remedies = f'{_LOG_NORMAL} (prior="lognormal")', f"{_LOG_NORMAL} (--prior lognormal)"
-        raise Refusal(str(error), *remedies) from None
+        raise Refusal(str(improper_prior), *remedies) from None
     likelihood: Marginal
     if model._shared:
         likelihood = SharedMarginal(model._joint(), counts)

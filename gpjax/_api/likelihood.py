@@ -42,7 +42,7 @@ _MOST_IN_INT32 = 2e7
 
 @public
 def polynomial(n: Numbers, alpha: Numbers, beta: Numbers) -> Array:
-    """The paper's pₙ(α, β), the mean of (α + βz)ⁿ for z ~ N(0, 1).
+    """pₙ(α, β) of arXiv:hep-ex/0305034, the mean of (α + βz)ⁿ for z ~ N(0, 1).
 
     It overflows at large n, unlike `log_likelihood`.
 
@@ -120,7 +120,7 @@ def log_likelihood(model: Model, observed: Numbers, s: Numbers) -> Array:
 
 @public
 def neg2logq(model: Model, observed: Numbers, s: Numbers) -> Array:
-    """-2 log Q, with Q = L(s) / L(0).
+    """-2 log Q, where Q = L(s) / L(0) is the marginal likelihood ratio.
 
     Arguments:
         model: The signal and the background.
@@ -186,7 +186,7 @@ def fit(
     statistic: str = "marginal",
     parameter: str | None = None,
 ) -> Fit:
-    """Minimise -2 log Q over s ≥ 0.
+    """Minimise -2 log Q over s ≥ 0, where Q = L(s) / L(0).
 
     Arguments:
         model: The signal and the background.

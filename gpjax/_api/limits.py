@@ -10,7 +10,7 @@ from gpjax._api.driver import solve
 from gpjax._api.edge import marked, nan_where, public, reported
 from gpjax._api.free_factors import reported_limit
 from gpjax._api.parameters import Named
-from gpjax._api.remarks import SeveralCrossings, warn_of_lost_toys
+from gpjax._api.remarks import SeveralCrossings, warn_of_infinite, warn_of_lost_toys
 from gpjax._api.results import CLs, ExpectedLimit, Limit, Significance
 from gpjax._inference import tasks
 from gpjax._inference.fallback import Task
@@ -46,6 +46,8 @@ def cls(
     parameter: str | None = None,
 ) -> CLs:
     """CLs = P(Q ≤ observed Q | s) / P(Q ≤ observed Q | 0).
+
+    Q is the marginal likelihood ratio, unless the method has another statistic.
 
     Arguments:
         model: The signal and the background.
@@ -137,7 +139,10 @@ def significance(
     """
     arguments = _arguments(model, method)
     if s is None and method.statistic != "profile":
-        raise ValueError("s is None; Q needs a signal to look for, unlike the profile statistic")
+        raise ValueError(
+            "s is None; the marginal likelihood ratio needs a signal to look for, unlike the"
+            " profile statistic"
+        )
     counts = _observed(arguments, method, observed)
     request = Request(counts, s=arguments.s(1.0 if s is None else s, positive=True))
     result = _solve(_P_VALUE, arguments, method, request, parameter)
@@ -176,6 +181,7 @@ def upper_limit(
     result = _solve(_LIMIT, arguments, method, request, parameter)
     status = _status(result, arguments, method, _over(result, WORST_LIMIT))
     value, error = reported_limit(model, status, (result.values.limit, _error(result, method)))
+    warn_of_infinite(value)
     return Limit(value, error, level, nan_where(arguments.bad, result.values.best_fit), status)
 
 
@@ -214,6 +220,7 @@ def expected_limit(
     status = _status(result, arguments, method, _over(result, WORST_LIMIT))
     value = _ascending(result.values.limit, status, deviations)
     value, error = reported_limit(model, status, (value, _error(result, method)))
+    warn_of_infinite(value, deviations)
     return ExpectedLimit(value, error, level, deviations, status)
 
 

@@ -1,6 +1,6 @@
 """The profile likelihood as a function that any fitter or sampler can call."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import jax
@@ -65,22 +65,22 @@ class Likelihood:
     @property
     def start(self) -> AnyArray:
         """The nominal point. A frozen parameter has the value that it is held at."""
-        return self._listed(0)
+        return self._named(lambda joint: joint.nominal)
 
     @property
     def lower(self) -> AnyArray:
         """The least value that a fit may give each parameter."""
-        return self._listed(1)
+        return self._named(lambda joint: joint.ranges.lower)
 
     @property
     def upper(self) -> AnyArray:
         """The greatest value that a fit may give each parameter."""
-        return self._listed(2)
+        return self._named(lambda joint: joint.ranges.upper)
 
     @property
     def frozen(self) -> AnyArray:
         """Whether each parameter is held at `start`."""
-        return self._listed(3)
+        return self._named(lambda joint: joint.fixed)
 
     @public
     def nll(self, point: Point, observed: Numbers | Data) -> Array:
@@ -146,21 +146,21 @@ class Likelihood:
         found = _toys(joint, x, Named.of(self.model).places, seed_from(key), n=n)
         return nan_where(arguments.bad, found)
 
-    def _listed(self, which: int) -> AnyArray:
+    def _named(self, of_x: Callable[[Joint], Array]) -> AnyArray:
+        """An array that follows x, in the order of `names`."""
         with own_settings():
-            joint = self.model._joint()
-            return (joint.nominal, *joint.ranges, joint.fixed)[which][Named.of(self.model).places]
+            return of_x(self.model._joint())[Named.of(self.model).places]
 
-    def _checked(self, point: Point) -> tuple[Arguments, AnyArray]:
+    def _checked(self, point: Point) -> tuple[Arguments, Array]:
         """The model's checks, and the point as x."""
         arguments = Arguments(self.model, "profile", needs_signal=False)
         named, joint = Named.of(self.model), self.model._joint()
         if isinstance(point, Mapping):
             places = np.array([named.place(name, "a key of point") for name in point], np.int32)
             values = [scalar(f"point[{name!r}]", value) for name, value in point.items()]
-            x = named._replace(places=places).in_x(
-                namespace(values).stack([*values, 0.0]), joint.nominal
-            )
+            # The zero gives an empty dict something to stack.
+            given = namespace(values).stack([*values, 0.0])
+            x = named._replace(places=places).in_x(given, joint.nominal)
         else:
             given = real("point", point)
             if given.shape != (len(named.names),):
@@ -190,11 +190,11 @@ def _nll(joint: Joint, given: DataSets, x: Array) -> Array:
 
 
 @jit()
-def _yields(joint: Joint, x: Array, processes: Array) -> Array:
+def _yields(joint: Joint, x: Array, processes: AnyArray) -> Array:
     return jnp.sum(jnp.where(processes, joint.unmasked().process_yields(x)[None], 0.0), axis=1)
 
 
-def _by_name(joint: Joint, found: DataSets, places: Array) -> Data:
+def _by_name(joint: Joint, found: DataSets, places: AnyArray) -> Data:
     """With any batch first."""
     assert found.auxiliary is not None
     auxiliary = jnp.where(joint.unconstrained[1:], 0.0, found.auxiliary.T)
@@ -202,7 +202,7 @@ def _by_name(joint: Joint, found: DataSets, places: Array) -> Data:
 
 
 @jit()
-def _asimov(joint: Joint, x: Array, places: Array) -> Data:
+def _asimov(joint: Joint, x: Array, places: AnyArray) -> Data:
     found = data.asimov(joint.unmasked(), x)
     # The engine's rates are never quite zero.
     counts = jnp.where(found.counts < objective.LEAST_RATE, 0.0, found.counts)
@@ -210,5 +210,5 @@ def _asimov(joint: Joint, x: Array, places: Array) -> Data:
 
 
 @jit("n")
-def _toys(joint: Joint, x: Array, places: Array, seed: Array, *, n: int) -> Data:
+def _toys(joint: Joint, x: Array, places: AnyArray, seed: Array, *, n: int) -> Data:
     return _by_name(joint, data.draw(joint.unmasked(), x, seed, jnp.int64(0), n), places)

@@ -119,3 +119,25 @@ class SeveralCrossings(UserWarning):
             f"CLs does not fall steadily with {self.parameter!r}: some values under the limit are"
             " excluded too. The limit is the last crossing"
         )
+
+
+@dataclass(eq=False)
+class NoFiniteLimit(UserWarning):
+    """CLs levels off above 1 - cl: for the outcomes at these `sigmas`, or else for the data."""
+
+    sigmas: tuple[float, ...] = ()
+
+    def __str__(self) -> str:
+        edges = abridged([f"{k:+g}σ" for k in self.sigmas])
+        which = f"the expected limit at {edges}" if self.sigmas else "the limit"
+        return (
+            f"{which} is infinite: CLs never falls that far, as the uncertainties can take away"
+            " any amount of signal. Check those on the signal, such as its simulation's error"
+        )
+
+
+def warn_of_infinite(limits: ArrayLike, sigmas: ArrayLike | None = None) -> None:
+    """`sigmas` is None for an observed limit. One that has failed is NaN, and has its warning."""
+    seen, edges = checks.known(limits), checks.known(0.0 if sigmas is None else sigmas)
+    if seen is not None and edges is not None and (infinite := seen == np.inf).any():
+        warn(NoFiniteLimit(() if sigmas is None else tuple(edges[infinite].tolist())))

@@ -37,7 +37,7 @@ def on_fit(
     errors: Errors,
     tested: int,
     places: np.ndarray,
-    steps: Array,
+    steps: AnyArray,
 ) -> Array:
     """[2, K]: the change in x[tested] with each of `places` held ± its entry of `steps` away.
 
@@ -67,7 +67,7 @@ def _shifted(
     joint: Joint,
     x: Array,
     errors: Errors,
-    steps: Array,
+    steps: AnyArray,
     wanted: AnyArray,
     places: Array,
     signs: Array,
@@ -81,7 +81,7 @@ def _shifted(
     step = jnp.where(sigma > 0, (value - x[places]) / sigma**2, 0.0)
     start = x[:, None] + errors.covariance.between(every, places) * step[None]
     held = every[:, None] == places[None]
-    return held, jnp.where(held, value[None], start), (steps[places] > 0) & wanted
+    return held, jnp.where(held, value[None], start), jnp.logical_and(steps[places] > 0, wanted)
 
 
 def at_interval_ends(
@@ -99,7 +99,7 @@ def at_interval_ends(
         def changes(_: AnyArray) -> AnyArray:
             return fits_at_ends(joint, data, best, place)[tested, ::-1] - best.x[tested]
 
-        return cond(xp.take(moves, place), changes, np.zeros(2))[:, None]
+        return cond(xp.take(moves, place), changes, xp.zeros(2))[:, None]
 
     return jnp.asarray(map_blocks(one, len(places), 1, (joint, data, best)))
 
@@ -113,6 +113,7 @@ def on_limit(profile: Profile, observed: Array, frozen: np.ndarray, cl: Array) -
     estimate, prepared = own.start(observed, median)
     guess, bracket, *_ = own.survey(prepared, cl) or (np.zeros(1), None)
     found = search(own, prepared, median, cl, estimate, guess, bracket)
+    assert found.fitted is not None
     limit = namespace(found).where(found.status[0] == Status.OK.value, found.s[0], np.nan)
     block = block_for(profile.joint, frozen.shape[1], found)
     medians, start = Thresholds(np.True_, np.zeros(block)), repeated(found.fitted[:, -1], block)

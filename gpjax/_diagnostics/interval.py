@@ -55,7 +55,7 @@ class PiecesQuality(NamedTuple):
 class _Question(NamedTuple):
     joint: Joint
     data: DataSets
-    place: AnyArray | np.int32
+    place: AnyArray
     level: AnyArray
 
     def fit(self, start: AnyArray, wanted: AnyArray, held: bool = True) -> Refit:
@@ -68,7 +68,7 @@ class _Question(NamedTuple):
         found = refit(self.joint, self.data, *given, local=not held)
         return columns(to_numpy_if_concrete(found), slice(size))
 
-    def at(self, x: AnyArray, values: AnyArray) -> AnyArray:
+    def at(self, x: AnyArray, values: AnyArray) -> Array:
         """x [1 + N, K or 1] with the parameter at `values` [K]."""
         return namespace(self.place, x, values).where(self.joint.marking(self.place), values, x)
 
@@ -96,7 +96,7 @@ class _Walked(NamedTuple):
 @np.errstate(all="ignore")
 def region(joint: Joint, data: DataSets, place: int, level: Array) -> tuple[Pieces, PiecesQuality]:
     """Of entry `place` of x. The region has derivatives in the model, the data and the level."""
-    asked = _Question(joint, data, np.int32(place), level)
+    asked = _Question(joint, data, np.array(place, np.int32), level)
     fixed = stop_gradient(asked)
     best, found, last, wanted, sound = _walk(fixed, best_fit(fixed.joint, fixed.data), place == 0)
     xp, value, values = namespace(best, found), best.x[place], found.value
@@ -127,7 +127,7 @@ def _walk(asked: _Question, best: Refit, linear: bool) -> _Walked:
         best, minima = to_numpy_if_concrete(_low_minima(asked, best, others))
     xp = namespace(minima, asked.place)
     inside, lower, upper = (xp.take(y, asked.place, axis=0) for y in (minima.x, *joint.ranges))
-    ridges, heights = _ridges(asked, best, minima, stride)
+    heights, ridges, *_ = _ridges(asked, best, minima, stride)
     apart, outermost = ~(heights <= 1), np.ones(1, bool)
 
     def rise(values: AnyArray, wanted: AnyArray, last: Refit) -> tuple[Array, Array, Refit]:
@@ -176,28 +176,37 @@ def _low_minima(asked: _Question, best: Refit, others: Refit) -> tuple[Refit, Re
     return best, jax.tree.map(lambda y: y[..., order], low)
 
 
-def _ridges(asked: _Question, best: Refit, minima: Refit, stride: Array) -> tuple[Array, Array]:
-    """Between each two minima, where the rise is highest, and that rise."""
+class _Ridges(NamedTuple):
+    """Between each two minima: the highest rise seen, where it is, and a stretch that holds it."""
+
+    height: Array
+    value: Array
+    low: Array
+    high: Array
+    rounds: Array
+
+
+def _ridges(asked: _Question, best: Refit, minima: Refit, stride: Array) -> _Ridges:
     xp, inside = namespace(minima), minima.x[asked.place]
     low, high = inside[:-1], inside[1:]
+    first = _Ridges(0 * low, low, low, high, xp.zeros((), int))
     if not len(low):
-        return low, low
+        return first
     distinct, probes = high - low > _SAME * stride, len(_PROBES)
 
-    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, _, _, turn = state
-        values = low[:, None] + (high - low)[:, None] * _PROBES[None]
+    def narrow(last: _Ridges) -> _Ridges:
+        width = last.high - last.low
+        values = last.low[:, None] + width[:, None] * _PROBES[None]
         start = asked.at(xp.repeat(minima.x[:, :-1], probes, axis=1), values.ravel())
         rise = asked.rise(asked.fit(start, xp.repeat(distinct, probes)), best).reshape(values.shape)
-        height = xp.where(distinct, rise.max(axis=1), 0.0)
-        top, step = _PROBES[0] + _PROBES[0] * first_true(rise == height[:, None]), _PROBES[0]
-        below, ridge, above = (low + (high - low) * (top + k * step) for k in (-1, 0, 1))
-        return below, above, ridge, height, turn + 1
+        height, step = xp.where(distinct, rise.max(axis=1), 0.0), width * _PROBES[0]
+        value = last.low + step * (1 + first_true(rise == height[:, None]))
+        return _Ridges(height, value, value - step, value + step, last.rounds + 1)
 
-    def go_on(state: tuple[Array, ...]) -> Array:
-        return (state[4] < _ROUNDS) & (distinct & (state[3] <= 1)).any()
+    def go_on(last: _Ridges) -> Array:
+        return (last.rounds < _ROUNDS) & (distinct & (last.height <= 1)).any()
 
-    return while_loop(go_on, narrow, (low, high, low, 0 * low, xp.zeros((), int)))[2:4]
+    return while_loop(go_on, narrow, first)
 
 
 @jit(quick=True)
@@ -208,7 +217,7 @@ def _slopes_and_starts(
     data = repeated(asked.data, len(wanted))._replace(counts=found.counts)
     direction = jnp.broadcast_to(1.0 * asked.joint.marking(asked.place), found.x.shape)
     slope = jax.jvp(lambda x: nll(asked.joint, data, x, found.ratio), (found.x,), (direction,))[1]
-    usable = wanted & found.converged & (found.nll < jnp.inf)
+    usable = jnp.logical_and(wanted, found.converged & (found.nll < jnp.inf))
     return 2 * slope / asked.level, choose(usable, found, last)
 
 
@@ -225,9 +234,8 @@ def _with_derivatives(
 
     along = jax.tree.map(lambda y: jnp.moveaxis(y, -1, 0), last)
     values = lax.map(end, (jnp.where(finite, found.value, last.x[asked.place]), along, found))
-    return best_point(inputs, best.minimum())[asked.place, 0], jnp.where(
-        finite, values, found.value
-    )
+    value = best_point(inputs, best.minimum())[asked.place, 0]
+    return value, jnp.where(finite, values, found.value)
 
 
 def _residual(value: Array, given: tuple[_Question, Array, Refit, IntervalEnds]) -> Array:

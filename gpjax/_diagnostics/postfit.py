@@ -138,18 +138,18 @@ def _propagated(change: Callable[[Array], Array], covariance: Covariance) -> Arr
 
 @jit()
 def before_fit(
-    joint: Joint, s: Array, widths: Array, places: AnyArray, processes: AnyArray
+    joint: Joint, s: Array, widths: AnyArray, places: AnyArray, processes: AnyArray
 ) -> Summary:
     """The `summary` at the nominal values and this s, where x has the errors `widths` [1 + N]."""
     x, dense = jnp.where(held_pois(joint, s)[:, 0], s, joint.nominal), 1 + joint.shared
-    root = jnp.eye(len(x), dense)
+    root, sigma = jnp.eye(len(x), dense), jnp.asarray(widths)
     if (correlation := joint.parameters.correlation) is not None:
         root = root.at[1:dense, 1:].set(correlation.root)
-    own = widths[dense:].reshape(joint.layers, 1, len(joint.signal))
-    covariance = Covariance(widths[:, None] * root, jnp.eye(joint.layers)[..., None] * own**2)
+    own = sigma[dense:].reshape(joint.layers, 1, len(joint.signal))
+    covariance = Covariance(sigma[:, None] * root, jnp.eye(joint.layers)[..., None] * own**2)
     total_sigma = _root(covariance.of_yields(slopes_at(joint.unmasked(), x)))
     none = jnp.zeros(len(x), bool)
-    found = Errors(covariance, widths, none, none, none, jnp.array(True), total_sigma)
+    found = Errors(covariance, sigma, none, none, none, jnp.array(True), total_sigma)
     return summary(joint, x, found, places, processes)
 
 

@@ -17,6 +17,7 @@ from scipy import optimize, stats
 
 import gpjax
 from gpjax import Model, Status, nuisances
+from gpjax._api.toy_values import profile_toy_values
 
 SIGNAL, BACKGROUND, SIGMA = np.array([1.0, 2.0]), np.array([5.0, 9.0]), np.array([1.0, 2.0])
 PAIR = Model(SIGNAL, BACKGROUND, SIGMA, names=["a", "b"])
@@ -269,6 +270,41 @@ def test_a_scan_is_infinite_where_the_data_are_impossible():
     close(found[1], [0, 2 * poisson_nll(np.array([2, 13]), [4, 17])], 1e-7, 1e-9)
     beyond = gpjax.likelihood_scan(PAIR, [5, 9], np.linspace(-6, 0, 31), parameter="background[a]")
     assert (np.isinf(beyond) == (np.linspace(-6, 0, 31) < -4.9)).all()
+
+
+@pytest.mark.slow
+def test_a_scan_of_a_traced_grid_fails_point_by_point(x64):
+    def scan(grid):
+        return gpjax.likelihood_scan(PAIR, [9, 14], grid, parameter=("s", "background[a]"))
+
+    grid = np.array([[[1.0, 0.0], [2.0, 1.0], [3.0, -1.0]]])
+    wanted, grid[0, 1, 1] = np.array(scan(grid)), np.nan
+    wanted[0, 1] = np.nan
+    np.testing.assert_allclose(jax.jit(scan)(grid), wanted, 1e-7)
+
+
+def test_a_limit_that_the_signals_error_makes_infinite():
+    # The signal is 3 of its errors from zero, so √q of the Asimov data levels off at 3. The edge
+    # at +1σ needs 2.73, and that at +2σ needs 3.66.
+    model, method = Model([9.0, 0.0], [20.0, 9.0], signal_sigma=[3.0, 0.0]), gpjax.Asymptotic()
+    with pytest.warns(UserWarning, match=r"at \+2σ is infinite") as caught:
+        band = gpjax.expected_limit(model, method=method)
+    assert caught[-1].message.sigmas == (2,)
+    assert np.isinf(band.value).tolist() == [False] * 4 + [True] and not np.any(band.status)
+    with pytest.warns(UserWarning, match="the limit is infinite"):
+        assert float(gpjax.upper_limit(model, [25, 9], cl=0.9999, method=method).value) == np.inf
+
+
+def test_the_toys_of_the_profile_statistic_have_their_asymptotic_distributions():
+    model, counts = Model(SIGNAL, [500, 900], [50, 40]), [510, 890]
+    found = profile_toy_values(model, counts, 40, n=4000, key=1)
+    q, asimov = float(found.observed_q), float(found.asimov_q)
+    formulae = gpjax.cls(model, counts, 40, method=gpjax.Asymptotic())
+    close(np.mean(np.asarray(found.signal) >= q), formulae.clsb, 0, 0.015)
+    close(np.mean(np.asarray(found.background) >= q), formulae.clb, 0, 0.03)
+    close(np.median(found.background), asimov, 0.1)
+    blind = profile_toy_values(model, None, 40, n=10, key=1)
+    assert np.isnan(blind.observed_q) and np.isfinite(blind.signal).sum() == 10
 
 
 def test_a_parameter_at_its_bound():

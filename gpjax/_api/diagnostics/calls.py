@@ -20,7 +20,7 @@ from gpjax._likelihood.joint.joint import Joint
 from gpjax._model import checks
 from gpjax._model.model import Model, Numbers
 from gpjax._notices import Failed, warn
-from gpjax._numerics.arrays import AnyArray, namespace, to_numpy_if_concrete
+from gpjax._numerics.arrays import AnyArray, to_numpy_if_concrete
 from gpjax._numerics.batching import pointwise
 from gpjax._numerics.status import Status, failure
 
@@ -55,15 +55,15 @@ def checked(
 
 def held_strength(arguments: Arguments, s: ArrayLike) -> Array:
     """One finite number, of either sign."""
-    strength = finite(arguments, "s", scalar("s", s))
+    strength = scalar("s", s)
+    arguments.bad = arguments.bad | not_finite("s", strength)
     arguments.s(abs(strength))
     return strength
 
 
-def finite(arguments: Arguments, name: str, x: Array) -> Array:
-    fault = checks.Fault(name, x, ~namespace(x).isfinite(x), "it must be finite", per_channel=False)
-    arguments.bad = arguments.bad | checks.failures(iter([fault]))
-    return x
+def not_finite(name: str, x: Array) -> AnyArray:
+    """Where a traced x is not finite. A known one raises."""
+    return checks.failures(iter([checks.finite(name, x, per_channel=False)]))
 
 
 def side_by_side(f: Callable[..., T], joint: Joint | None, *inputs: object) -> T:

@@ -97,7 +97,7 @@ def prefit(model: Model, *, s: ArrayLike = 0) -> PostFit:
     strength, named, joint = held_strength(arguments, s), Named.of(model), model._joint()
     widths, cells = constraint_widths(model), _cells(model)
 
-    def nominal(given: tuple[Joint, Array, Array]) -> tuple[Summary, None]:
+    def nominal(given: tuple[Joint, Array, AnyArray]) -> tuple[Summary, None]:
         return before_fit(*given, named.places, cells), None
 
     mapped = pointwise(nominal, points_at_once(joint))
@@ -118,7 +118,7 @@ def _result(model: Model, values: Summary, at_bound: AnyArray, status: Array) ->
     index, named, failed = model._index(), Named.of(model), status != Status.OK.value
     values = nan_where(failed, values)
     nominal, width = nominal_and_sigma(model._joint().parameters, model._outline)
-    xp, unconstrained = namespace(nominal, width, values), np.full(named.pois, np.nan)
+    xp, unconstrained = namespace(nominal, width, values, at_bound), np.full(named.pois, np.nan)
     nominal, width = xp.append(np.zeros(named.pois), nominal), xp.append(unconstrained, width)
     pull = (values.value - nominal) / xp.where(width > 0, width, 1.0)
     regions = tuple((name, run.start, run.stop) for name, run in index.regions)
@@ -128,7 +128,7 @@ def _result(model: Model, values: Summary, at_bound: AnyArray, status: Array) ->
         sigma=values.sigma,
         correlation=values.correlation,
         pull=xp.where(width > 0, pull, np.nan),
-        at_bound=at_bound & ~failed,
+        at_bound=xp.where(failed, False, at_bound),
         yields=dict(zip(index.processes, values.yields, strict=True)),
         yield_sigma=dict(zip(index.processes, values.yield_sigma, strict=True)),
         total=values.total,

@@ -12,9 +12,9 @@ from gpjax._api.data import Data
 from gpjax._api.diagnostics.calls import (
     NO_FIT,
     checked,
-    finite,
     fit_status,
     not_converged,
+    not_finite,
     side_by_side,
 )
 from gpjax._api.edge import nan_where, public
@@ -33,6 +33,7 @@ from gpjax._numerics.arrays import namespace, to_numpy_if_concrete
 from gpjax._numerics.batching import pointwise
 from gpjax._numerics.compilation import jit, tracing
 from gpjax._numerics.poisson import normal
+from gpjax._numerics.status import Status
 
 # A transformed call gives an interval so many pieces.
 _PIECES = 4
@@ -64,7 +65,9 @@ def likelihood_scan(
     [  inf 4.597 0.   ]
     """
     arguments, data, _ = checked(model, observed, None)
-    values = finite(arguments, "values", real("values", values))
+    values = real("values", values)
+    wrong = not_finite("values", values)
+    wrong = namespace(wrong).broadcast_to(wrong, values.shape)
     if isinstance(parameter, Sequence) and not isinstance(parameter, str):
         places = tuple(map(arguments.place, parameter))
         if not places or len(set(places)) < len(places) or values.shape[-1:] != (len(places),):
@@ -85,7 +88,8 @@ def likelihood_scan(
     if (seen := checks.known(found)) is not None and not seen.all():
         warn(not_converged(f"{NO_FIT} at {np.sum(seen == 0)} of {seen.size} values"))
     warn_at_bounds(model, fitted, *places, free=False)
-    return nan_where(~found | arguments.bad, rise).reshape(values.shape[:-1])
+    bad = arguments.bad | wrong.reshape(-1, len(places)).any(axis=1)
+    return nan_where(~found | bad, rise).reshape(values.shape[:-1])
 
 
 @public
@@ -121,7 +125,7 @@ def likelihood_interval(
     found = pointwise(solve, points_at_once(joint))((joint, data, level))
     (best, pieces), (converged, fitted) = to_numpy_if_concrete(found)
     status, xp = fit_status(arguments, converged), namespace(pieces)
-    count = xp.sum(pieces[:, 0] == pieces[:, 0])
+    count = xp.sum(~xp.isnan(pieces[:, 0]))
     lower, upper = pieces[0, 0], pieces[xp.maximum(count - 1, 0), 1]
     rows = _PIECES if tracing(pieces) else max(count, 1)
     pieces = xp.concatenate([pieces, np.full((_PIECES, 2), np.nan)])[:rows]
@@ -129,7 +133,8 @@ def likelihood_interval(
         warn(not_converged(NO_FIT))
     else:
         warn_at_bounds(model, fitted, place, free=False)
-    return LikelihoodInterval(*nan_where(status != 0, (best, lower, upper, pieces)), status)
+    values = nan_where(status != Status.OK.value, (best, lower, upper, pieces))
+    return LikelihoodInterval(*values, status)
 
 
 @jit()

@@ -76,7 +76,7 @@ def impacts(
     names, places = named.names[named.pois :], named.places[named.pois :]
 
     def shifted(
-        joint: Joint, data: DataSets, s: Array, widths: Array | None
+        joint: Joint, data: DataSets, s: Array, widths: AnyArray | None
     ) -> tuple[fits.Refit, Errors, Array]:
         best = fits.best_fit(joint, data, s)
         found = errors(joint, data, best, s)
@@ -125,9 +125,8 @@ def limit_impacts(
     0.58
     """
     arguments = Arguments(model, "profile")
-    blind = np.full(len(model.signal), np.nan)
-    counts = blind if observed is None else arguments.observed(observed, whole=False)
-    level, profile = arguments.cl(cl), arguments.profile(parameter)
+    counts = arguments.observed_or_blind(observed)
+    level, profile = arguments.cl(cl), arguments.tested(parameter)
     index, groups, joint = model._index(), model.groups, model._joint()
     place = dict(zip(index.names, 1 + index.theta, strict=True))
     per_channel = set(groups["per_channel"])
@@ -153,5 +152,5 @@ def limit_impacts(
 
 def _warn_of_lost(lost: AnyArray, names: Sequence[str], how: str) -> None:
     if not checks.traced(lost) and lost.any():
-        which = tuple(names[i] for i in np.flatnonzero(lost))
+        which = tuple(name for name, failed in zip(names, lost, strict=True) if failed)
         warn(not_converged(f"{NO_FIT} with {listed(which)} {how}"))

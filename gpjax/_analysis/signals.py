@@ -44,7 +44,8 @@ def scan_signals(
 ) -> Scan:
     """Set a limit and its band for each of many signals. The background is fitted once.
 
-    A row that is wrong, or that fails, does so alone. A long scan draws a bar on standard error.
+    A row that is wrong, or that fails, does so alone. Limits are good to four digits. A long scan
+    draws a bar on standard error.
 
     Arguments:
         model: The background. Any signal that it has is replaced.
@@ -152,7 +153,7 @@ def _filled(
 
 @contextlib.contextmanager
 def _progress(size: int) -> Iterator[Callable[[int], None]]:
-    """A function that shows how many rows are done: in the log if that is read, or else by a bar."""
+    """A function that shows how many rows are done: in the log if it is read, or by a bar."""
     began, bars = time.monotonic(), list[progress.Stage]()
     own = not commentary.logger.isEnabledFor(logging.DEBUG) and jax.process_index() == 0
     with contextlib.ExitStack() as stack:

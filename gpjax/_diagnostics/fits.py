@@ -94,11 +94,11 @@ def refit(
 ) -> Refit:
     """Fit one data set, or one each, from `start` [1 + N, B], where the `held` entries stay.
 
-    Their constraints are kept. The other arguments are those of `fit`.
+    Their constraints are kept. A `local` fit stays in the minimum that it starts in.
     """
     data, fitted, bounds = _posed(joint, data, held, start)
-    options = {"ratio": ratio, "wanted": wanted, "local": local}
-    found = fit(joint, fitted, bounds, start, np.float64(tolerance), **options)
+    given = joint, fitted, bounds, start, np.float64(tolerance)
+    found = fit(*given, ratio=ratio, wanted=wanted, search="local" if local else "thorough")
     return _finished(joint, data, fitted.counts, bounds, found)
 
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from gpjax._diagnostics.fits import Refit, best_fit, block_for, refit
 from gpjax._likelihood.interval import IntervalEnds, ends
-from gpjax._likelihood.joint import restarts
+from gpjax._likelihood.joint import spread
 from gpjax._likelihood.joint.data import DataSets
 from gpjax._likelihood.joint.fit_derivatives import best_point, least_nll
 from gpjax._likelihood.joint.joint import Joint
@@ -123,7 +123,7 @@ def _walk(asked: _Question, best: Refit, linear: bool) -> _Walked:
     minima = repeated(best, 1)
     # A `linear` s, or a nuisance whose effects are monotonic, has one minimum.
     if not linear and (joint.yields.formulas or joint.yields.has_even_part):
-        others = asked.fit(_starts(asked, best.x), np.ones(len(restarts.SPREAD), bool), held=False)
+        others = asked.fit(_starts(asked, best.x), np.ones(len(spread.FRACTIONS), bool), held=False)
         best, minima = to_numpy_if_concrete(_low_minima(asked, best, others))
     xp = namespace(minima, asked.place)
     inside, lower, upper = (xp.take(y, asked.place, axis=0) for y in (minima.x, *joint.ranges))
@@ -161,7 +161,7 @@ def _stride(asked: _Question, x: Array) -> Array:
 @jit(quick=True)
 def _starts(asked: _Question, x: Array) -> Array:
     lower, upper = (end[asked.place] for end in asked.joint.ranges)
-    return asked.at(x[:, None], restarts.across(lower, upper, x[asked.place], restarts.SPREAD))
+    return asked.at(x[:, None], spread.across(lower, upper, x[asked.place], spread.FRACTIONS))
 
 
 @jit(quick=True)

@@ -32,7 +32,7 @@ _STRIDE, _SHORT_STRIDE = 1.0, 0.05
 _UNDER_CEILING = 0.93
 # Just under the ceiling, the slope of g is about this.
 _STEEP = 3.0
-# CLs has levelled off if so long a step in x changes g so little, once g is above the last of these.
+# CLs has levelled off if so long a step in x changes g so little, once g is over the third.
 _LONG_STEP, _LEVEL, _FALLEN = 6.0, 1e-2, -5.0
 
 

@@ -14,6 +14,8 @@ from gpjax._methods.profile.statistic import EDGES, Profile, tested
 from gpjax._numerics.status import Status
 
 _BAND = np.arange(-2.0, 3.0)
+# Four digits, where a single limit has eight, take a third of the steps.
+_PRECISION = np.float64(1e-4)
 
 
 class Entries(NamedTuple):
@@ -32,6 +34,7 @@ def entries(
     profile: Profile, observed: Array, cl: Array, background: Array
 ) -> tuple[Entries, Array]:
     """With the x of the fits behind them. `background` is that of the fit at s = 0."""
+    profile = profile._replace(precision=_PRECISION)
     calculator = Asimov(profile, background)
     seen, band = Thresholds(np.False_, np.zeros(EDGES)), Thresholds(np.True_, _BAND)
     prepared = calculator.prepare(observed, seen)

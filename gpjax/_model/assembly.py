@@ -12,7 +12,7 @@ import numpy as np
 from gpjax._likelihood.joint.formulas import FormulaCall
 from gpjax._likelihood.joint.joint import Joint, Strength
 from gpjax._likelihood.joint.parameters import Parameters
-from gpjax._likelihood.joint.yields import Blend, Polynomials, Templates, Yields
+from gpjax._likelihood.joint.yields import Blend, Polynomials, Templates, Yields, terms_of
 from gpjax._model import checks, constraints
 from gpjax._model.content import FIELDS, LOCAL_BLOCKS, MOST_ENTRIES, Content, meant, of_theta
 from gpjax._model.correlation import nearest_valid
@@ -104,7 +104,7 @@ def _yields(content: Content) -> Yields:
     blocks |= {name: _part(arrays.get(name), kept) for name in ("pooled", *LOCAL_BLOCKS.values())}
     if len(theta := places.term_theta["polynomials"]):
         sides = (_part(arrays[f"polynomials {side}"], live) for side in ("up", "down"))
-        blocks["polynomials"] = _polynomials(theta, *sides)
+        blocks["polynomials"] = _polynomials(theta, _terms(places, "polynomials"), *sides)
     if places.depth:
         index, applies = places.factors, arrays.get("applies")
         if applies is not None:
@@ -159,10 +159,14 @@ def _blend(
         return None
     width = arrays.get(f"{block} width", np.full(len(theta), 0.5))
     odd, even = (_part(arrays.get(f"{block} {x}"), keep) for x in ("odd", "even"))
-    return Blend(theta, 1 / width, odd, even)  # type: ignore[arg-type]
+    return Blend(theta, 1 / width, odd, even, _terms(places, block))  # type: ignore[arg-type]
 
 
-def _polynomials(theta: np.ndarray, up: AnyArray, down: AnyArray) -> Polynomials:
+def _terms(places: Places, block: str) -> np.ndarray:
+    return terms_of(places.term_theta[block], places.shared, len(places.terms[block]))
+
+
+def _polynomials(theta: np.ndarray, terms: np.ndarray, up: AnyArray, down: AnyArray) -> Polynomials:
     xp = namespace(up, down)
     # Most known entries are 1, and their coefficients zero.
     used = (up != 1) | (down != 1) if xp is np else ...
@@ -178,7 +182,7 @@ def _polynomials(theta: np.ndarray, up: AnyArray, down: AnyArray) -> Polynomials
     if xp is np:
         sparse, coefficients = coefficients, np.zeros((6, *up.shape))
         coefficients[:, used] = sparse
-    return Polynomials(theta, xp.log(up), xp.log(down), coefficients)  # type: ignore[arg-type]
+    return Polynomials(theta, xp.log(up), xp.log(down), coefficients, terms)  # type: ignore[arg-type]
 
 
 def _as_known(*trees: object) -> contextlib.AbstractContextManager[object]:

@@ -17,9 +17,9 @@ from gpjax._numerics.arrays import dot, namespace
 # Unrolling takes longer to compile. That pays for at most this many terms,
 _MOST_TERMS = 32
 # in a batch of at least this many, or else in an array of at least this size.
-_LEAST_BATCH, _LEAST_SIZE = 32, 2**14
-# Up to this many rows, a product with a matrix of ones and zeros is quicker than XLA's scatter.
-_MOST_ROWS = 256
+_LEAST_BATCH, _LEAST_SIZE = 32, 2**12
+# Outside such a batch, an array is worth a pass of its own from this size on.
+_LEAST_STORED = 2**9
 
 
 def unrolled(x: Any, axis: int) -> bool:
@@ -56,15 +56,8 @@ def weigh(table: Any, weights: Any) -> Any:
     return summed.reshape(*table.shape[1:], weights.shape[1])
 
 
-def add_at(x: Array, index: Array, rows: Array) -> Array:
-    """`x.at[index].add(rows)`."""
-    if len(x) <= _MOST_ROWS:
-        return x + dot((jnp.arange(len(x))[:, None] == index[None]).astype(x.dtype), rows)
-    return x.at[index].add(rows, mode="promise_in_bounds")
-
-
 def stored(x: Any) -> Any:
     """x, computed once. XLA repeats cheap arithmetic for each use of it, but never a division."""
-    if not isinstance(x, jax.Array) or x.shape[-1] < _LEAST_BATCH:
+    if not isinstance(x, jax.Array) or (x.shape[-1] < _LEAST_BATCH and x.size < _LEAST_STORED):
         return x
     return x / lax.min(lax.max(lax.stop_gradient(x), 1.0), 1.0)

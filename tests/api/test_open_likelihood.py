@@ -1,4 +1,4 @@
-"""The likelihood as a function, data with their auxiliary part, intervals, and fits side by side."""
+"""The likelihood as a function, auxiliary data, intervals, and fits side by side."""
 
 import jax
 import jax.numpy as jnp

@@ -71,7 +71,7 @@ def test_errors_for_each_row_in_a_blind_scan_of_several_blocks():
     assert np.isnan([found.limit, found.cls, found.z]).all() and not found.status.any()
     for row in (0, 298, 299):
         own = model.with_signal(signals[row], {"mc": PerChannel({"signal": errors[row]})})
-        close(found.expected[row], gpjax.expected_limit(own, method=ASYMPTOTIC).value, 1e-6)
+        close(found.expected[row], gpjax.expected_limit(own, method=ASYMPTOTIC).value, 1e-4)
 
 
 def test_another_method():
@@ -90,7 +90,7 @@ found = gpjax.scan_signals(*given, mesh=jax.make_mesh((jax.device_count(),), ("r
 for row in (0, 20, 36):
     own = gpjax.Model(signals[row], [50, 20], [5, 3])
     limit = gpjax.upper_limit(own, [48, 22], method=gpjax.Asymptotic()).value
-    np.testing.assert_allclose(np.asarray(found.limit)[row], limit, rtol=1e-6)
+    np.testing.assert_allclose(np.asarray(found.limit)[row], limit, rtol=1e-4)
 print(jax.device_count())
 """
 

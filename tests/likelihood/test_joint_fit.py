@@ -17,7 +17,7 @@ from gpjax._likelihood.joint import fit as fitter
 from gpjax._likelihood.joint.data import DataSets
 from gpjax._likelihood.joint.formulas import FormulaCall
 from gpjax._likelihood.joint.jacobian import jacobian
-from gpjax._likelihood.joint.yields import Blend, Templates
+from gpjax._likelihood.joint.yields import Blend, Templates, terms_of
 from gpjax._numerics import definite
 from gpjax.nuisances import PerChannel, Scale, Shape
 
@@ -28,7 +28,7 @@ def minimise(joint, data, low, high):
     """The local fits with s from `low` to `high`."""
     bounds = joint.bounds.within(joint.marking(0), low[None], high[None])
     start = jnp.where(joint.marking(0), high[None], joint.start[:, None])
-    return fitter.fit(joint, data, bounds, start, local=True)
+    return fitter.fit(joint, data, bounds, start, search="local")
 
 
 MINIMISE = jax.jit(minimise)
@@ -41,9 +41,8 @@ def every_block():
     cells, regions = yields.base.shape, (len(yields.base), len(yields.regions))
 
     def blend(shape):
-        return Blend(
-            np.array([2, 3, 2]), np.array([1, 2, 0.5]), *rng.normal(0, 0.2, (2, 3, *shape))
-        )
+        theta, tables = np.array([2, 3, 2]), rng.normal(0, 0.2, (2, 3, *shape))
+        return Blend(theta, np.array([1, 2, 0.5]), *tables, terms_of(theta, joint.shared, 3))
 
     yields = yields._replace(
         scales=blend(regions),

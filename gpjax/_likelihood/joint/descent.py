@@ -10,13 +10,14 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from gpjax._likelihood.joint import newton
 from gpjax._likelihood.joint.fit_retry import retry
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Iterate, Minimum, Problem, choose
 from gpjax._likelihood.joint.objective import expand
-from gpjax._numerics.compilation import jit
+from gpjax._numerics.compilation import jit, tracing
 from gpjax._numerics.loops import cond
 
 T = TypeVar("T")
@@ -56,7 +57,12 @@ def points_at_once(joint: Joint) -> int | None:
 
 
 def descend(
-    joint: Joint, problem: Problem, start: Iterate, wanted: Array, block: int | None
+    joint: Joint,
+    problem: Problem,
+    start: Iterate,
+    wanted: Array,
+    block: int | None,
+    retries: ArrayLike = True,
 ) -> Minimum:
     """The minima that `start` leads to, at most `block` at a time.
 
@@ -64,6 +70,7 @@ def descend(
     """
     block = _block(joint, block or len(wanted))
     fits, unsettled = _plainly(joint, problem, start, wanted, block=block)
+    unsettled = unsettled & retries if tracing(unsettled, retries) else bool(unsettled) and retries
     return cond(unsettled, partial(_retried, joint, problem, start, wanted, block=block), fits)
 
 

@@ -5,21 +5,23 @@ An entry of x is held if its two bounds meet. A caller's `vmap` adds its points 
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from gpjax._likelihood.joint import restarts, scoring
+from gpjax._likelihood.joint import restarts, scoring, spread
 from gpjax._likelihood.joint.data import DataSets
 from gpjax._likelihood.joint.descent import descend
 from gpjax._likelihood.joint.fit_derivatives import FitInputs, least_nll
 from gpjax._likelihood.joint.joint import Bounds, Joint
 from gpjax._likelihood.joint.newton import Iterate, Minimum, Problem, choose
-from gpjax._likelihood.joint.restarts import Restarts, Spread
+from gpjax._likelihood.joint.restarts import Restarts
 from gpjax._likelihood.joint.scoring import Expectation
+from gpjax._likelihood.joint.spread import Spread
 from gpjax._numerics.arrays import stop_gradient
 from gpjax._numerics.compilation import jit, tracing
 from gpjax._numerics.loops import while_loop
@@ -28,6 +30,8 @@ from gpjax._numerics.settings import own_settings
 # What all the fits of a batch share, and what each has of its own along the last axis.
 _Common = tuple[Joint, Expectation | None]
 _Own = tuple[Problem, Iterate, Array]
+# Which other minima a fit looks for: none; those of `restarts` and of formulas; and all of `spread`.
+Search = Literal["local", "usual", "thorough"]
 
 
 def fit(
@@ -39,10 +43,10 @@ def fit(
     *,
     ratio: Array | None = None,
     wanted: ArrayLike = True,
-    local: bool = False,
+    search: Search = "thorough",
     expected: Expectation | None = None,
 ) -> Minimum:
-    """The lowest minimum of the nll, or the `local` one that `start` [1 + N, B] leads to.
+    """The lowest minimum of the nll that a `search` from `start` [1 + N, B] finds.
 
     A fit ends once its step, in standard deviations and squared, is under `tolerance`; the nll is
     then better than that. A fit that is not `wanted` [B] is not made, and its nll is infinite.
@@ -52,8 +56,8 @@ def fit(
     own = _posed(*stop_gradient((data, bounds, tolerance, start, ratio, wanted)))
     common = stop_gradient((joint, expected))
     if not tracing(joint, data, bounds, own):
-        return _minimum(common, own, local, None)
-    found = _mappable(local, None)(common, own)
+        return _minimum(common, own, search, None)
+    found = _mappable(search, None)(common, own)
     if data.auxiliary is None:
         return found
     return found._replace(nll=least_nll(FitInputs(joint, data, bounds), found))
@@ -72,13 +76,14 @@ def _posed(
     # A ratio at zero would never leave it.
     ratio = jnp.ones_like(data.counts) if ratio is None else jnp.maximum(ratio, 1e-9)
     problem = Problem(data, *bounds, jnp.full(size, tolerance, float))
-    return problem, Iterate(jnp.clip(x, *bounds), ratio, x != x), jnp.full(size, wanted, bool)
+    start = Iterate(jnp.clip(x, *bounds), ratio, x != x)
+    return problem, start, jnp.full(size, wanted, bool)
 
 
 @functools.cache
-def _mappable(local: bool, block: int | None) -> Callable[[_Common, _Own], Minimum]:
+def _mappable(search: Search, block: int | None) -> Callable[[_Common, _Own], Minimum]:
     """`_minimum`, whose batch a `vmap` lengthens. Only a `vmap` over models adds an axis."""
-    plain = jax.jit(functools.partial(_minimum, local=local, block=block))
+    plain = jax.jit(functools.partial(_minimum, search=search, block=block))
     mapped = jax.custom_batching.custom_vmap(plain)
 
     @mapped.def_vmap
@@ -96,52 +101,58 @@ def _mappable(local: bool, block: int | None) -> Callable[[_Common, _Own], Minim
             found = jax.vmap(plain, axes)(common, own)
         else:
             # Often just one of a point's fits is wanted, so a block is as long as the points.
-            longer = _mappable(local, (block or 1) * size)
+            longer = _mappable(search, (block or 1) * size)
             found = jax.tree.map(parted, longer(common, jax.tree.map(joined, own, batched[1])))
         return found, jax.tree.map(lambda _: True, found)
 
     return mapped
 
 
-def _minimum(common: _Common, own: _Own, local: bool, block: int | None) -> Minimum:
+def _minimum(common: _Common, own: _Own, search: Search, block: int | None) -> Minimum:
     (joint, expected), (problem, start, wanted) = common, own
-    if local:
+    if search == "local":
         return descend(joint, problem, start, wanted, block)
+
+    def lowest(start: Iterate, wanted: Array) -> Minimum:
+        if search == "usual" and not joint.curved:
+            return _over_signs(joint, problem, start, wanted, block)
+
+        def again(state: Spread) -> Spread:
+            given = state.problem, state.start, state.wanted, block, state.full
+            found = _over_signs(joint, *given)
+            return spread.advance(joint, state, problem, found, thorough=search == "thorough")
+
+        state = spread.begin(joint, problem, start, wanted)
+        return while_loop(lambda state: state.unfinished, again, state).best
+
     if expected is None:
-        return _over_ranges(joint, problem, start, wanted, block)
+        return lowest(start, wanted)
     # Cheaper steps come first. What they leave unsettled or in doubt goes on to Newton's.
     scored = scoring.minimise(joint, problem, start.x, expected)
     left = ~scored.converged | jnp.any(scored.ambiguous, axis=0)
     start = choose(scored.converged, start._replace(x=scored.x, ratio=scored.ratio), start)
-    return choose(left, _over_ranges(joint, problem, start, wanted & left, block), scored)
-
-
-def _over_ranges(
-    joint: Joint, problem: Problem, start: Iterate, wanted: Array, block: int | None
-) -> Minimum:
-    """From `start`, and from across the range of each parameter of interest in a formula."""
-    if not joint.curved:
-        return _over_signs(joint, problem, start, wanted, block)
-
-    def again(state: Spread) -> Spread:
-        found = _over_signs(joint, problem, state.start, state.wanted, block)
-        return restarts.spread_on(joint, state, problem, start, wanted, found)
-
-    state = restarts.spread_from(joint, start, wanted)
-    return while_loop(lambda state: state.unfinished, again, state).best
+    return choose(left, lowest(start, wanted & left), scored)
 
 
 def _over_signs(
-    joint: Joint, problem: Problem, start: Iterate, wanted: Array, block: int | None
+    joint: Joint,
+    problem: Problem,
+    start: Iterate,
+    wanted: Array,
+    block: int | None,
+    full: Array | np.bool = np.True_,
 ) -> Minimum:
-    """From `start`, and from the other side of each nuisance that may have a minimum there."""
+    """From `start`, and from the other side of each nuisance that may have a minimum there.
+
+    A fit that is not `full` is only a trial: it gets no such restart, and no retry.
+    """
     if not (joint.yields.has_even_part or joint.hinges.any()):
-        return descend(joint, problem, start, wanted, block)
+        return descend(joint, problem, start, wanted, block, full)
 
     def again(state: Restarts) -> Restarts:
         posed = problem._replace(tolerance=state.tolerance)
-        found = descend(joint, posed, state.start, state.wanted, block)
+        found = descend(joint, posed, state.start, state.wanted, block, full)
         return restarts.advance(joint, state, problem, found)
 
-    state = restarts.begin(joint, problem, start, wanted)
+    state = restarts.begin(joint, problem, start, wanted, full)
     return while_loop(lambda state: state.unfinished, again, state).best

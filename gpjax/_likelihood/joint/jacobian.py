@@ -11,7 +11,7 @@ from gpjax._likelihood.joint import formulas
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.yields import Blend, Morph, Polynomials, Yields, rows, smooth_sign
 from gpjax._numerics.arrays import dot
-from gpjax._numerics.folds import add_at, stored, total
+from gpjax._numerics.folds import stored, total
 
 # How many of the templates' bins a step may hold at their floors. Each adds a linear solve, and a
 # fit that has more of them there converges slowly.
@@ -75,7 +75,7 @@ def jacobian(joint: Joint, x: Array, weights: Array, floors: bool = False) -> Ja
         by_s += deviate / error * s * of_signal
         by_log += (deviate / error)[None] * strength**2 * cells.variances
 
-    # For each block: its terms' places in θ, their slopes, and their two curvatures.
+    # For each block: the terms of each θ, their slopes, and their two curvatures.
     terms: list[tuple[Array, Array, Array]] = []
     on_bins = weights[None] * by_yield
     if morph.share is not None:
@@ -93,18 +93,17 @@ def jacobian(joint: Joint, x: Array, weights: Array, floors: bool = False) -> Ja
                 integrals = _integral_slopes(yields.dropped, shared, exponential)
                 slope -= yields.over_processes(integrals, by_yield * morph.share * morph.scale)
             curvatures = _blend_curvatures(block, shared, stored(on_bins * gain), exponential)
-            terms.append((block.theta, slope, curvatures))
+            terms.append((block.terms, slope, curvatures))
 
     for scale in (yields.scales, yields.polynomials):
         if scale is not None:
             slopes, curvatures = _of_factors(scale, shared, yields.per_region(weights * by_log))
-            terms.append((scale.theta, yields.over_processes(slopes, by_log), curvatures))
+            terms.append((scale.terms, yields.over_processes(slopes, by_log), curvatures))
 
     by_shared = jnp.where(jnp.arange(dense)[:, None, None] == 0, by_s[None], 0.0)
     curvatures = jnp.zeros((dense, 2, batch))
-    for theta, slope, more in terms:
-        by_shared = add_at(by_shared, 1 + theta, slope)
-        curvatures = add_at(curvatures, 1 + theta, more)
+    for own, slope, more in terms:
+        by_shared, curvatures = by_shared + _gathered(own, slope), curvatures + _gathered(own, more)
     totals, diagonal = parts.total(s), curvatures[:, 0]
     if yields.factors is not None:
         by_shared, by_formula = _with_factors(by_shared, yields, shared, by_log)
@@ -114,6 +113,13 @@ def jacobian(joint: Joint, x: Array, weights: Array, floors: bool = False) -> Ja
     diagonal = jnp.concatenate([diagonal, local_diagonal.reshape(-1, batch)])
     kinks = _floors(yields, shared, morph, on_bins) if floors else None
     return Jacobian(totals, stored(by_shared), by_local, diagonal, curvatures[1:, 1], kinks)
+
+
+def _gathered(terms: Array, x: Array) -> Array:
+    """[1 + G, ...]: the sums of x [terms, ...] over the terms of each entry of x."""
+    real = (terms < len(x)).reshape(*terms.shape, *[1] * (x.ndim - 1))
+    first, *rest = (jnp.where(real[i], rows(x, terms[i]), 0.0) for i in range(len(terms)))
+    return sum(rest, first)
 
 
 def _integral_slopes(yields: Yields, shared: Array, logarithmic: bool) -> Array:
@@ -172,7 +178,7 @@ def _floors(yields: Yields, shared: Array, morph: Morph, weights: Array) -> Floo
     slope = chosen(block.odd)
     if block.even is not None:
         slope += chosen(block.even) * _even_derivatives(block, shared)[0][:, None]
-    slope = add_at(jnp.zeros((1 + len(shared), *nearest.shape)), 1 + block.theta, slope)
+    slope = _gathered(block.terms, slope)
     height, weight = (jnp.take_along_axis(y, nearest, 0, mode="clip") for y in (height, weight))
     return Floors(jnp.where(weight > 0, height, 0.0), slope.swapaxes(0, 1), weight)
 
@@ -228,6 +234,8 @@ def _of_factors(scale: Blend | Polynomials, shared: Array, weights: Array) -> tu
     second = jnp.where(abs(each) < 1, scale.inner(x, 2) * inverse, outer**2)
     # The logarithm of such a factor is near enough to a blend to judge its even part by that.
     up, down = scale.log_up, scale.log_down
-    alike = Blend(scale.theta, jnp.ones(len(x)), (up - down) / 2, (up + down) / 2)
+    alike = Blend(scale.theta, jnp.ones(len(x)), (up - down) / 2, (up + down) / 2, scale.terms)
     even = _blend_curvatures(alike, shared, weights, exponential=False)[:, 1]
+    if weights.shape[-1] == 1:
+        return first, jnp.stack([_weighted(second[..., 0], weights), even], 1)
     return stored(first), jnp.stack([total(total(second * weights[None], 1), 1), even], 1)

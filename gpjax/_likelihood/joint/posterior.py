@@ -14,7 +14,9 @@ from gpjax._likelihood.joint.objective import EMPTY, expand
 
 def mode(joint: Joint, counts: Array, start: Array, tolerance: ArrayLike = 1e-10) -> Minimum:
     """For counts [C, B], from `start` = (s, z) [1 + N, B]."""
-    return fit(joint, DataSets(counts, None), _bounds(joint, start), start, tolerance, local=True)
+    return fit(
+        joint, DataSets(counts, None), _bounds(joint, start), start, tolerance, search="local"
+    )
 
 
 def log_determinant(joint: Joint, counts: Array, found: Minimum) -> Array:

@@ -12,19 +12,17 @@ first again whenever a lower minimum turns up:
 
 A formula's argument whose own region is empty can have one minimum on its lower bound and another
 inside. For it, those are the two sides, and further out is well up its range.
-
-A parameter of interest that acts through a formula may have minima anywhere, as a quadratic has
-two. The fit is repeated from values that are spread across its range.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Iterate, Minimum, Problem, choose
+from gpjax._likelihood.joint.spread import across
 from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import running_sum
 
@@ -35,10 +33,6 @@ _NEAREST, _FURTHEST = 0.7, 1.5
 _ROUGH = 1e-4
 # This bounds the time of a fit with dozens of ambiguous parameters, at the risk of its minimum.
 _MOST_ROUNDS = 100
-# Where starts lie in a parameter's range. An end that is open lies so many times its value away.
-SPREAD, _OPEN_END = np.array([0.03, 0.2, 0.4, 0.6, 0.8, 0.97]), 10.0
-# Of two minima that are equal but for rounding, the one that was found first stays.
-_EQUAL = 1e-7
 
 
 class Restarts(NamedTuple):
@@ -49,14 +43,19 @@ class Restarts(NamedTuple):
     wanted: Array
     tolerance: Array
     tried: Array  # restarts from the best, or -1 while that has yet to be finished
+    searching: ArrayLike  # whether to restart at all
     rounds: Array
     unfinished: Array
 
 
 @jit(quick=True)
-def begin(joint: Joint, problem: Problem, start: Iterate, wanted: Array) -> Restarts:
+def begin(
+    joint: Joint, problem: Problem, start: Iterate, wanted: Array, searching: ArrayLike
+) -> Restarts:
     best, tried = Minimum.none(joint, start), jnp.full(len(wanted), -1)
-    return Restarts(best, start, wanted, problem.tolerance, tried, jnp.int64(0), jnp.any(wanted))
+    return Restarts(
+        best, start, wanted, problem.tolerance, tried, searching, jnp.int64(0), jnp.any(wanted)
+    )
 
 
 @jit()
@@ -89,7 +88,7 @@ def advance(joint: Joint, state: Restarts, problem: Problem, new: Minimum) -> Re
     start = starts[0]
     for i, later in enumerate(starts[1:]):
         start = jnp.where(tried == count + i, later, start)
-    pending = (count > 0) & (tried < count + len(starts) - 1)
+    pending = (count > 0) & state.searching & (tried < count + len(starts) - 1)
     x = best.x.at[shared].set(jnp.where(improved, theta, jnp.clip(start, lower, upper)))
     return Restarts(
         best=best,
@@ -97,52 +96,7 @@ def advance(joint: Joint, state: Restarts, problem: Problem, new: Minimum) -> Re
         wanted=improved | (pending & jnp.any(x != best.x, axis=0)),
         tolerance=jnp.maximum(problem.tolerance, jnp.where(improved, 0.0, _ROUGH)),
         tried=tried,
+        searching=state.searching,
         rounds=state.rounds + 1,
         unfinished=jnp.any(pending | improved) & (state.rounds < _MOST_ROUNDS),
-    )
-
-
-def across(lower: Array, upper: Array, value: Array, fraction: Array) -> Array:
-    """A start at this fraction of the range of a parameter that is now at `value`."""
-    reach = _OPEN_END * jnp.maximum(abs(value), 1.0)
-    low = jnp.where(lower > -jnp.inf, lower, value - reach)
-    high = jnp.where(upper < jnp.inf, upper, value + reach)
-    return low + fraction * (high - low)
-
-
-class Spread(NamedTuple):
-    """As `Restarts`, for the starts across a range. `tried` counts them."""
-
-    best: Minimum
-    start: Iterate
-    wanted: Array
-    tried: Array
-    unfinished: Array
-
-
-@jit(quick=True)
-def spread_from(joint: Joint, start: Iterate, wanted: Array) -> Spread:
-    return Spread(Minimum.none(joint, start), start, wanted, jnp.int64(0), jnp.any(wanted))
-
-
-@jit(quick=True)
-def spread_on(
-    joint: Joint, state: Spread, problem: Problem, first: Iterate, wanted: Array, new: Minimum
-) -> Spread:
-    """Take in the fits from `state.start`, and choose the next starts."""
-    old, places = state.best, jnp.asarray(joint.curved)
-    margin = jnp.maximum(problem.tolerance, _EQUAL) * jnp.where(old.converged, -1, 1)
-    best = choose((state.tried == 0) | (new.converged & (new.nll < old.nll + margin)), new, old)
-
-    turn, fraction = jnp.divmod(state.tried, len(SPREAD))
-    place, floats = places[jnp.minimum(turn, len(places) - 1)], problem.lower < problem.upper
-    x = jnp.where(best.converged[None], best.x, first.x)
-    ends = problem.lower[place], problem.upper[place]
-    x = x.at[place].set(across(*ends, x[place], jnp.asarray(SPREAD)[fraction]))
-    return Spread(
-        best=best,
-        start=first._replace(x=x),
-        wanted=wanted & floats[place],
-        tried=state.tried + 1,
-        unfinished=(turn < len(places)) & jnp.any(wanted[None] & floats[places]),
     )

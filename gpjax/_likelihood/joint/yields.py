@@ -41,16 +41,31 @@ def smooth_sign(x: Array) -> Array:
     return x * (15 + x**2 * (3 * x**2 - 10)) / 8
 
 
+def terms_of(theta: np.ndarray, shared: int, named: int) -> np.ndarray:
+    """A block's `terms`. After the first `named`, a term of θ = 0 is padding."""
+    real = np.flatnonzero((theta > 0) | (np.arange(len(theta)) < max(named, 1)))
+    table, used = (
+        np.full((np.bincount(theta[real]).max(), 1 + shared), len(theta)),
+        np.zeros(shared, int),
+    )
+    for term in real:
+        table[used[theta[term]], 1 + theta[term]] = term
+        used[theta[term]] += 1
+    return table
+
+
 class Blend(NamedTuple):
     """A sum over terms of θ·odd + θ·smooth_sign(steepness·θ)·even: two lines, smoothly joined.
 
-    `theta` [terms] gives each term's θ. `odd` and `even` are [terms, P, R or C].
+    `theta` [terms] gives each term's θ. `odd` and `even` are [terms, P, R or C]. `terms`
+    [any, 1 + G] lists the terms of s and each θ, and is filled up with one past the last.
     """
 
     theta: Array
     steepness: Array
     odd: Array
     even: Array | None
+    terms: Array
 
     def __call__(self, shared: Array) -> Array:
         x = stored(rows(shared, self.theta))
@@ -64,13 +79,14 @@ class Polynomials(NamedTuple):
     """HistFactory's factors: up^θ above 1, down^-θ below -1, and a sixth-order polynomial between.
 
     `theta` [terms] gives each term's θ. `log_up` and `log_down` are [terms, P, R], and
-    `coefficients` has θ¹ to θ⁶ before those axes.
+    `coefficients` has θ¹ to θ⁶ before those axes. `terms` is as in `Blend`.
     """
 
     theta: Array
     log_up: Array
     log_down: Array
     coefficients: Array
+    terms: Array
 
     def inner(self, x: Array, order: int = 0) -> Array:
         """The polynomials at x [terms, B], or their derivative of some order: [terms, P, R, B]."""
@@ -220,10 +236,7 @@ class Yields(NamedTuple):
 
     def over_processes(self, x: Array, weights: Array) -> Array:
         """Σ over processes of x [terms, P, R, B or 1] × weights [P, C, B]: [terms, C, B]."""
-        if self.regions is None or len(self.regions) > _FEW_REGIONS or weights.shape[-1] > 1:
-            return total(self.per_channel(x) * weights[None], 1)
-        table = weights[:, None, :, 0] * self.regions[None]
-        return dot(x.reshape(len(x), -1), table.reshape(-1, table.shape[-1]))[..., None]
+        return total(self.per_channel(x) * weights[None], 1)
 
     def morph(self, shared: Array) -> Morph:
         xp = namespace(self, shared)

@@ -73,7 +73,7 @@ class Asimov(ProfileCalculator):
         # An expected limit rests on the Asimov data alone.
         wanted = namespace(thresholds).stack([~thresholds.expected, np.True_])
         at = tested(self.profile, base, s, last, wanted)
-        found = formulae.tails(at.q, at.asimov_q, thresholds, at.status)
+        found = formulae.tails(at.q, at.asimov_q, thresholds, at.status, self.profile.precision)
         return found, prepared._replace(last=at.fitted)
 
     def p_value(self, observed: Array, s: Array) -> PValue:

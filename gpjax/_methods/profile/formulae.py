@@ -20,7 +20,9 @@ def _root(q: ArrayLike) -> Array:
 
 
 @jit()
-def tails(q: Array, asimov_q: Array, thresholds: Thresholds, status: Array) -> Tails:
+def tails(
+    q: Array, asimov_q: Array, thresholds: Thresholds, status: Array, noise: ArrayLike = _NOISE
+) -> Tails:
     """Both tails of q̃, from how many deviations the best fit lies above zero."""
     separation = _root(asimov_q)
     # Past its Asimov value q̃ has the best fit stuck at zero, and is linear in the deficit.
@@ -30,7 +32,7 @@ def tails(q: Array, asimov_q: Array, thresholds: Thresholds, status: Array) -> T
     sigmas = jnp.where(jnp.isnan(asimov_q), jnp.nan, sigmas)
     log_clb, log_clsb = log_phi(jnp.stack([sigmas, sigmas - separation]))
     return Tails.of(
-        log_clb, log_clsb, noise=_NOISE, secant_tolerance=_SECANT_TOLERANCE, status=status
+        log_clb, log_clsb, noise=noise, secant_tolerance=_SECANT_TOLERANCE, status=status
     )
 
 

@@ -18,7 +18,7 @@ from gpjax._likelihood.joint.fit_derivatives import FitInputs, best_point
 from gpjax._likelihood.joint.joint import Bounds, Joint
 from gpjax._likelihood.joint.newton import Minimum, choose
 from gpjax._likelihood.joint.objective import LEAST_RATE, nll, step_scale
-from gpjax._numerics.arrays import AnyArray, columns, repeated
+from gpjax._numerics.arrays import AnyArray, columns, namespace, repeated
 from gpjax._numerics.compilation import jit, tracing
 from gpjax._numerics.loops import first_true
 from gpjax._numerics.status import Status
@@ -41,13 +41,15 @@ _BOTH = np.ones(2, bool)
 class Profile(NamedTuple):
     """A likelihood with its `auxiliary` data, and the `place` in x of the parameter to test.
 
-    `unit` is roughly the error on that parameter. A linear strength needs none.
+    `unit` is roughly the error on that parameter. A linear strength needs none. A limit is good to
+    about `precision`, relatively.
     """
 
     joint: Joint
     auxiliary: AnyArray
     place: AnyArray | np.int32
     unit: Array | None
+    precision: np.float64 = np.float64(_NLL_TOLERANCE)
 
     @classmethod
     def of(cls, joint: Joint, auxiliary: AnyArray, place: int) -> "Profile":
@@ -119,7 +121,8 @@ def baseline(profile: Profile, observed: Array, background: Array | None = None)
     """
     data, bounds, start = _first_fits(profile, observed, background)
     wanted = np.arange(WIDTH) < (2 if background is None else 1)
-    found = fit(profile.joint, data, bounds, start, np.float64(_TOLERANCE), wanted=wanted)
+    tolerance = namespace(profile.precision).maximum(profile.precision**2, _TOLERANCE)
+    found = fit(profile.joint, data, bounds, start, tolerance, wanted=wanted)
     if background is not None:
         least = nll(profile.joint, *columns((data, found.x), slice(1, 2)))
         found = choose(wanted, found, found._replace(nll=least, converged=least == least))
@@ -139,7 +142,7 @@ def tested(
     """
     s, data, bounds, tolerance, needed = _later_fits(profile, base, s, wanted)
     start = spread_out(base) if start is None else start
-    found = fit(profile.joint, data, bounds, start, tolerance, wanted=needed)
+    found = fit(profile.joint, data, bounds, start, tolerance, wanted=needed, search="usual")
     return _tested(profile, base, s, start, needed, found)
 
 
@@ -151,7 +154,7 @@ def spread_out(base: Baseline) -> Array:
 
 def held_at(profile: Profile, s: Array) -> tuple[Bounds, Array]:
     """The bounds and the tolerances of fits at s [B]."""
-    tolerance = _NLL_TOLERANCE * jnp.minimum(s / profile.resolution(0.0), 1.0) ** 2
+    tolerance = profile.precision * jnp.minimum(s / profile.resolution(0.0), 1.0) ** 2
     return profile.bounds(s, s), jnp.fmax(tolerance, _TOLERANCE)
 
 

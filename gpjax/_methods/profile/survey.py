@@ -33,14 +33,16 @@ def survey(profile: Profile, base: Baseline, thresholds: Thresholds, cl: Array) 
 
     def minima(index: AnyArray, wanted: AnyArray) -> Array:
         data, bounds, start = _free_fits(profile, base, index)
-        found = fit(profile.joint, data, bounds, start, np.float64(1e-6), wanted=wanted)
+        found = fit(
+            profile.joint, data, bounds, start, np.float64(1e-6), wanted=wanted, search="usual"
+        )
         return jnp.where(found.converged, found.x[profile.place], jnp.nan)
 
     s = _points(profile, map_blocks(minima, 2 * _PARTS, WIDTH, (profile, base)))
 
     def least(index: AnyArray, wanted: AnyArray) -> Array:
         data, bounds, start, tolerance = _held_fits(profile, base, s, index)
-        found = fit(profile.joint, data, bounds, start, tolerance, wanted=wanted)
+        found = fit(profile.joint, data, bounds, start, tolerance, wanted=wanted, search="usual")
         return jnp.where(succeeded(found), found.nll, jnp.nan)
 
     nll = map_blocks(least, 2 * len(s), WIDTH, (profile, base))

@@ -54,7 +54,16 @@ class ProfileToySource:
         # The second fit starts where the first ends, so that it cannot be the worse.
         def refit(last: tuple[Array, Array], ends: Array) -> tuple[tuple[Array, Array], Minimum]:
             bounds, (x, ratio) = self._bounds(data.auxiliary, ends), last
-            found = fit(joint, data, bounds, x, self.tie / 3, ratio=ratio, expected=self.expected)
+            found = fit(
+                joint,
+                data,
+                bounds,
+                x,
+                self.tie / 3,
+                ratio=ratio,
+                search="usual",
+                expected=self.expected,
+            )
             return (found.x, found.ratio), found
 
         first = repeated(self.start, data.counts.shape[1]), jnp.ones_like(data.counts)

@@ -30,7 +30,7 @@ from gpjax._numerics.settings import own_settings
 # What all the fits of a batch share, and what each has of its own along the last axis.
 _Common = tuple[Joint, Expectation | None]
 _Own = tuple[Problem, Iterate, Array]
-# Which other minima a fit looks for: none; those of `restarts` and of formulas; and all of `spread`.
+# Which other minima a fit looks for: none; those of `restarts` and formulas; or all of `spread`.
 Search = Literal["local", "usual", "thorough"]
 
 

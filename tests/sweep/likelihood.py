@@ -154,7 +154,8 @@ class Likelihood:
         up, down = np.minimum(x + step, self.table.upper), np.maximum(x - step, self.table.lower)
         found = self.all_yields(np.vstack([x, up, down]))[:, self.counted]
         found = np.where(abs(found) < 1e30, found, 1e30)
-        span = np.maximum(np.diagonal(up - down), 1e-300)[:, None]
+        span = np.diagonal(up - down)[:, None]
+        span = np.where(span > 0, span, np.inf)
         return found[0], (found[1 : 1 + len(x)] - found[1 + len(x) :]) / span
 
     def _nll(self, x, data, yields, slopes):
@@ -242,7 +243,7 @@ class Likelihood:
         free, p = lower < upper, self.table
         yields, slopes = self.linearised(start)
         prior = np.where(self.poisson, 1 / (abs(data.auxiliary) + 1), self.gaussian) / p.width**2
-        information = np.clip(slopes, -1e30, 1e30) ** 2 @ (1 / np.maximum(data.counts, 1)) + prior
+        information = slopes**2 @ (1 / np.maximum(data.counts, 1)) + prior
         size = np.maximum(abs(start), 1)
         unit = np.clip(np.maximum(information, 1e-300) ** -0.5, 1e-4 * size, 3 * size)[free]
         seen, best = {}, [Fit(np.inf, start)]

@@ -84,6 +84,14 @@ def test_the_page_on_fitting_scripts(capsys, monkeypatch, x64):
     close(found["width"], 1, 0.1)
 
 
+def test_the_reference_has_every_public_name():
+    page = (ROOT / "docs/reference.md").read_text()
+    names = {*gpjax.__all__, *(f"plot.{name}" for name in gpjax.plot.__all__)}
+    names |= {name for name in dir(gpjax.Model) if not name.startswith(("_", "tree_"))}
+    missing = {name for name in names if not re.search(rf"[`.]{re.escape(name)}\b", page)}
+    assert not missing - {"plot"}
+
+
 def test_the_readme_command(capsys):
     command, printed = re.search(r"\$ gpjax (.*?)\n\.\.\.\n(.*?)```", README, re.S).groups()
     assert main(shlex.split(command)) == 0

@@ -17,6 +17,7 @@ from gpjax._methods.profile.toy_calculator import ProfileToys
 from gpjax._methods.profile.toy_source import ProfileToySource
 from gpjax._methods.toys import Toys
 from gpjax._model.model import Model, Numbers
+from gpjax._numerics.arrays import AnyArray
 from gpjax._numerics.status import Status
 
 
@@ -77,7 +78,7 @@ def global_significance(
         return source, status, counts
 
     for i, row in enumerate(rows):
-        source, statuses[i], _ = look(row)
+        source, statuses[i], _ = look(int(row))
         q0[i] = source.observed_q
     best, _, counts = look(rows[q0.argmax()])
     toys = _LargestExcess(model, counts, table[rows], best)
@@ -96,7 +97,7 @@ class _LargestExcess:
 
     model: Model
     observed: Array
-    signals: Array
+    signals: AnyArray
     best: ProfileToySource
 
     @property
@@ -110,5 +111,5 @@ class _LargestExcess:
             own = self.best.for_another(profile)
             return jnp.minimum(so_far, own.values(seed, start)[0]), None
 
-        y = lax.scan(lowest, jnp.full(self.chunk, jnp.inf), self.signals)[0]
+        y = lax.scan(lowest, jnp.full(self.chunk, jnp.inf), jnp.asarray(self.signals))[0]
         return y, y

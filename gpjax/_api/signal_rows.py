@@ -13,7 +13,7 @@ from gpjax._api.arguments import Arguments, real
 from gpjax._api.at_bounds import warn_at_bounds
 from gpjax._api.edge import marked
 from gpjax._api.parameters import Named
-from gpjax._inference.summary import Entries, entries
+from gpjax._inference.summary import ScanRow, entries
 from gpjax._likelihood.joint.descent import points_at_once
 from gpjax._methods.profile.statistic import Profile, baseline
 from gpjax._model import checks
@@ -86,8 +86,8 @@ class FittedBackground(NamedTuple):
         profile, counts, _ = row_profile(probe, observed)
         base, named = baseline(profile, counts), Named.of(probe)
         x = np.asarray(base.x)[named.places, 1] * (np.nan if base.status else 1.0)
-        counts = None if observed is None else counts
-        return cls(model, counts, dict(zip(named.names[1:], x[1:], strict=True)))
+        values = dict(zip(named.names[1:], x[1:], strict=True))
+        return cls(model, None if observed is None else counts, values)
 
     @own_settings()
     def block_size(self, rows: int) -> int:
@@ -95,7 +95,7 @@ class FittedBackground(NamedTuple):
         return min(most, max(1 << (rows - 1).bit_length(), _IN_TURN))
 
     @own_settings()
-    def scan(self, rows: SignalRows, cl: Array, mesh: Mesh | None) -> Entries:
+    def scan(self, rows: SignalRows, cl: Array, mesh: Mesh | None) -> ScanRow:
         """The entries of a block, which the mesh's devices share evenly."""
         found, fitted, example = jax.device_get(_block(self, rows, cl, mesh=mesh))
         fitted = fitted[found.status == Status.OK]
@@ -107,22 +107,19 @@ class FittedBackground(NamedTuple):
 def row_profile(model: Model, observed: Numbers | None) -> tuple[Profile, Array, AnyArray]:
     """What a limit on s tests, the counts, and whether a traced input is bad."""
     arguments = Arguments(model, "profile")
-    blind = np.full(len(model.background), np.nan)
-    counts = blind if observed is None else arguments.observed(observed, whole=False)
-    profile = arguments.profile("s")
-    assert profile is not None
-    return profile, counts, arguments.bad  # type: ignore[return-value]
+    counts = arguments.observed_or_blind(observed)
+    return arguments.tested("s"), counts, arguments.bad
 
 
-def acceptable(model: Model, signal: Array) -> tuple[Array, Array]:
+def _acceptable(model: Model, signal: AnyArray) -> tuple[Array, Array]:
     """Whether the signal is zero wherever it counts, and one to fit in its place if so."""
     counted = signal if model._masked is None else jnp.where(model._masked, 0.0, signal)
     nothing = jnp.all(counted == 0)
     return nothing, jnp.where(nothing, 1.0, signal)
 
 
-def _row(background: FittedBackground, row: SignalRows, cl: Array) -> tuple[Entries, Array, Model]:
-    nothing, signal = acceptable(background.model, row.signals)
+def _row(background: FittedBackground, row: SignalRows, cl: Array) -> tuple[ScanRow, Array, Model]:
+    nothing, signal = _acceptable(background.model, row.signals)
     model = background.model.with_signal(signal, row.nuisances)
     profile, counts, bad = row_profile(model, background.observed)
     joint, named = profile.joint, Named.of(model)
@@ -131,26 +128,26 @@ def _row(background: FittedBackground, row: SignalRows, cl: Array) -> tuple[Entr
     peaks = jnp.append(0.0, jnp.where(p.fixed, p.start, p.peak(p.auxiliary)))
     peaks = peaks if background.observed is not None else joint.nominal.at[0].set(0.0)
     known = [i for i, name in enumerate(named.names) if i and name in background.values]
-    values = jnp.array([background.values[named.names[i]] for i in known], float)
-    start = peaks.at[named.places[known]].set(values)
+    shared = jnp.array([background.values[named.names[i]] for i in known], float)
+    start = peaks.at[named.places[known]].set(shared)
 
-    def solve(given: tuple[Profile, Array, Array, Array]) -> tuple[Entries, Array]:
+    def solve(given: tuple[Profile, Array, Array, Array]) -> tuple[ScanRow, Array]:
         return entries(*given)
 
     found, fitted = pointwise(solve, points_at_once(joint))((profile, counts, cl, start))
     seen = jnp.where(background.observed is None, jnp.nan, 1.0)
-    not_excluded = Entries(seen * jnp.inf, jnp.inf, seen, 1.0, seen * 0, seen * 0, Status.OK)  # type: ignore[arg-type]
+    not_excluded = ScanRow(seen * jnp.inf, jnp.inf, seen, 1.0, seen * 0, seen * 0, Status.OK)  # type: ignore[arg-type]
     *values, status = (jnp.where(nothing, x, y) for x, y in zip(not_excluded, found, strict=True))
     bad = bad & ~nothing
     values = [jnp.where(bad, jnp.nan, x) for x in values]
-    found = Entries._make([*values, marked(status, bad, Status.BAD_INPUT)])
+    found = ScanRow._make([*values, marked(status, bad, Status.BAD_INPUT)])
     return found, jnp.where(nothing, jnp.nan, fitted), model
 
 
 @jit("mesh", quick=False, serial=True)
 def _block(
     background: FittedBackground, rows: SignalRows, cl: Array, *, mesh: Mesh | None
-) -> tuple[Entries, Array, Model]:
+) -> tuple[ScanRow, Array, Model]:
     """The entries, the fits behind them, and one row's model to name their parameters by."""
 
     def share(background: FittedBackground, rows: SignalRows, cl: Array) -> Any:

@@ -18,7 +18,7 @@ _BAND = np.arange(-2.0, 3.0)
 _PRECISION = np.float64(1e-4)
 
 
-class Entries(NamedTuple):
+class ScanRow(NamedTuple):
     """The fields of a `Scan` after its x. What has failed, or needs counts that lack, is NaN."""
 
     limit: Array
@@ -32,7 +32,7 @@ class Entries(NamedTuple):
 
 def entries(
     profile: Profile, observed: Array, cl: Array, background: Array
-) -> tuple[Entries, Array]:
+) -> tuple[ScanRow, Array]:
     """With the x of the fits behind them. `background` is that of the fit at s = 0."""
     profile = profile._replace(precision=_PRECISION)
     calculator = Asimov(profile, background)
@@ -59,4 +59,4 @@ def entries(
     status = jnp.max(jnp.concatenate([found.status[0, :1], found.status[1], at_one.status]))
     assert found.fitted is not None
     fitted = jnp.hstack([found.fitted[0], found.fitted[1], at_one.fitted])
-    return Entries(limit, values[1], cls, expected_cls, best, z, status), fitted
+    return ScanRow(limit, values[1], cls, expected_cls, best, z, status), fitted

@@ -130,6 +130,7 @@ def discovery(found: PValue) -> Result:
 def limit(calculator: Calculator, request: Request, before: Result | None) -> Result:
     """The s at which CLs = 1 - cl. The search starts from any answer found `before`."""
     thresholds = _thresholds(calculator, request)
+    guess: AnyArray
     if before is None:
         estimate, prepared = calculator.start(request.observed, thresholds)
         guess = np.zeros(1)

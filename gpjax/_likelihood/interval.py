@@ -41,10 +41,10 @@ class _Walk(NamedTuple):
 def ends(
     rise: Callable[[AnyArray, AnyArray, T], tuple[Array, Array, T]],
     state: T,
-    inside: AnyArray,
-    limit: AnyArray,
-    stride: AnyArray,
-    wanted: AnyArray,
+    inside: Array,
+    limit: Array,
+    stride: Array,
+    wanted: Array,
 ) -> tuple[IntervalEnds, T]:
     """Walk from each of `inside` [K] towards its `limit`, until the rise is 1.
 
@@ -56,7 +56,7 @@ def ends(
     xp = namespace(given)
     side, room = xp.where(limit < inside, -1.0, 1.0), abs(limit - inside)
 
-    def at(distance: AnyArray) -> AnyArray:
+    def at(distance: Array) -> Array:
         return namespace(distance, side).where(distance < room, inside + side * distance, limit)
 
     @np.errstate(all="ignore")
@@ -125,7 +125,8 @@ def interval(
             measure = with_slope(lambda s: nll(s, fixed) - lowest)
             return lax.cond(side[1], measure, lambda s: (s, s), side[0])
 
-        return *lax.map(one, (s, wanted)), None
+        height, slope = lax.map(one, (s, wanted))
+        return height, slope, None
 
     at_zero, least = lax.map(lambda s: nll(s, given), jnp.stack([jnp.zeros(()), best]))
     fixed, lowest, centre, unit = lax.stop_gradient((given, least, best, resolution))

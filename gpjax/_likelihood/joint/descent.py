@@ -9,15 +9,16 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from gpjax._likelihood.joint import newton
 from gpjax._likelihood.joint.fit_retry import retry
 from gpjax._likelihood.joint.joint import Joint
 from gpjax._likelihood.joint.newton import Iterate, Minimum, Problem, choose
 from gpjax._likelihood.joint.objective import expand
-from gpjax._numerics.compilation import jit, tracing
+from gpjax._numerics.arrays import to_numpy_if_concrete
+from gpjax._numerics.compilation import jit
 from gpjax._numerics.loops import cond
 
 T = TypeVar("T")
@@ -62,7 +63,7 @@ def descend(
     start: Iterate,
     wanted: Array,
     block: int | None,
-    retries: ArrayLike = True,
+    retries: Array | np.bool = np.True_,
 ) -> Minimum:
     """The minima that `start` leads to, at most `block` at a time.
 
@@ -70,8 +71,10 @@ def descend(
     """
     block = _block(joint, block or len(wanted))
     fits, unsettled = _plainly(joint, problem, start, wanted, block=block)
-    unsettled = unsettled & retries if tracing(unsettled, retries) else bool(unsettled) and retries
-    return cond(unsettled, partial(_retried, joint, problem, start, wanted, block=block), fits)
+    unsettled, retries = to_numpy_if_concrete((unsettled, retries))
+    return cond(
+        unsettled & retries, partial(_retried, joint, problem, start, wanted, block=block), fits
+    )
 
 
 def _block(joint: Joint, size: int) -> int:

@@ -68,15 +68,15 @@ def _posed(
     data: DataSets,
     bounds: Bounds,
     tolerance: ArrayLike,
-    x: Array,
+    x: ArrayLike,
     ratio: Array | None,
     wanted: ArrayLike,
 ) -> _Own:
-    size = x.shape[1]
+    x, size = jnp.clip(x, *bounds), data.counts.shape[1]
     # A ratio at zero would never leave it.
     ratio = jnp.ones_like(data.counts) if ratio is None else jnp.maximum(ratio, 1e-9)
     problem = Problem(data, *bounds, jnp.full(size, tolerance, float))
-    start = Iterate(jnp.clip(x, *bounds), ratio, x != x)
+    start = Iterate(x, ratio, x != x)
     return problem, start, jnp.full(size, wanted, bool)
 
 

@@ -69,8 +69,8 @@ def derivatives(formulas: tuple[FormulaCall, ...], shared: Array) -> tuple[Array
     """[A, F, B]: each value's slope and its curvature, in each of the `arguments`."""
 
     def along(direction: Array) -> tuple[Array, Array]:
-        def at(step: Array) -> AnyArray:
-            return evaluate(formulas, shared + step * direction[:, None])
+        def at(step: Array) -> Array:
+            return jnp.asarray(evaluate(formulas, shared + step * direction[:, None]))
 
         (_, slope), (_, curvature) = with_slope(with_slope(at))(jnp.zeros(()))
         return slope, curvature

@@ -13,6 +13,9 @@ from gpjax._likelihood.joint.parameters import Parameters
 from gpjax._likelihood.joint.yields import Parts, Yields
 from gpjax._numerics.arrays import AnyArray, namespace
 
+# An index into x, which may be traced.
+Place = int | np.int32 | AnyArray
+
 
 class Strength(NamedTuple):
     """What `Parameters` says of each θ, for s. It has no constraint."""
@@ -113,7 +116,7 @@ class Joint:
         )
         return taken & ~np.isin(1 + np.arange(self.shared), self.pois)
 
-    def marking(self, *places: int | AnyArray) -> Array:
+    def marking(self, *places: Place) -> Array:
         """[1 + N, 1]: true at these places in x."""
         xp = namespace(places)
         return xp.any(

@@ -28,6 +28,7 @@ from gpjax._likelihood.joint.objective import (
     pull_back,
     push_forward,
 )
+from gpjax._numerics.arrays import AnyArray
 from gpjax._numerics.definite import gram, solve
 from gpjax._numerics.folds import stored, total
 
@@ -206,7 +207,7 @@ def moved(
     return Iterate(jnp.clip(target, lower, upper), ratio, stopped)
 
 
-def choose(condition: Array, first: T, second: T) -> T:
+def choose(condition: AnyArray, first: T, second: T) -> T:
     """For each fit of the batch, one of two pytrees."""
     return jax.tree.map(
         lambda x, y: jnp.where(jnp.broadcast_to(condition, x.shape), x, y), first, second

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from gpjax._likelihood.joint.data import DataSets
 from gpjax._likelihood.joint.jacobian import Jacobian, jacobian
-from gpjax._likelihood.joint.joint import Joint
+from gpjax._likelihood.joint.joint import Joint, Place
 from gpjax._likelihood.joint.parameters import Parameters
 from gpjax._numerics.arrays import dot, repeated
 from gpjax._numerics.folds import stored, total, weigh
@@ -91,7 +90,7 @@ def nll(joint: Joint, data: DataSets, x: Array, ratio: Array | None = None) -> A
     return total(terms) + constraints(joint.parameters, x[1:], data.auxiliary)[0]
 
 
-def step_scale(joint: Joint, data: DataSets, x: Array, place: ArrayLike, limit: ArrayLike) -> Array:
+def step_scale(joint: Joint, data: DataSets, x: Array, place: Place, limit: Array | float) -> Array:
     """Roughly how far one entry of x [1 + N] must move towards `limit` for 2 nll to rise by 1."""
     steps, offset = np.append(0.0, 4.0 ** np.arange(-20, 21)), limit - x[place]
     moved = jnp.sign(offset) * jnp.minimum(steps, abs(offset))

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from gpjax._likelihood.joint import newton
 from gpjax._likelihood.joint.data import asimov
-from gpjax._likelihood.joint.joint import Joint
+from gpjax._likelihood.joint.joint import Joint, Place
 from gpjax._likelihood.joint.newton import Minimum, Problem
 from gpjax._likelihood.joint.objective import LEAST_RATE, constraints, expand, nll
 from gpjax._numerics.arrays import dot
@@ -43,7 +43,7 @@ class Expectation(NamedTuple):
     """The inverse of the Fisher information [1 + N, 1 + N], and the tested parameter's `place`."""
 
     inverse: Array
-    place: Array
+    place: Place
 
 
 def pays(joint: Joint) -> bool:
@@ -52,7 +52,7 @@ def pays(joint: Joint) -> bool:
     return large and joint.size <= _MOST_PARAMETERS and not joint.curved
 
 
-def expectation(joint: Joint, x: Array, place: Array) -> Expectation:
+def expectation(joint: Joint, x: Array, place: Place) -> Expectation:
     """For toys that are drawn about x [1 + N]."""
     expected = asimov(joint, x)
     rates = expected.counts[:, None] + LEAST_RATE

@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from gpjax._methods.calculator import PValue, Tails, Thresholds
 from gpjax._numerics.compilation import jit
@@ -14,14 +13,14 @@ _NOISE = 1e-8
 _SECANT_TOLERANCE = 1e-2
 
 
-def _root(q: ArrayLike) -> Array:
+def _root(q: Array) -> Array:
     """The square root, with no slope at zero in place of an infinite one."""
     return jnp.where(q > 0, jnp.sqrt(jnp.where(q > 0, q, 1.0)), 0.0)
 
 
 @jit()
 def tails(
-    q: Array, asimov_q: Array, thresholds: Thresholds, status: Array, noise: ArrayLike = _NOISE
+    q: Array, asimov_q: Array, thresholds: Thresholds, status: Array, noise: Array | float = _NOISE
 ) -> Tails:
     """Both tails of q̃, from how many deviations the best fit lies above zero."""
     separation = _root(asimov_q)

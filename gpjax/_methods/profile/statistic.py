@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from gpjax._likelihood.joint.data import DataSets, asimov
 from gpjax._likelihood.joint.fit import fit
 from gpjax._likelihood.joint.fit_derivatives import FitInputs, best_point
-from gpjax._likelihood.joint.joint import Bounds, Joint
+from gpjax._likelihood.joint.joint import Bounds, Joint, Place
 from gpjax._likelihood.joint.newton import Minimum, choose
 from gpjax._likelihood.joint.objective import LEAST_RATE, nll, step_scale
 from gpjax._numerics.arrays import AnyArray, columns, namespace, repeated
@@ -46,13 +46,13 @@ class Profile(NamedTuple):
     """
 
     joint: Joint
-    auxiliary: AnyArray
-    place: AnyArray | np.int32
+    auxiliary: Array
+    place: Place
     unit: Array | None
     precision: np.float64 = np.float64(_NLL_TOLERANCE)
 
     @classmethod
-    def of(cls, joint: Joint, auxiliary: AnyArray, place: int) -> "Profile":
+    def of(cls, joint: Joint, auxiliary: Array, place: int) -> "Profile":
         # Otherwise each step of an eager call would copy the model's arrays.
         joint = joint if tracing(joint) else jax.device_put(joint)
         return cls(joint, auxiliary, np.int32(place), _unit(joint, place) if place else None)
@@ -215,7 +215,7 @@ def _later_fits(
 ) -> tuple[Array, DataSets, Bounds, Array, Array]:
     s = jnp.broadcast_to(s, EDGES).astype(float)
     s = jnp.concatenate([s[:1], s])
-    needed = wanted[_PAIRED] & ~jnp.isnan(s) & (_first_alike(s) == np.arange(WIDTH))
+    needed = jnp.asarray(wanted)[_PAIRED] & ~jnp.isnan(s) & (_first_alike(s) == np.arange(WIDTH))
     data = jax.tree.map(lambda y: y[:, _PAIRED], base.data)
     return s, data, *held_at(profile, jnp.where(needed, s, profile.resolution(0.0))), needed
 

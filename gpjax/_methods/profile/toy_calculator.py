@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from gpjax._likelihood.joint.joint import Place
 from gpjax._methods import counting
 from gpjax._methods.calculator import Estimate, PValue, Survey, Tails, Thresholds
 from gpjax._methods.counting import Stream
@@ -113,7 +114,7 @@ def _next_guess(
 
 @jit()
 def _exclusion(
-    prepared: _Prepared, place: Array, floating: Tested, held: Tested
+    prepared: _Prepared, place: Place, floating: Tested, held: Tested
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The arguments of `toy_source` for q̃ₛ."""
     s, background = floating.x[place], prepared.base.x[:, 1]
@@ -132,7 +133,7 @@ def _discovery(floating: Baseline, held: Baseline) -> tuple[Array, ...]:
 
 @jit()
 def _zero_if_infinite(found: PValue, q0: Array) -> PValue:
-    zero = PValue(*jnp.array([-jnp.inf, 0.0]), jnp.int64(Status.OK))
+    zero = PValue(jnp.float64(-jnp.inf), jnp.zeros(()), jnp.int64(Status.OK))
     return jax.tree.map(lambda x, y: jnp.where(q0 == jnp.inf, x, y), zero, found)
 
 

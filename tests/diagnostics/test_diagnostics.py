@@ -283,6 +283,19 @@ def test_a_scan_of_a_traced_grid_fails_point_by_point(x64):
     np.testing.assert_allclose(jax.jit(scan)(grid), wanted, 1e-7)
 
 
+@pytest.mark.parametrize(("count", "pieces"), [(90, 2), (58, 2), (57, 1)])
+def test_an_interval_splits_where_the_ridge_between_two_minima_passes_the_level(count, pieces):
+    # The yield is 50 + 10 (c - 0.3)². At c = 0.3 the rise is 1.22 for 58 events, and 0.94 for 57.
+    model = Model(10, 50).parametrize({"signal": "(c - 0.3)^2"}, {"c": (1, -4, 5)})
+    low, high = (
+        optimize.brentq(lambda rate: 2 * poisson_nll(count, rate) - 1, *ends)
+        for ends in ((1, count), (count, 200))
+    )
+    near, far = np.sqrt(np.maximum([low - 50, high - 50], 0) / 10)
+    wanted = [[-far, -near], [near, far]] if pieces == 2 else [[-far, far]]
+    close(gpjax.likelihood_interval(model, count).pieces, 0.3 + np.array(wanted), 0, 1e-5)
+
+
 def test_a_limit_that_the_signals_error_makes_infinite():
     # The signal is 3 of its errors from zero, so √q of the Asimov data levels off at 3. The edge
     # at +1σ needs 2.73, and that at +2σ needs 3.66.

@@ -228,8 +228,8 @@ def _draw_beside(ax: Axes, postfit: PostFit, other: PostFit, rows: np.ndarray) -
     ax.legend(
         [ax.errorbar([], [], xerr=[], fmt="o", c="k", ms=4, lw=1.2), below],
         ["with signal", "background only"],
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
         ncols=2,
         frameon=False,
         fontsize=style.points(9),

@@ -146,3 +146,12 @@ def test_contours_are_those_of_two_degrees_of_freedom(form):
         close(a**2 + (b - 1) ** 2 / 4, -2 * np.log1p(-cl), 5e-3)
     with pytest.raises(ValueError, match="each point of a grid"):
         gpjax.plot.contours(x, x, across)
+
+
+@pytest.mark.slow
+def test_profile_toys_of_many_events_lie_on_the_formulaes_curves():
+    n, model = 4000, gpjax.Model(1, 10_000, 100)
+    ax = gpjax.plot.distributions(model, 10_050, 250, n=n, statistic="profile")
+    close(ax.lines[0].get_xdata()[0], 200**2 / 20_150, 0.01)
+    for toys, curve in zip(ax.patches, ax.lines[1:3], strict=True):
+        close(np.cumsum(toys.get_data().values), np.cumsum(curve.get_ydata()), 0, 2 / np.sqrt(n))

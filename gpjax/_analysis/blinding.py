@@ -28,7 +28,12 @@ def nominal_counts(model: gpjax.Model, s: float, parameter: str | None = None) -
     """The expectation with that parameter at `s`, or else every parameter of interest."""
     names = facts.floating_pois(model) if parameter is None else [parameter]
     expected = gpjax.Likelihood(model).asimov(dict.fromkeys(names, s))
-    return np.maximum(np.asarray(expected.counts), 0)
+    counts = np.maximum(np.asarray(expected.counts), 0)
+    if s < 0 and (emptied := np.flatnonzero((counts == 0) & (model.background > 0))).size:
+        raise ValueError(
+            f"at {s:g} the channel {facts.channel_names(model)[emptied[0]]!r} expects no events"
+        )
+    return counts
 
 
 def for_fit(model: gpjax.Model, observed: np.ndarray | None) -> tuple[gpjax.Model, np.ndarray]:

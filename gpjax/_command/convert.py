@@ -17,7 +17,7 @@ def run(options: argparse.Namespace) -> int:
     given = inputs.read(options)
     model, counts = given.model, given.observed
     if blinding.is_partial(counts):
-        # The file has those channels masked, with no events.
+        # No format can hide a count, so `write` leaves those channels out.
         model, counts = blinding.for_fit(model, counts)
     for written in gpjax.write(path, model, counts, format=options.format):
         write(one_line(f"Wrote {written}"))

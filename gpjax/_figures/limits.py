@@ -1,4 +1,4 @@
-"""Figures of one model's limit: the test statistic, and CLs."""
+"""Figures of one model's limit: the likelihood ratio, and CLs."""
 
 from __future__ import annotations
 
@@ -145,63 +145,6 @@ def draw_cls(
         ax.plot([limit] * 2, ends, "o-", color=style.RED, markevery=[1], label=label, zorder=4)
     ax.set_ylim(floor, top)
     return style.finish(ax, s)
-
-
-def distributions(
-    model: Model,
-    observed: Numbers | None,
-    s: float,
-    *,
-    n: int | None = None,
-    key: int | jax.Array = 0,
-    ax: Axes | None = None,
-) -> Axes:
-    """-2 log Q at `s` in `n` toys of each hypothesis, with the observed value marked.
-
-    Arguments:
-        model: A model without free factors.
-        observed: The count in each channel, or None to mark nothing.
-        s: The signal strength that is tested.
-        n: The number of toys. By default it is 100,000, or 2,000 with shared uncertainties, where
-            each takes an integral.
-        key: A JAX key or an integer seed.
-        ax: The axes to draw on. By default they are new.
-
-    Returns:
-        The axes.
-    """
-    if n is None:
-        n = 2000 if model._shared else 100_000
-    counts = np.concatenate([gpjax.sample(model, true, key, n) for true in (0, s)])
-    place: slice | np.ndarray = slice(None)
-    if model._shared:
-        counts, place = np.unique(counts, axis=0, return_inverse=True)
-    toys = np.asarray(gpjax.neg2logq(model, counts, s))[place].reshape(2, n)
-    seen = [] if observed is None else [float(gpjax.neg2logq(model, observed, s))]
-    finite = toys[np.isfinite(toys)]
-    ends = [*np.quantile(finite, [2e-4, 1 - 2e-4]), *filter(np.isfinite, seen)]
-    margin = 0.04 * np.ptp(ends) or 1.0
-    edges = np.linspace(min(ends) - margin, max(ends) + margin, 61)
-    ax = style.labelled_axes(
-        ax, f"{_STATISTIC} at $s$ = {style.number(s)}", "fraction of toys", model
-    )
-    labels = "background only", "signal + background"
-    for values, colour, label in zip(toys, (style.BLUE, style.RED), labels, strict=True):
-        # Toys beyond the axis, infinite ones too, stand in its end bins.
-        heights = np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0] / n
-        ax.stairs(
-            heights,
-            edges,
-            fill=True,
-            facecolor=(colour, 0.25),
-            edgecolor=colour,
-            lw=1.8,
-            label=label,
-        )
-    for value in seen:
-        ax.axvline(max(value, edges[1]), ymax=0.75, color="k", lw=2.5, label="observed")
-    style.make_room(ax)
-    return style.finish(ax, edges)
 
 
 def _certain(model: Model) -> Model:

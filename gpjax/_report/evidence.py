@@ -204,7 +204,7 @@ def _fits(found: Evidence, log: Log) -> None:
     if floats and isinstance(fit, gpjax.PostFit):
         _measurements(found, fit, log)
         if found.floating and found.method is not None:
-            impacts = functools.partial(gpjax.impacts, model, counts, **naming)
+            impacts = functools.partial(gpjax.impacts, model, counts, parameter=found.name)
             found.impacts = log.attempt(f"the impacts on {found.name}", impacts)
             parts = functools.partial(gpjax.breakdown, model, counts, parameter=found.name)
             found.breakdown = log.attempt("the breakdown of the error", parts)

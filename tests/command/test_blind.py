@@ -101,6 +101,8 @@ def test_asimov_data_fit_to_their_strength(run, write):
     code, printed, _ = run("fit", card, "--asimov", "1.5", "--json")
     close([x["value"] for x in printed["parameters"]], [1.5, 1], 1e-5)
     assert (code, printed["asimov"]) == (0, 1.5)
+    code, _, err = run("fit", card, "--asimov", "-3")
+    assert (code, "--asimov: at -3 the channel 'sr' expects no events" in err) == (2, True)
     found = run("limit", card, "--asimov", "0", "--json")[1]
     close(found["limit"], median_limit(20, 200), 1e-5)
     assert "99" not in run("fit", card, "--asimov", "1")[1].split("\n\n")[1]

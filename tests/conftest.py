@@ -10,6 +10,8 @@ QUICK = "--xla_backend_optimization_level=0"
 if jax.__version__.startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
+# Importing spey would otherwise look for updates on the network.
+os.environ["SPEY_CHECKUPDATE"] = "OFF"
 # Tracing makes many objects and little garbage.
 gc.set_threshold(200_000)
 

@@ -29,7 +29,7 @@ from gpjax._numerics.settings import own_settings
 
 # What all the fits of a batch share, and what each has of its own along the last axis.
 _Common = tuple[Joint, Expectation | None]
-_Own = tuple[Problem, Iterate, Array]
+_Own = tuple[Problem, Iterate, Array, Array | None]
 # Which other minima a fit looks for: none; those of `restarts` and formulas; or all of `spread`.
 Search = Literal["local", "usual", "thorough"]
 
@@ -44,6 +44,7 @@ def fit(
     ratio: Array | None = None,
     wanted: ArrayLike = True,
     search: Search = "thorough",
+    strained: ArrayLike | None = None,
     expected: Expectation | None = None,
 ) -> Minimum:
     """The lowest minimum of the nll that a `search` from `start` [1 + N, B] finds.
@@ -51,9 +52,10 @@ def fit(
     A fit ends once its step, in standard deviations and squared, is under `tolerance`; the nll is
     then better than that. A fit that is not `wanted` [B] is not made, and its nll is infinite.
     `ratio` may come from a fit to the same counts, and toys may have an `expected` Hessian.
+    A thorough search judges which fits are `strained` [B], unless it is told.
     The nll has derivatives, and `fit_derivatives.best_point` gives those of x.
     """
-    own = _posed(*stop_gradient((data, bounds, tolerance, start, ratio, wanted)))
+    own = _posed(*stop_gradient((data, bounds, tolerance, start, ratio, wanted, strained)))
     common = stop_gradient((joint, expected))
     if not tracing(joint, data, bounds, own):
         return _minimum(common, own, search, None)
@@ -71,13 +73,15 @@ def _posed(
     x: ArrayLike,
     ratio: Array | None,
     wanted: ArrayLike,
+    strained: ArrayLike | None,
 ) -> _Own:
     x, size = jnp.clip(x, *bounds), data.counts.shape[1]
     # A ratio at zero would never leave it.
     ratio = jnp.ones_like(data.counts) if ratio is None else jnp.maximum(ratio, 1e-9)
     problem = Problem(data, *bounds, jnp.full(size, tolerance, float))
     start = Iterate(x, ratio, x != x)
-    return problem, start, jnp.full(size, wanted, bool)
+    strained = None if strained is None else jnp.full(size, strained, bool)
+    return problem, start, jnp.full(size, wanted, bool), strained
 
 
 @functools.cache
@@ -109,7 +113,7 @@ def _mappable(search: Search, block: int | None) -> Callable[[_Common, _Own], Mi
 
 
 def _minimum(common: _Common, own: _Own, search: Search, block: int | None) -> Minimum:
-    (joint, expected), (problem, start, wanted) = common, own
+    (joint, expected), (problem, start, wanted, strained) = common, own
     if search == "local":
         return descend(joint, problem, start, wanted, block)
 
@@ -120,7 +124,9 @@ def _minimum(common: _Common, own: _Own, search: Search, block: int | None) -> M
         def again(state: Spread) -> Spread:
             given = state.problem, state.start, state.wanted, block, state.full
             found = _over_signs(joint, *given)
-            return spread.advance(joint, state, problem, found, thorough=search == "thorough")
+            return spread.advance(
+                joint, state, problem, found, strained, thorough=search == "thorough"
+            )
 
         state = spread.begin(joint, problem, start, wanted)
         return while_loop(lambda state: state.unfinished, again, state).best

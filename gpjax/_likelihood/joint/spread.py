@@ -70,11 +70,18 @@ def begin(joint: Joint, problem: Problem, start: Iterate, wanted: Array) -> Spre
 
 @jit("thorough", quick=True)
 def advance(
-    joint: Joint, state: Spread, problem: Problem, new: Minimum, *, thorough: bool
+    joint: Joint,
+    state: Spread,
+    problem: Problem,
+    new: Minimum,
+    strained: Array | None,
+    *,
+    thorough: bool,
 ) -> Spread:
     """Take in the fits from `state.start`, and choose the next."""
     places, first = jnp.asarray(joint.pois), state.turn == 0
-    strained = _strained(joint, problem, new) & thorough
+    if strained is None:
+        strained = (fits_poorly(new.nll, len(new.ratio)) | _pressed(joint, problem, new)) & thorough
     suspect = np.isin(joint.pois, joint.curved)[:, None] | strained[None]
     doubted = jnp.vstack([suspect & (problem.lower < problem.upper)[places], strained])
     doubted = jnp.where(first, doubted & state.wanted[None], state.doubted)
@@ -119,10 +126,14 @@ def _scattered(joint: Joint, best: Array, trial: Array) -> Array:
     return jnp.vstack([s, repeated(theta, best.shape[1])])
 
 
-def _strained(joint: Joint, problem: Problem, found: Minimum) -> Array:
-    """[B]: whether a χ² is well above the number of channels, or a shared nuisance at a bound."""
-    channels, shared = len(found.ratio), slice(1, 1 + joint.shared)
+def fits_poorly(nll: Array, channels: int) -> Array:
+    """Whether the χ² is well above the number of channels."""
+    return 2 * nll > channels + 2 * np.sqrt(channels)
+
+
+def _pressed(joint: Joint, problem: Problem, found: Minimum) -> Array:
+    """[B]: whether a shared nuisance is at a bound."""
+    shared = slice(1, 1 + joint.shared)
     x, lower, upper = (y[shared] for y in (found.x, problem.lower, problem.upper))
     nuisances = ~joint.marking(*joint.pois)[shared] & (lower < upper)
-    pressed = jnp.any(nuisances & ((x <= lower) | (x >= upper)), axis=0)
-    return pressed | (2 * found.nll > channels + 2 * np.sqrt(channels))
+    return jnp.any(nuisances & ((x <= lower) | (x >= upper)), axis=0)

@@ -18,9 +18,10 @@ from gpjax._likelihood.joint.fit_derivatives import FitInputs, best_point
 from gpjax._likelihood.joint.joint import Bounds, Joint, Place
 from gpjax._likelihood.joint.newton import Minimum, choose
 from gpjax._likelihood.joint.objective import LEAST_RATE, nll, step_scale
+from gpjax._likelihood.joint.spread import fits_poorly
 from gpjax._numerics.arrays import AnyArray, columns, namespace, repeated
 from gpjax._numerics.compilation import jit, tracing
-from gpjax._numerics.loops import first_true
+from gpjax._numerics.loops import first_true, maybe_true
 from gpjax._numerics.status import Status
 
 EDGES = 5
@@ -83,6 +84,7 @@ class Baseline(NamedTuple):
     best     the s of each
     nll      the least nll of each
     q0       the statistic for discovery
+    strained whether even the best fit is poor, so that later fits may have several minima too
     """
 
     data: DataSets
@@ -90,6 +92,7 @@ class Baseline(NamedTuple):
     best: Array
     nll: Array
     q0: Array
+    strained: Array
     blind: Array
     status: Array
 
@@ -142,7 +145,11 @@ def tested(
     """
     s, data, bounds, tolerance, needed = _later_fits(profile, base, s, wanted)
     start = spread_out(base) if start is None else start
-    found = fit(profile.joint, data, bounds, start, tolerance, wanted=needed, search="usual")
+    given = profile.joint, data, bounds, start, tolerance
+    if maybe_true(base.strained):
+        found = fit(*given, wanted=needed, strained=base.strained)
+    else:
+        found = fit(*given, wanted=needed, search="usual")
     return _tested(profile, base, s, start, needed, found)
 
 
@@ -198,6 +205,7 @@ def _baseline(
         best=x[profile.place],
         nll=jnp.stack([least, 0.0]),
         q0=jnp.where(ruled_out, jnp.inf, 2 * (found.nll[1] - least)),
+        strained=fits_poorly(least, len(observed)),
         blind=blind,
         status=_status(jnp.all(succeeded(found))),
     )

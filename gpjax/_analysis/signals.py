@@ -128,7 +128,7 @@ def _filled(
     said: list[Warning],
 ) -> list[np.ndarray]:
     """The scan's columns, from `some` rows at a time. A short block repeats its last row."""
-    table = [np.empty((size, 5) if name.startswith("expected") else size) for name in _FIELDS]
+    table = [np.zeros((size, 5) if name.startswith("expected") else size) for name in _FIELDS]
     table[-1] = table[-1].astype(np.int32)
 
     def fill(first: int) -> None:

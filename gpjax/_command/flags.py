@@ -19,6 +19,17 @@ _DEFAULT = (
     " is too inaccurate; or else --asymptotic."
 )
 _EXIT_CODES = "Exit codes: 0 for success, 1 if a result failed, 2 for bad input."
+_SHORTENED = {
+    **dict.fromkeys(("--a", "--as"), "--asymptotic"),
+    **dict.fromkeys(("--ma", "--mas"), "--mass"),
+    "--me": "--measurement",
+    "--pa": "--patch",
+    "--po": "--point",
+}
+_SHORTENED_IN = {
+    "limit": {"--b": "--bayesian"},
+    "fit": {"--b": "--background-only"},
+}
 
 
 class _FlagParser(argparse.ArgumentParser):
@@ -28,12 +39,13 @@ class _FlagParser(argparse.ArgumentParser):
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _parser()
-    options, rest = parser.parse_known_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    options, rest = parser.parse_known_args(_spelled_out(words))
     # A file may follow another file's flags. In a scan it would be taken for a flag's value.
     if rest and (options.command == "scan" or any(x.startswith("-") for x in rest)):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     options.files += rest
-    options.arguments = list(sys.argv[1:] if argv is None else argv)
+    options.arguments = words
     if options.command == "significance" and options.toys is not None:
         options.statistic = options.statistic or "profile"
     if options.command == "scan" and options.global_toys:
@@ -41,6 +53,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if conflict := _conflict(options):
         parser.error(conflict)
     return options
+
+
+def _spelled_out(words: list[str]) -> list[str]:
+    """With the shortened flags in full that stood for one flag before others began alike."""
+    end = words.index("--") if "--" in words else len(words)
+    shortened = _SHORTENED | _SHORTENED_IN.get(words[0] if words else "", {})
+    parts = (word.partition("=") for word in words[:end])
+    return [shortened.get(flag, flag) + sign + value for flag, sign, value in parts] + words[end:]
 
 
 def _parser() -> argparse.ArgumentParser:

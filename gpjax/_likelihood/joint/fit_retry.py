@@ -49,6 +49,7 @@ class _Descent(NamedTuple):
     uphill: Array  # steps since the best
     bfgs: _Curvature
     fresh: Array  # whether to forget that curvature
+    ended_nll: Array  # the nll at the last final step
     last_nll: Array  # the nll at the last progress,
     idle: Array  # the steps since,
     nearest: Array  # and the shortest of them
@@ -72,10 +73,11 @@ def retry(joint: Joint, problem: Problem, start: Iterate) -> Minimum:
     bfgs = _Curvature(jnp.zeros((dense, dense, len(zero))), start.x[:dense], start.x[:dense])
     best = Minimum.none(joint, start)
     search = _Descent(
-        start, best, 0 * start.x, zero + 1, zero, bfgs, zero == 0, unknown, zero, unknown
+        start, best, 0 * start.x, zero + 1, zero, bfgs, zero == 0, unknown, unknown, zero, unknown
     )
     search, _ = lax.while_loop(go_on, advance, (search, 0))
-    stalled = (search.idle >= _PATIENCE) & (search.nearest < _NEAR)
+    near = search.nearest < jnp.maximum(_NEAR, problem.tolerance)
+    stalled = (search.idle >= _PATIENCE) & (near | (search.best.nll > search.ended_nll - _PROGRESS))
     return search.best._replace(converged=search.best.converged | stalled)
 
 
@@ -96,8 +98,10 @@ def _advance(joint: Joint, problem: Problem, search: _Descent) -> _Descent:
 
     sound = step.distance < jnp.inf
     better = sound & (at.nll <= search.best.nll + ROUNDING)
-    # What has been learned may be too stiff, and hide a slope. A step without it has the last word.
-    done = better & step.final & search.fresh
+    # What has been learned may be too stiff, and hide a slope. So it is forgotten after a final
+    # step, and the fit ends at the next one that has gained nothing since.
+    ended = better & step.final
+    done = ended & (search.fresh | (at.nll > search.ended_nll - problem.tolerance))
     here = Minimum(point.x, step.ratio, at.nll, done, at.ambiguous)
     best, change = choose(better, (here, step.change), (search.best, search.change))
 
@@ -114,7 +118,7 @@ def _advance(joint: Joint, problem: Problem, search: _Descent) -> _Descent:
     # The two gradients of a pair must have the same multipliers.
     shift = jnp.sum(at.jacobian.shared * (at.ratio - target.ratio)[None], axis=1)
     bfgs = _Curvature(learned, point.x[:dense], at.gradient[:dense] + shift)
-    progress = best.nll < search.last_nll - _PROGRESS
+    progress = best.nll < search.last_nll - jnp.maximum(_PROGRESS, problem.tolerance / 3)
     return _Descent(
         point=target,
         best=best,
@@ -122,7 +126,8 @@ def _advance(joint: Joint, problem: Problem, search: _Descent) -> _Descent:
         length=length,
         uphill=jnp.where(better, 0, search.uphill + 1),
         bfgs=bfgs,
-        fresh=step.final | (search.idle == _PATIENCE // 2),
+        fresh=ended | (search.idle == _PATIENCE // 2),
+        ended_nll=jnp.where(ended, at.nll, search.ended_nll),
         last_nll=jnp.where(progress, best.nll, search.last_nll),
         idle=jnp.where(progress, 0, search.idle + 1),
         nearest=jnp.fmin(jnp.where(progress, jnp.inf, search.nearest), step.distance),

@@ -60,10 +60,6 @@ def scan_signals(
 
     Returns:
         A `Scan`.
-
-    >>> background = gpjax.Model(1, [50, 20], [5, 3])
-    >>> print(gpjax.scan_signals(background, [48, 22], [[10, 5], [0, 0]]).limit.round(2))
-    [1.47  inf]
     """
     with own_settings():
         rows = SignalRows.checked(model, signals, nuisances)

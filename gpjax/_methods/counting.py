@@ -200,7 +200,7 @@ def _total(tally: Callable[..., T], source: ToySource, given: object, stream: St
         return _sum_chunks(source, given, stream, tally=tally)
     n, turn = int(stream.stop), source.chunk * (stream.mesh.size if stream.mesh else 1)
     # The cheaper a source's toys, the longer its chunks.
-    start, turns, totals = 0, max(source.chunk // 256, 1), list[T]()
+    start, turns, totals = int(stream.start), max(source.chunk // 256, 1), list[T]()
     with progress.stage("toys", n, shown=stream.progress and jax.process_index() == 0) as stage:
         while start < n:
             if jax.process_count() > 1:

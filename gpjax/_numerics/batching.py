@@ -66,9 +66,10 @@ def _transformable(f: Callable[[P], Pair], batch: int | None) -> Callable[[P], P
 
             if not batch or size <= 1:
                 return lax.map(at, jnp.arange(size))
-            # Blocks of one size compile once.
+            # Blocks of one size compile once. A CPU pays for what fills up the last.
             blocks = -(-size // batch)
-            index = jnp.minimum(jnp.arange(-(-size // blocks) * blocks), size - 1)
+            block = -(-size // blocks) if jax.default_backend() == "cpu" else min(batch, size)
+            index = jnp.minimum(jnp.arange(block * blocks), size - 1)
             out = lax.map(jax.vmap(at), index.reshape(blocks, -1))
             return jax.tree.map(lambda x: x.reshape(len(index), *x.shape[2:])[:size], out)
 

@@ -148,6 +148,7 @@ def ends(x):
 
 
 @pytest.mark.parametrize("f", [fitted, ends])
+@pytest.mark.slow
 def test_derivatives_in_the_model_and_the_data(f):
     x = np.array([14.0, *COUNTS, 0.2, 11.0])
     close(jax.jit(jax.jacrev(f))(x), differences(f, x), 1e-4, 1e-6)

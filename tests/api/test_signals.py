@@ -38,6 +38,7 @@ def patched(signal, theory):
 
 
 @pytest.mark.filterwarnings("ignore:jsonschema.RefResolver")
+@pytest.mark.slow
 def test_each_row_is_the_limit_of_its_own_workspace():
     (model, observed), theory = gpjax.read(FULL), np.array([1.3, 1.1, 1.05, 1.1, 1.2])
     nuisances = {"theory": Scale({"signal": theory[:, None]})}
@@ -76,7 +77,8 @@ def test_errors_for_each_row_in_a_blind_scan_of_several_blocks():
 
 def test_another_method():
     found = gpjax.scan_signals(gpjax.Model(1, 3), 0, [[1], [2], [0]], method=gpjax.Exact())
-    close(found.limit, [np.log(20), np.log(20) / 2, np.inf], 1e-6)
+    close(found.limit[:2], [np.log(20), np.log(20) / 2], 1e-6)
+    assert found.limit[2] == np.inf
 
 
 ON_A_MESH = """

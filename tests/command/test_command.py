@@ -270,6 +270,7 @@ def test_a_log_shows_signs_of_life_and_names_the_quicker_flag():
 
 
 @pytest.mark.parametrize("command", ["report", "limit", "scan"])
+@pytest.mark.slow
 def test_files_are_written_though_nobody_reads_the_output(command, tmp_path, monkeypatch):
     reader, writer = os.pipe()
     os.close(reader)

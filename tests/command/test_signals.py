@@ -52,6 +52,7 @@ def test_the_flags_act_as_on_a_card(run, write, background, flags):
     close([row["limit"] or 0, *row["expected"]], [true["limit"] or 0, *true["expected"]], 1e-4)
 
 
+@pytest.mark.slow
 def test_two_bins_double_the_chance_of_an_excess(run, write, background, monkeypatch):
     axes, save = [], figures.save
     monkeypatch.setattr(figures, "save", lambda f, path: (axes.extend(f.axes), save(f, path)))

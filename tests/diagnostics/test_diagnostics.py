@@ -143,6 +143,7 @@ def test_a_workspace_against_pyhfs_likelihood(counts):
         close(found, 2 * (np.array(scan) - nll(x)), 0, 1e-6)
 
 
+@pytest.mark.slow
 def test_impacts_at_the_ends_of_minos_and_of_the_constraints(x64):
     model, counts = gpjax.read(WORKSPACE)[0], [26, 9, 2, 100]
     likelihood = gpjax.Likelihood(model)

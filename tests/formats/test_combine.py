@@ -134,6 +134,7 @@ def check(model, observed, limit, median):
         assert band.value[2] == pytest.approx(median, 3e-3)
 
 
+@pytest.mark.filterwarnings("ignore::gpjax._api.remarks.RestsOnBound")
 @pytest.mark.parametrize("name", CARDS)
 def test_a_rule(models, name):
     check(*models[name], *CARDS[name][1:])

@@ -136,6 +136,7 @@ def test_an_excess_outgrows_the_first_tables():
     assert_outer_ends(result, Construction(model, 260, 300, 400), [110], 0.95)
 
 
+@pytest.mark.slow
 def test_three_wide_channels_are_sampled():
     """They have too many outcomes to list. With one ratio of signal to background, they add up."""
     split = gpjax.interval(Model([0.4, 0.6, 0.5], [12, 18, 15]), [25, 30, 28])

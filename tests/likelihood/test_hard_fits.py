@@ -93,6 +93,7 @@ def test_an_empty_control_region(function, counts):
     assert not gpjax.expected_limit(model, observed=counts, method=ASYMPTOTIC).status.any()
 
 
+@pytest.mark.slow
 def test_toys_with_empty_control_regions_are_fitted():
     toys = gpjax.Toys(4000, 0, statistic="profile")
     found = gpjax.cls(abcd(ratio), [2, 2, 2, 3], 2.0, method=toys)

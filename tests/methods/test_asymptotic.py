@@ -158,6 +158,7 @@ def assert_gradients(f, points):
         assert_allclose(slopes(x), differences, rtol=2e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_with_an_excess_and_a_deficit():
     assert_gradients(answers, [[3, 5, 40, 0.4, 1.2, n, 35] for n in (8, 2)])
 

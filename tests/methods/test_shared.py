@@ -193,6 +193,7 @@ def test_samples_follow_the_marginal_distribution():
     assert special.chdtrc(full.sum(), chi2) > 1e-3
 
 
+@pytest.mark.slow
 def test_a_quantile_on_a_step_keeps_its_listed_limit_and_an_honest_error(monkeypatch):
     monkeypatch.delattr(exact_calculators.tilted_toys, "outcomes")
     errors = []

@@ -22,6 +22,7 @@ def gaussian_band(model):
     return error * (k - stats.norm.ppf(0.05 * stats.norm.cdf(k)))
 
 
+@pytest.mark.slow
 def test_errors_that_reach_down_to_zero():
     limit = gpjax.upper_limit(gpjax.Model(SIGNAL, BACKGROUND, 0.3 * BACKGROUND), BACKGROUND)
     assert float(limit.error) < 0.005
@@ -94,6 +95,7 @@ def test_toys_order_an_exponential_background_by_its_count_too():
 
 
 @pytest.mark.parametrize("size", [2, 4, slow(30)])
+@pytest.mark.slow
 def test_the_band_of_several_exponential_backgrounds(size):
     """Q is 0 if any count is under its signal's, and otherwise exp(x), with x = Σ sε/b.
 

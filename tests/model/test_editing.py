@@ -154,6 +154,7 @@ def test_selecting_equals_deleting_the_columns(card, bins):
     assert_same_likelihood(model, expected)
 
 
+@pytest.mark.slow
 def test_the_results_give_those_limits_under_jit_and_compile_once(card):
     traces = []
 

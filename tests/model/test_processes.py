@@ -129,6 +129,7 @@ def test_a_model_as_an_argument_of_jit():
     assert value == pytest.approx(by_hand(THETA, 1).sum()) and not bad
 
 
+@pytest.mark.slow
 def test_a_traced_bad_factor_spoils_its_own_result_alone():
     def result(lumi):
         return cls(build(lumi=lumi), [9, 4], 1.0, method=Asymptotic())

@@ -24,6 +24,5 @@ def test_gpjax_agrees_with_the_oracle(structure, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="the search for other minima is not exhaustive", strict=True)
 def test_a_workspace_with_several_minima(tmp_path):
     assert not faults(HIGHER_MINIMUM, tmp_path)

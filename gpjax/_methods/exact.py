@@ -18,7 +18,7 @@ from gpjax._numerics.arrays import AnyArray
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Exact(Method):
-    """The paper's Q, with the tails that infinitely many toys would give. It takes no arguments.
+    """The marginal likelihood ratio, with the tails of infinitely many toys. It has no options.
 
     A result's `error` is an estimate of its numerical error. With shared uncertainties it leaves
     out the order of outcomes whose Q nearly tie, which can move a limit by a few per cent.

@@ -16,7 +16,7 @@ from gpjax._numerics.arrays import AnyArray
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Saddlepoint(Method):
-    """The paper's Q, with tails by the saddlepoint approximation. It takes no arguments.
+    """The marginal likelihood ratio, by the saddlepoint approximation. It takes no arguments.
 
     Results are smooth in the model's numbers, which suits gradients, and their `error` is None.
     It is for independent channels only.

@@ -31,7 +31,7 @@ class Toys(Method):
         key: A JAX key, or an integer seed.
         mesh: Devices to spread the toys over. The counts do not depend on it.
         progress: Whether to draw a bar on standard error, outside `jit`.
-        statistic: "marginal" (the paper's Q), "nominal" (TLimit's) or "profile" (the LHC's).
+        statistic: "marginal" (Lista's), "nominal" (TLimit's) or "profile" (the LHC's).
 
     Returns:
         A `method` for `cls`, `upper_limit` and the other calls.

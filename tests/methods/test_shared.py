@@ -1,4 +1,4 @@
-"""The paper's Q and the nominal statistic with shared uncertainties. Two shapes of model serve."""
+"""The marginal and nominal ratios with shared uncertainties. Two shapes of model serve."""
 
 from dataclasses import replace
 

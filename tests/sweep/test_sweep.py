@@ -7,8 +7,6 @@ from tests.sweep.compare import FLAT, compare
 
 QUICK = ["flat priors", "abcd", "square root", "templates", "every modifier", "two strengths"]
 SLOW = ["cards joined", "a masked card", "a coefficient"]
-# Its likelihood has several minima, and the fits for its limits end in a higher one.
-HIGHER_MINIMUM = 59
 
 
 def faults(seed, folder):
@@ -20,9 +18,4 @@ def faults(seed, folder):
 )
 def test_gpjax_agrees_with_the_oracle(structure, tmp_path):
     seeds = [seed for seed in range(6 * len(STRUCTURES)) if structure_of(seed) == structure]
-    assert not [x for seed in seeds if seed != HIGHER_MINIMUM for x in faults(seed, tmp_path)]
-
-
-@pytest.mark.slow
-def test_a_workspace_with_several_minima(tmp_path):
-    assert not faults(HIGHER_MINIMUM, tmp_path)
+    assert not [x for seed in seeds for x in faults(seed, tmp_path)]

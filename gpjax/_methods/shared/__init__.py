@@ -1,4 +1,4 @@
-"""The paper's Q, and the nominal statistic, for models whose channels share uncertainties.
+"""The marginal and the nominal likelihood ratio, where channels share uncertainties.
 
 Everything here works in z, the independent standard normals whose quantiles give θ its prior.
 P(n | s) is an integral over z, which is taken in one of three ways:

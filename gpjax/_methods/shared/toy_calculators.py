@@ -1,4 +1,4 @@
-"""Toys whose θ comes from its prior, ranked by the paper's Q or by the nominal statistic."""
+"""Toys whose θ comes from its prior, ranked by the marginal or the nominal likelihood ratio."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""What is known of θ beforehand: priors for the marginal likelihood, constraints for the profile."""
+"""What is known of θ beforehand: priors to integrate over, and constraints for the profile."""
 
 import math
 from typing import NamedTuple

@@ -79,6 +79,7 @@ def pair(request):
 @pytest.mark.filterwarnings("ignore:::pyhf", "ignore:::spey", "ignore:::scipy")
 class TestBesidePyhf:
     @pytest.mark.parametrize("expected", list(ExpectationType), ids=str)
+    @pytest.mark.slow
     def test_limits(self, pair, expected):
         found = pair[0].poi_upper_limit(expected)
         close(found, pair[1].poi_upper_limit(expected, optimiser_arguments=TIGHT), 1e-3)

@@ -15,6 +15,7 @@ COMMAND = [sys.executable, "-m", "gpjax", "limit", ROOT / "examples/tau_to_mu_ga
 
 
 @pytest.mark.end_to_end
+@pytest.mark.slow
 def test_the_cache_is_only_a_convenience(tmp_path):
     def run(folder):
         environment = os.environ | {"XDG_CACHE_HOME": str(folder)}

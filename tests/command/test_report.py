@@ -181,6 +181,7 @@ def test_a_browser_shows_every_figure_within_a_phones_width(troubled, tmp_path):
     assert found["letters"] > 6
 
 
+@pytest.mark.slow
 def test_toys_expose_the_formulae_at_no_event(report):
     code, page = report(f"{HEADING}a,1,0.5,0,0", "--asymptotic", "--check-toys", "4000")
     s, value, error = map(

@@ -28,6 +28,7 @@ def background(write):
 
 
 @pytest.mark.parametrize("form", TABLES)
+@pytest.mark.slow
 def test_each_row_has_the_limits_of_its_own_card(run, write, background, form):
     code, rows, err = run("scan", background, "--signals", write("s.csv", TABLES[form]), "--json")
     assert (code, [row["x"] for row in rows], "no errors of their own" in err) == (

@@ -141,6 +141,7 @@ def test_every_result_that_rests_on_a_bound_says_so():
     gpjax.upper_limit(model, [5, 0], method=ASYMPTOTIC)
 
 
+@pytest.mark.slow
 def test_the_slope_of_the_median_in_a_tiny_background(x64):
     def median(b):
         model = Model([1.0, 1.0], b, max_count=100)

@@ -133,6 +133,7 @@ def test_a_nofloat_nuisance_is_held_at_each_toys_own_value(tmp_path):
     assert_counted(found.clb, tail(0.0))
 
 
+@pytest.mark.slow
 def test_many_channels_and_nuisances_reach_the_asymptotic_formulae():
     """These fits begin by Fisher's scoring."""
     rng, falling = np.random.default_rng(0), np.linspace(900, 200, 20)

@@ -85,6 +85,7 @@ def test_a_quantile_between_two_heavy_outcomes():
         pytest.param([1e3, 2e3], [1e6, 3e6], [1.1, 1.02], [1_050_000, 3_030_000], id="millions"),
     ],
 )
+@pytest.mark.slow
 def test_nuisances_of_one_channel_give_the_independent_limit(signal, background, kappa, counts):
     shared, alone = twins(signal, background, kappa)
     agree(gpjax.upper_limit(shared, counts), float(gpjax.upper_limit(alone, counts).value), 0.01)

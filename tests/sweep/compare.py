@@ -55,7 +55,12 @@ class Answers:
         for call, (name, values) in self.scans.items():
             self.ask(call, gpjax.likelihood_scan, *given, values, parameter=name)
         self.points = self._points(case.oracle, rng)
-        self.ask("nll", self._nll)
+        self.ask("nll", self._nll, *given)
+        if len(case.sources) == 1 and not (
+            case.signals or case.select or case.mask or case.frozen or case.ranges
+        ):
+            name = "written.json" if case.plain_workspace else "written.txt"
+            self.ask("written", self._nll_once_written, folder / name)
 
     def _scans(self, oracle, rng):
         """The tested parameter to either side of its best fit, and one other anywhere."""
@@ -80,9 +85,13 @@ class Answers:
         points = [{name: x for name, x in point if name in names} for point in drawn]
         return [x for x in points if (oracle.linearised(oracle.point(x))[0] >= 0).all()]
 
-    def _nll(self):
-        likelihood = gpjax.Likelihood(self.model)
-        return np.array([likelihood.nll(point, self.observed) for point in self.points])
+    def _nll(self, model, observed):
+        likelihood = gpjax.Likelihood(model)
+        return np.array([likelihood.nll(point, observed) for point in self.points])
+
+    def _nll_once_written(self, path):
+        gpjax.write(path, self.model, self.observed)
+        return self._nll(*gpjax.read(path))
 
     def ask(self, call, function, *arguments, **options):
         with warnings.catch_warnings(record=True) as caught:
@@ -161,6 +170,11 @@ class Judge:
             right["pyhf"] = pyhf_nll(workspace, named)
         for peer, values in right.items():
             self.expect(f"nll: not that of {peer}", np.diff(found), np.diff(values), 1e-5)
+
+    def written(self, found):
+        """In its own format, and read again."""
+        right = self.answers.results["nll"]
+        self.expect("written: another nll", np.diff(found), np.diff(right), 1e-6)
 
     def postfit(self, fit):
         oracle, x = self.oracle, self.point(fit)

@@ -49,6 +49,7 @@ def near_the_fit(model, observed):
 
 @pytest.mark.filterwarnings("ignore:.*events were observed where neither")
 @pytest.mark.parametrize("structure", KINDS)
+@pytest.mark.slow
 def test_asimov_data_return_their_point(structure):
     case, model, observed = populous(structure)
     likelihood, point = gpjax.Likelihood(model), near_the_fit(model, observed)

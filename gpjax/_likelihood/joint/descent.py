@@ -34,6 +34,8 @@ _BLOCK_ENTRIES = 2**17
 _LEAST_BLOCK = 32
 # It gains no more from a `vmap` over more points at once, which all wait for the slowest.
 _MOST_POINTS = 248
+# Their fits go in blocks that are just long enough to vectorise.
+_SPARSE_BLOCK = 32
 # A block leaves its slowest one in so many fits to be retried, and does not wait for them.
 _STRAGGLERS = 64
 # From an array of this size on, a limit's fits run for longer than the optimiser takes on them.
@@ -55,6 +57,11 @@ def points_at_once(joint: Joint) -> int | None:
     if jax.default_backend() != "cpu":
         return size
     return None if size < _LEAST_BLOCK else min(size, _MOST_POINTS)
+
+
+def block_of_points(points: int) -> int:
+    """How many fits of a `vmap` to run side by side. A restart may want only a few of them."""
+    return min(points, _SPARSE_BLOCK) if jax.default_backend() == "cpu" else points
 
 
 def descend(

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from gpjax._likelihood.joint import restarts, scoring, spread
 from gpjax._likelihood.joint.data import DataSets
-from gpjax._likelihood.joint.descent import descend
+from gpjax._likelihood.joint.descent import block_of_points, descend
 from gpjax._likelihood.joint.fit_derivatives import FitInputs, least_nll
 from gpjax._likelihood.joint.joint import Bounds, Joint
 from gpjax._likelihood.joint.newton import Iterate, Minimum, Problem, choose
@@ -104,8 +104,7 @@ def _mappable(search: Search, block: int | None) -> Callable[[_Common, _Own], Mi
             axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(batched))
             found = jax.vmap(plain, axes)(common, own)
         else:
-            # Often just one of a point's fits is wanted, so a block is as long as the points.
-            longer = _mappable(search, (block or 1) * size)
+            longer = _mappable(search, block_of_points((block or 1) * size))
             found = jax.tree.map(parted, longer(common, jax.tree.map(joined, own, batched[1])))
         return found, jax.tree.map(lambda _: True, found)
 

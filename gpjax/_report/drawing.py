@@ -168,16 +168,21 @@ def _with_templates(suspects: object) -> list[Suspect]:
 def _draw_templates(found: Suspect, axis: Axis | None, ax: Axes) -> None:
     nominal, up, down = found.templates
     edges, label = axis or (np.arange(len(nominal) + 1) - 0.5, f"bin of {found.region}")
+    # A bin that is nearly empty until it is varied would dwarf all others in per cent.
+    in_events = (abs(found.templates - nominal) > 10 * nominal).any()
+    per_event = 1.0 if in_events else 100 / np.where(nominal > 0, nominal, np.nan)
     for values, name, colour, dashes in (
         (up, "up", style.RED, "-"),
         (down, "down", style.BLUE, "--"),
     ):
-        change = 100 * (values / np.where(nominal > 0, nominal, np.nan) - 1)
+        change = (values - nominal) * per_event
         ax.stairs(change, edges, baseline=None, color=colour, ls=dashes, lw=1.8, label=name)
     ax.axhline(0, color="k", lw=0.8)
     ax.set_xlim(edges[0], edges[-1])
     ax.locator_params(axis="x", integer=axis is None)
-    ax.set_ylabel("change in the yield [%]", fontsize=style.points(11))
+    ax.set_ylabel(
+        f"change in the yield [{'events' if in_events else '%'}]", fontsize=style.points(11)
+    )
     _label_axis(ax, label or found.region)
     title = f"{style.shortened(found.process, 24)} in {style.shortened(found.region, 24)}"
     ax.set_title(title, fontsize=style.points(10), **style.AS_TEXT)

@@ -400,7 +400,7 @@ def _limit_impacts(found: Evidence) -> Content:
         rows.append([name, amount, tag("span.bar", style=width)])
     caption = "The change in the median expected asymptotic limit with these frozen."
     if found.observed is not None:
-        caption += " The background is fitted to the data anew, so the limit can also rise."
+        caption += " They are held where the background-only fit to the data has them."
     if len(singles) > _MOST_BARS:
         caption += f" The parameters are the largest {_MOST_BARS} of {len(singles):,}."
     return tag(

@@ -189,7 +189,7 @@ def test_a_vmap_over_toys_fits_them_side_by_side(call):
 @pytest.mark.slow
 @pytest.mark.parametrize("call", [best_s, limit])
 def test_a_vmap_over_models(call):
-    tops = np.array([5.0, 14.0, 20.0, -1.0])
+    tops = np.array([5.0, 14.0, 20.0, np.nan])
     found = jax.vmap(lambda top: call(search(top), COUNTS))(tops)
     close(found[:3], [call(search(top), COUNTS) for top in tops[:3]], 1e-6)
     assert np.isnan(found[3])

@@ -15,11 +15,12 @@ from jax.typing import ArrayLike
 
 from gpjax._likelihood.joint.data import DataSets
 from gpjax._likelihood.joint.descent import block_size
-from gpjax._likelihood.joint.fit import fit
+from gpjax._likelihood.joint.fit import Search, fit
 from gpjax._likelihood.joint.fit_derivatives import FitInputs
 from gpjax._likelihood.joint.joint import Bounds, Joint
 from gpjax._likelihood.joint.newton import Minimum, choose
 from gpjax._likelihood.joint.objective import EMPTY, nll
+from gpjax._likelihood.joint.spread import fits_poorly
 from gpjax._numerics.arrays import AnyArray, columns, namespace, repeated, to_numpy_if_concrete
 from gpjax._numerics.batching import map_blocks
 from gpjax._numerics.compilation import jit, tracing
@@ -91,6 +92,7 @@ def refit(
     *,
     ratio: Array | None = None,
     local: bool = False,
+    strained: ArrayLike | None = None,
 ) -> Refit:
     """Fit one data set, or one each, from `start` [1 + N, B], where the `held` entries stay.
 
@@ -98,7 +100,8 @@ def refit(
     """
     data, fitted, bounds = _posed(joint, data, held, start)
     given = joint, fitted, bounds, start, np.float64(tolerance)
-    found = fit(*given, ratio=ratio, wanted=wanted, search="local" if local else "thorough")
+    search: Search = "local" if local else "thorough"
+    found = fit(*given, ratio=ratio, wanted=wanted, search=search, strained=strained)
     return _finished(joint, data, fitted.counts, bounds, found)
 
 
@@ -204,11 +207,13 @@ def scan(joint: Joint, data: DataSets, places: tuple[int, ...], values: AnyArray
     inside = namespace(values, lower).clip(values, lower, upper)
     held, row = repeated(joint.marking(*places)[:, 0], block), np.zeros(1 + joint.size, np.int32)
     row[rows] = np.arange(len(rows))
+    # A point that holds every parameter of interest is meant to fit poorly. The best fit decides.
+    strained = fits_poorly(best.nll, len(best.ratio)) if set(joint.pois) <= set(places) else None
 
     def some(index: AnyArray, wanted: AnyArray) -> tuple[Array, Array, Array]:
         xp = namespace(best, inside, index)
         start = xp.where(held, xp.take(inside, index, axis=1)[row], best.x[:, None])
-        found = refit(joint, data, held, start, 1e-10, wanted)
+        found = refit(joint, data, held, start, 1e-10, wanted, strained=strained)
 
         def afresh(found: Refit) -> Refit:
             first = xp.where(held, start, joint.start[:, None])
